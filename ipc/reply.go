@@ -1,0 +1,129 @@
+package ipc
+
+import "time"
+
+// Outcome is the verdict of a request about one ID.
+type Outcome string
+
+// The outcomes of ensure and restart.
+const (
+	OutcomeReady       Outcome = "ready"
+	OutcomeRunning     Outcome = "running" // spawned with no readiness check
+	OutcomeExited      Outcome = "exited"
+	OutcomeStartFailed Outcome = "start-failed"
+	OutcomeRetained    Outcome = "retained" // nothing was observed, so the lock is kept
+	OutcomeOccupied    Outcome = "occupied" // something holds the ID or its socket but is not usable
+	OutcomePending     Outcome = "pending"  // the caller's timeout passed
+)
+
+// The outcomes of start, stop and resolve. The last two may also be retained.
+const (
+	OutcomeOrdered  Outcome = "ordered"
+	OutcomeStopped  Outcome = "stopped"
+	OutcomeReleased Outcome = "released"
+)
+
+// Result answers a request about one ID.
+type Result struct {
+	ID      string  `json:"id"`
+	Outcome Outcome `json:"outcome"`
+	// Spawned is true if the attempt that this caller began or joined spawned.
+	Spawned bool `json:"spawned"`
+	// Managed is false for a server that holdfast found but did not start.
+	Managed    bool   `json:"managed"`
+	PID        int    `json:"pid,omitempty"`
+	Socket     string `json:"socket,omitempty"`
+	Generation uint64 `json:"generation,omitempty"`
+	// TimedOut is true if ready_timeout passed first.
+	TimedOut bool `json:"timed_out"`
+	// Exit and Output, the child's last lines, come with OutcomeExited.
+	*Exit
+	Output   []string   `json:"output,omitzero"`
+	LockPath string     `json:"lock_path,omitempty"`
+	Retained *Retention `json:"retained,omitempty"`
+	// Reason is a stable word for the cause of a failure, Message a sentence.
+	Reason  string `json:"reason,omitempty"`
+	Message string `json:"message,omitempty"`
+	Warning string `json:"warning,omitempty"`
+}
+
+// Exit is how a process ended. With both fields nil, nobody saw the status.
+type Exit struct {
+	Code   *int    `json:"exit_code"`
+	Signal *string `json:"signal"`
+}
+
+// Retention is the evidence about a lock that is kept for want of an observation.
+type Retention struct {
+	// Reason is "kill-unconfirmed", "observe-failed", "record-unreadable",
+	// "foreign-host" or "release-failed".
+	Reason       string    `json:"reason"`
+	Error        string    `json:"error"`
+	Since        time.Time `json:"since"`
+	ReadyTimeout Duration  `json:"ready_timeout,omitempty"`
+	KillGrace    Duration  `json:"kill_grace,omitempty"`
+	// Alive is true if a process of the ID can be seen now.
+	Alive bool `json:"alive"`
+}
+
+// State is where an ID is in its life.
+type State string
+
+// The states of an ID. Only dormant and backoff mean that nothing of it runs.
+const (
+	StateDormant     State = "dormant"
+	StateStarting    State = "starting"
+	StateReady       State = "ready"
+	StateRunning     State = "running"
+	StateUnreachable State = "unreachable"
+	StateStopping    State = "stopping"
+	StateBackoff     State = "backoff"
+	StateRetained    State = "retained"
+)
+
+// Status lists IDs. Daemon is nil when it was read with no daemon running.
+type Status struct {
+	Daemon *Daemon `json:"daemon"`
+	IDs    []Entry `json:"ids"`
+}
+
+// Daemon describes the running daemon.
+type Daemon struct {
+	PID     int    `json:"pid"`
+	Version string `json:"version"`
+	// Tracking is "cgroup" or "process".
+	Tracking string `json:"tracking"`
+}
+
+// Entry is the status of one ID.
+type Entry struct {
+	ID         string     `json:"id"`
+	State      State      `json:"state"`
+	PID        int        `json:"pid"`
+	Socket     string     `json:"socket"`
+	LockPath   string     `json:"lock_path"`
+	LockHeld   bool       `json:"lock_held"`
+	Since      time.Time  `json:"since"`
+	Generation uint64     `json:"generation"`
+	LastExit   *Exit      `json:"last_exit"`
+	Retained   *Retention `json:"retained,omitempty"`
+	// Detail says what the ID is waiting for, or what is wrong with it.
+	Detail string `json:"detail,omitempty"`
+}
+
+// Event is one line of the history: something observed or decided.
+type Event struct {
+	Time time.Time `json:"time"`
+	// Type is a dotted name, such as "lock.released" or "dag.task.started".
+	Type string `json:"type"`
+	ID   string `json:"id,omitempty"`
+	// Observation names what justified a release.
+	Observation string `json:"observation,omitempty"`
+	PID         int    `json:"pid,omitempty"`
+	Generation  uint64 `json:"generation,omitempty"`
+	// Run, Formula and Step place an event of a flow.
+	Run     string `json:"run,omitempty"`
+	Formula string `json:"formula,omitempty"`
+	Step    string `json:"step,omitempty"`
+	Detail  string `json:"detail,omitempty"`
+}

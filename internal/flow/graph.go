@@ -1,0 +1,120 @@
+// Package flow is the flow language: it compiles files into one graph of steps
+// and evaluates their expressions. Only Read does any IO.
+package flow
+
+import "time"
+
+// MaxSteps is the limit on the steps of one flow.
+const MaxSteps = 100_000
+
+// Graph is a compiled flow. It never changes, so goroutines may share it, and
+// the same sources always give the same indexes.
+//
+// A step may start when every step in its Needs has succeeded and, if it is
+// First, every edge in its formula's After is met. It is skipped once one of
+// those can no longer happen.
+type Graph struct {
+	// Steps are in dependency order: each comes after its Needs, and after
+	// every step of the formulas that its own formula is After.
+	Steps []Step
+	// Formulas are in the order of the files.
+	Formulas []Formula
+}
+
+// Formula is a named group of at least one step.
+type Formula struct {
+	Name string
+	// Steps holds indexes into Graph.Steps, ascending.
+	Steps []int
+	// After has at most one edge for each upstream formula. An edge stands for
+	// the whole join, which spelt out would be last steps × first steps.
+	After []Edge
+	// Alone is `parallel = false`: none of its steps runs beside a step of
+	// another formula.
+	Alone bool
+}
+
+// Edge makes a formula wait until every step of another has ended.
+type Edge struct {
+	// Formula is the upstream's index in Graph.Formulas.
+	Formula   int
+	Condition Condition
+}
+
+// Condition says how an upstream formula must have ended.
+type Condition string
+
+// The conditions of an Edge.
+const (
+	Succeeded Condition = "succeeded"
+	Failed    Condition = "failed"
+	Always    Condition = "always"
+)
+
+// Met judges an upstream formula whose steps have all ended. It has failed if
+// any step failed, even one whose dependents were therefore skipped. A formula
+// with skipped steps and no failed one has neither succeeded nor failed.
+func (c Condition) Met(allSucceeded, anyFailed bool) bool {
+	return c == Always || c == Succeeded && allSucceeded || c == Failed && anyFailed
+}
+
+// Kind is what a step does.
+type Kind string
+
+// The kinds of step.
+const (
+	KindTask Kind = "task"
+	KindGate Kind = "health_gate"
+	KindWait Kind = "wait"
+)
+
+// Step is one node of the graph.
+type Step struct {
+	// Name is formula::name.
+	Name string
+	Kind Kind
+	// Formula is an index into Graph.Formulas.
+	Formula int
+	// First marks a step with no Needs in its own formula: the gate if there is
+	// one. The formula's After edges hold back these steps, and so the rest.
+	First bool
+	// Needs holds the steps that must have succeeded, ascending.
+	Needs []int
+	// Reads holds those of Needs whose values Launch asks for, ascending.
+	Reads []int
+
+	// Timeout bounds one attempt of a task, where zero means never, or the
+	// whole of a gate or wait.
+	Timeout time.Duration
+	// TimeoutText is the step's own timeout as written, if it has one.
+	TimeoutText string
+	// Interval is the time between the polls of a gate or wait.
+	Interval time.Duration
+
+	// Ensures marks a task that has `ensure` instead of `command`.
+	Ensures bool
+	// Retries is how many more attempts a failed task gets.
+	Retries int
+	// Async marks a task whose result comes by callback, within Expires.
+	Async   bool
+	Expires time.Duration
+
+	// Expect is what a gate's trimmed output must equal, unless it is nil.
+	Expect *string
+
+	// Target and Until are set for a wait; FailWhen may be nil.
+	Target          Target
+	Until, FailWhen *Predicate
+	// TargetText is a wait's target as written, so it shows no variable's value.
+	TargetText string
+
+	action *action
+}
+
+// Target is what a wait reads: a probe, or else the status of an ID. A wait on
+// another wait needs that one and has its Target. Waits with equal targets can
+// share their reads.
+type Target struct {
+	Probe   *Probe
+	Service string
+}

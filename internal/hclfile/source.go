@@ -92,3 +92,11 @@ func cannotRead(path string, err error) error {
 	}
 	return fmt.Errorf("cannot read %s: %w", path, err)
 }
+
+// Resolve makes a path that was written in a file absolute, from that file's folder.
+func Resolve(dir, path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(dir, path)
+}

@@ -1,0 +1,72 @@
+package hclfile
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+)
+
+// Allow reports each key and block in body that is not listed. Where names the
+// body in messages, as in "a service".
+func (r *Report) Allow(body *hclsyntax.Body, where string, keys, blocks []string) {
+	suggest := func(name string) string { return r.Suggest(name, slices.Values(slices.Concat(keys, blocks))) }
+	for name, attribute := range body.Attributes {
+		if slices.Contains(blocks, name) {
+			r.Addf(attribute.NameRange, "%s is a block, not a key", name).Hint = "remove the = and put its keys in { }"
+		} else if !slices.Contains(keys, name) {
+			r.Addf(attribute.NameRange, "unknown key %q in %s", name, where).Hint = suggest(name)
+		}
+	}
+	for _, block := range body.Blocks {
+		if slices.Contains(keys, block.Type) {
+			r.Addf(block.TypeRange, "%s is a key, not a block", block.Type).Hint = fmt.Sprintf("write %s = ...", block.Type)
+		} else if !slices.Contains(blocks, block.Type) {
+			r.Addf(block.TypeRange, "unknown block %q in %s", block.Type, where).Hint = suggest(block.Type)
+		}
+	}
+}
+
+// Label returns the name of a block that needs exactly one.
+func (r *Report) Label(block *hclsyntax.Block) (string, bool) {
+	if len(block.Labels) != 1 || block.Labels[0] == "" {
+		r.Addf(block.DefRange(), "%s needs exactly one name", block.Type).Hint = fmt.Sprintf(`write %s "NAME" { ... }`, block.Type)
+		return "", false
+	}
+	return block.Labels[0], true
+}
+
+// NoLabel reports a name on a block that takes none.
+func (r *Report) NoLabel(block *hclsyntax.Block) {
+	if len(block.Labels) > 0 {
+		r.Addf(block.LabelRanges[0], "%s takes no name", block.Type).Hint = fmt.Sprintf("write %s { ... }", block.Type)
+	}
+}
+
+// Require returns a key that block must have. Example shows a value for it.
+func (r *Report) Require(block *hclsyntax.Block, key, example string) *hclsyntax.Attribute {
+	attribute := block.Body.Attributes[key]
+	if attribute == nil {
+		r.Addf(block.DefRange(), "%s has no %s", r.Text(block.DefRange()), key).Hint = fmt.Sprintf("add one, as in %s = %s", key, example)
+	}
+	return attribute
+}
+
+// Unwrap returns expr without the parentheses around it.
+func Unwrap(expr hclsyntax.Expression) hclsyntax.Expression {
+	for {
+		parentheses, ok := expr.(*hclsyntax.ParenthesesExpr)
+		if !ok {
+			return expr
+		}
+		expr = parentheses.Expression
+	}
+}
+
+// Items returns the elements of a list that is written out, or else nil.
+func Items(expr hclsyntax.Expression) []hclsyntax.Expression {
+	if list, ok := Unwrap(expr).(*hclsyntax.TupleConsExpr); ok {
+		return list.Exprs
+	}
+	return nil
+}

@@ -1,0 +1,144 @@
+package hclfile
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"unicode/utf8"
+
+	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+	"github.com/zclconf/go-cty/cty"
+	"github.com/zclconf/go-cty/cty/function"
+)
+
+// Parse returns the body of each source, and a Report for the checks that
+// follow. It fails with *Problems if any source has bad syntax: checking half a
+// file would only bury that mistake under its echoes.
+func Parse(sources []Source) ([]*hclsyntax.Body, *Report, error) {
+	report := new(Report)
+	var bodies []*hclsyntax.Body
+	for _, source := range sources {
+		text, ok := report.admit(source)
+		if !ok {
+			continue
+		}
+		file, diagnostics := hclsyntax.ParseConfig(text, source.Name, hcl.InitialPos)
+		if report.addSyntax(diagnostics) {
+			body := file.Body.(*hclsyntax.Body)
+			report.tame(body)
+			bodies = append(bodies, body)
+		}
+	}
+	return bodies, report, report.Err()
+}
+
+// ParseExpression is Parse for one expression.
+func ParseExpression(source Source) (hclsyntax.Expression, *Report, error) {
+	report := new(Report)
+	text, ok := report.admit(source)
+	if !ok {
+		return nil, nil, report.Err()
+	}
+	expr, diagnostics := hclsyntax.ParseExpression(bytes.TrimRight(text, "\n"), source.Name, hcl.InitialPos)
+	if report.addSyntax(diagnostics) {
+		report.tame(expr)
+	}
+	return expr, report, report.Err()
+}
+
+// admit decodes source, keeps its text for snippets, and says if HCL may see it.
+func (r *Report) admit(source Source) ([]byte, bool) {
+	text, err := decode(source.Content)
+	if r.texts == nil {
+		r.texts = map[string][]byte{}
+	}
+	r.texts[source.Name] = text
+	offset := len(text)
+	if err == nil {
+		offset, err = checkLimits(text)
+	}
+	if err != nil {
+		before := text[:offset]
+		at := hcl.Pos{
+			Byte:   offset,
+			Line:   1 + bytes.Count(before, []byte("\n")),
+			Column: 1 + utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]),
+		}
+		r.Addf(hcl.Range{Filename: source.Name, Start: at, End: at}, "cannot read this: %v", err)
+	}
+	return text, err == nil
+}
+
+// addSyntax keeps the first diagnostic of each line, since the others follow
+// from it, and says whether there were none.
+func (r *Report) addSyntax(diagnostics hcl.Diagnostics) bool {
+	seen := map[int]bool{}
+	for _, diagnostic := range diagnostics {
+		if line := diagnostic.Subject.Start.Line; !seen[line] {
+			seen[line] = true
+			r.addDiagnostic(diagnostic, *diagnostic.Subject)
+		}
+	}
+	return len(diagnostics) == 0
+}
+
+// tame keeps a short expression from costing the daemon hours or gigabytes.
+func (r *Report) tame(root hclsyntax.Node) {
+	_ = hclsyntax.Walk(root, &tamer{report: r})
+}
+
+type tamer struct {
+	report *Report
+	loops  int
+}
+
+func (t *tamer) Enter(node hclsyntax.Node) hcl.Diagnostics {
+	switch node := node.(type) {
+	case *hclsyntax.ForExpr:
+		if t.loops++; t.loops == 2 {
+			t.report.Addf(node.Range(), "a for expression cannot contain another").Hint = "let a task compute the value and print it"
+		}
+	case *hclsyntax.BinaryOpExpr:
+		node.Op = bounded(node.Op)
+	case *hclsyntax.UnaryOpExpr:
+		node.Op = bounded(node.Op)
+	}
+	return nil
+}
+
+func (t *tamer) Exit(node hclsyntax.Node) hcl.Diagnostics {
+	if _, loop := node.(*hclsyntax.ForExpr); loop {
+		t.loops--
+	}
+	return nil
+}
+
+// bounded holds arithmetic to the range of a float64. HCL turns strings into
+// numbers, so `8000 + instance` would else write out "1e999999999" in full.
+func bounded(op *hclsyntax.Operation) *hclsyntax.Operation {
+	if op.Type != cty.Number {
+		return op
+	}
+	outOfRange := func(number cty.Value) bool {
+		exact := number.AsBigFloat()
+		rounded, _ := exact.Float64()
+		return math.IsInf(rounded, 0) || rounded == 0 && exact.Sign() != 0
+	}
+	return &hclsyntax.Operation{Type: op.Type, Impl: function.New(&function.Spec{
+		Params: op.Impl.Params(),
+		Type:   function.StaticReturnType(cty.Number),
+		Impl: func(operands []cty.Value, _ cty.Type) (cty.Value, error) {
+			for _, operand := range operands {
+				if outOfRange(operand) {
+					return cty.NilVal, errors.New("a number is out of range")
+				}
+			}
+			result, err := op.Impl.Call(operands)
+			if err == nil && outOfRange(result) {
+				err = errors.New("the result is out of range")
+			}
+			return result, err
+		},
+	})}
+}

@@ -9,17 +9,25 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 )
 
-// Format returns source in HCL's usual layout, as UTF-8 with LF line ends. It
+// Format returns each source in HCL's usual layout, as UTF-8 with LF line ends. It
 // changes only the spaces between tokens, and fails with *Problems on bad syntax.
 //
 // The hclwrite package does the same job, but links go-cmp, whose
 // initialisation would delay every holdfast command. A test compares the two.
-func Format(source Source) ([]byte, error) {
-	_, report, err := Parse([]Source{source})
+func Format(sources []Source) ([][]byte, error) {
+	_, report, err := Parse(sources)
 	if err != nil {
 		return nil, err
 	}
-	rows := layOut(splitLines(report.texts[source.Name]))
+	var formatted [][]byte
+	for _, source := range sources {
+		formatted = append(formatted, format(report.texts[source.Name]))
+	}
+	return formatted, nil
+}
+
+func format(text []byte) []byte {
+	rows := layOut(splitLines(text))
 	align(rows, func(r *row) *string { return &r.value })
 	align(rows, func(r *row) *string { return &r.comment })
 	var out bytes.Buffer
@@ -27,7 +35,7 @@ func Format(source Source) ([]byte, error) {
 		out.WriteString(row.head)
 		out.WriteByte('\n')
 	}
-	return out.Bytes(), nil
+	return out.Bytes()
 }
 
 // word is a token, or a whole string or heredoc, which stays as it is.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 )
 
@@ -45,24 +46,47 @@ type limiter struct {
 
 // checkLimits returns the first limit that text breaks, and where.
 func checkLimits(text []byte) (offset int, err error) {
-	l := limiter{text: text, levels: []level{{closer: closesFile}}}
-	for l.at < len(text) {
+	for l := newLimiter(text); l.at < len(text) && err == nil; {
 		offset = l.at
-		if template := l.template(); template != nil {
-			err = l.stepTemplate(template)
-		} else {
-			err = l.stepCode()
-		}
-		switch {
-		case err != nil:
-			return offset, err
-		case len(l.levels)-1 > maxDepth:
-			return offset, fmt.Errorf("it is nested more than %d deep, which is the limit: flatten it", maxDepth)
-		case l.operators > maxOperators:
-			return offset, fmt.Errorf("an expression is nested too deep: the limit is %d levels and %d operators", maxDepth, maxOperators)
+		err = l.step()
+	}
+	return offset, err
+}
+
+// BlockTypes yields the names that stand outside every bracket of source: in a
+// good file, the types of its blocks. It costs little, and passes over mistakes.
+func BlockTypes(source Source) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		text, _ := decode(source.Content)
+		for l := newLimiter(text); l.at < len(text); {
+			start, outside := l.at, len(l.levels) == 1
+			if l.step() != nil || outside && inName(text[start]) && !yield(string(text[start:l.at])) {
+				return
+			}
 		}
 	}
-	return 0, nil
+}
+
+func newLimiter(text []byte) *limiter {
+	return &limiter{text: text, levels: []level{{closer: closesFile}}}
+}
+
+// step passes about one token.
+func (l *limiter) step() error {
+	if template := l.template(); template != nil {
+		if err := l.stepTemplate(template); err != nil {
+			return err
+		}
+	} else if err := l.stepCode(); err != nil {
+		return err
+	}
+	if len(l.levels)-1 > maxDepth {
+		return fmt.Errorf("it is nested more than %d deep, which is the limit: flatten it", maxDepth)
+	}
+	if l.operators > maxOperators {
+		return fmt.Errorf("an expression is nested too deep: the limit is %d levels and %d operators", maxDepth, maxOperators)
+	}
+	return nil
 }
 
 func (l *limiter) top() *level { return &l.levels[len(l.levels)-1] }

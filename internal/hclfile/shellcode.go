@@ -18,23 +18,25 @@ func (s Scope) ShellCode(command hclsyntax.Expression) []hclsyntax.Expression {
 		return append(s.ShellCode(choice.TrueResult), s.ShellCode(choice.FalseResult)...)
 	}
 	var code []hclsyntax.Expression
-	var inShell, runsArgument, isOptionValue bool
+	var inShell, runsArgument, skipNext bool
 	for _, item := range flatten(command) {
 		word, known := s.word(item)
 		switch {
+		case skipNext:
+			skipNext = false
 		case !inShell:
 			inShell, runsArgument = isShell(word), false
-		case isOptionValue:
-			isOptionValue = false
 		case known && strings.IndexAny(word, "-+") == 0:
 			short := !strings.HasPrefix(word, "--")
 			runsArgument = runsArgument || word == "--command" || short && strings.Contains(word, "c")
-			isOptionValue = short && strings.HasSuffix(strings.ToLower(word), "o")
+			// -o takes a value.
+			skipNext = short && strings.HasSuffix(strings.ToLower(word), "o")
 		default:
 			if runsArgument || word == "" || word[0] == '-' {
 				code = append(code, item)
 			}
-			inShell = false
+			// What follows a script is its $0, which is often "sh" again.
+			inShell, skipNext = false, runsArgument
 		}
 	}
 	return code

@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -29,7 +30,16 @@ func ServicePredicate(text string) (*Predicate, error) {
 		return nil, err
 	}
 	c := newCompiler(report, "")
-	predicate := c.predicate(expr, func(p path) (*schema, path) { return c.follow(serviceSchema(), p, "status"), p })
+	status := serviceSchema()
+	predicate := c.predicate(expr, func(p path) (*schema, path) {
+		name := p[0].name()
+		if field := status.fields[name]; field != nil {
+			return c.follow(field, p[1:], name), p
+		}
+		c.Addf(p[0].at, "a status has no attribute %q", name).
+			Hint = c.Suggest(name, maps.Keys(status.fields)) + ` (text needs quotes, as in 'state == "ready"')`
+		return &schema{kind: anything}, nil
+	})
 	if err := report.Err(); err != nil {
 		return nil, err
 	}
@@ -59,7 +69,7 @@ type checker struct {
 }
 
 func (c *compiler) predicate(expr hclsyntax.Expression, subject subject) *Predicate {
-	return &Predicate{Text: oneLine(c.Text(expr.Range())), holds: checker{c, subject}.condition(expr)}
+	return &Predicate{Text: oneLine(c.Text(hclfile.Unwrap(expr).Range())), holds: checker{c, subject}.condition(expr)}
 }
 
 func (c checker) condition(expr hclsyntax.Expression) test {
@@ -213,7 +223,7 @@ func (c checker) checkComparable(a, b operand) {
 			c.Addf(b.at, "%s is never null", c.quote(a)).Hint = "if it may be absent, declare it optional(...) in the schema"
 		}
 	case a.kind != b.kind:
-		c.Addf(b.at, "cannot compare %s with %s: %s is %s", a.kind, b.kind, c.quote(a), a.kind).Hint = c.typeHint(b, a.kind)
+		c.Addf(b.at, "wrong type: %s is %s, but %s needs %s", c.quote(b), b.kind, c.quote(a), a.kind).Hint = c.typeHint(b, a.kind)
 	case a.kind == aList || a.kind == anObject:
 		c.Addf(a.at, "cannot compare %s as a whole", a.kind).Hint = "compare its parts, or use contains(list, x)"
 	case len(a.enum) > 0 && b.constant:

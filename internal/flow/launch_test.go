@@ -1,0 +1,82 @@
+package flow
+
+import (
+	"encoding/json"
+	"testing"
+)
+
+const values = `
+variable "name" { default = "x" }
+variable "port" { default = 8000 }
+variable "flags" { default = ["-a"] }
+formula "up" {
+  task "db" { ensure = "db@${var.name}" }
+  task "unused" { command = "true" }
+}
+formula "f" {
+  task "build" { command = ["make"] }
+  task "use" {
+    command    = concat(["./use", task.build.stdout, task.build.result.files[0], var.port + 1], var.flags)
+    env        = { DB = formula.up.task.db.socket, CODE = task.build.exit_code }
+    cwd        = "out/${task.build.result.dir}"
+    depends_on = [formula.up.task.unused]
+  }
+  task "script" {
+    command = "echo \"$${V}\""
+    env     = { V = jsonencode(task.build.result) }
+  }
+  task "argument" { command = ["sh", "-c", "echo \"$1\" ${var.port}", "sh", task.build.stdout] }
+  task "computed" { command = task.build.result.argv }
+}`
+
+func launchWith(t *testing.T, graph *Graph, name string, build Value) (Launch, error) {
+	return stepNamed(t, graph, name).Launch(func(step int) Value {
+		switch graph.Steps[step].Name {
+		case "up::db":
+			return EnsureValue("/run/db.sock", 42)
+		case "f::build":
+			return build
+		}
+		t.Errorf("%s asked for %s", name, graph.Steps[step].Name)
+		return Value{}
+	})
+}
+
+func TestLaunch(t *testing.T) {
+	graph := mustCompile(t, values, map[string]string{"name": "a b", "port": "90", "flags": `["-x", "-y"]`})
+	const output = `{"argv":["go",1],"dir":"d","files":["$(reboot)"],"id":12345678901234567890}`
+	for name, want := range map[string]Launch{
+		"up::db": {Ensure: "db@a b"},
+		"f::use": {
+			Command: []string{"./use", output, "$(reboot)", "91", "-x", "-y"},
+			Env:     map[string]string{"DB": "/run/db.sock", "CODE": "0"},
+			Cwd:     "/flows/out/d",
+		},
+		"f::script":   {Command: []string{"/bin/sh", "-c", `echo "${V}"`}, Env: map[string]string{"V": output}, Cwd: "/flows"},
+		"f::argument": {Command: []string{"sh", "-c", `echo "$1" 90`, "sh", output}, Cwd: "/flows"},
+		"f::computed": {Command: []string{"go", "1"}, Cwd: "/flows"},
+	} {
+		got, err := launchWith(t, graph, name, TaskValue(output+"\n", 0))
+		expect(t, name, err, nil)
+		expect(t, name, got, want)
+	}
+
+	got, err := launchWith(t, graph, "f::computed", AsyncValue("accepted", 0, json.RawMessage(`{"argv": ["late"]}`)))
+	expect(t, "async", err, nil)
+	expect(t, "async", got.Command, []string{"late"})
+}
+
+func TestLaunchRefusesValuesThatDoNotFit(t *testing.T) {
+	graph := mustCompile(t, values, nil)
+	for output, want := range map[string]string{
+		`done`:                   `task "build" gave no JSON result`,
+		`{"args": []}`:           `does not have an attribute named "argv"`,
+		`{"argv": "reboot now"}`: "command must be a list of strings, not a string",
+		`{"argv": []}`:           "command names no program",
+		`{"argv": [{}]}`:         "must be a string, not an object",
+		`{"argv": ["a\u0000"]}`:  "contains a NUL byte",
+	} {
+		_, err := launchWith(t, graph, "f::computed", TaskValue(output, 0))
+		expectError(t, err, want)
+	}
+}

@@ -34,6 +34,8 @@ type Result struct {
 	PID        int    `json:"pid,omitempty"`
 	Socket     string `json:"socket,omitempty"`
 	Generation uint64 `json:"generation,omitempty"`
+	// Resumed is true if the ID had been ready before this generation.
+	Resumed bool `json:"resumed,omitempty"`
 	// TimedOut is true if ready_timeout passed first.
 	TimedOut bool `json:"timed_out"`
 	// Exit and Output, the child's last lines, come with OutcomeExited.
@@ -121,6 +123,8 @@ type Event struct {
 	Observation string `json:"observation,omitempty"`
 	PID         int    `json:"pid,omitempty"`
 	Generation  uint64 `json:"generation,omitempty"`
+	// Elapsed is how long a start took.
+	Elapsed Duration `json:"elapsed,omitempty"`
 	// Run, Formula and Step place an event of a flow.
 	Run     string `json:"run,omitempty"`
 	Formula string `json:"formula,omitempty"`

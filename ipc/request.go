@@ -44,6 +44,9 @@ type EnsureRequest struct {
 	Spec
 	// Timeout is the caller's patience only: the attempt goes on after it.
 	Timeout Duration `json:"timeout,omitempty"`
+	// Ephemeral is for one-off jobs: the daemon stores neither the command nor
+	// its routine events.
+	Ephemeral bool `json:"ephemeral,omitempty"`
 }
 
 // ResolveRequest asks the daemon to look at a retained lock again.

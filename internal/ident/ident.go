@@ -68,7 +68,10 @@ func FromFileName(name string) (id string, ok bool) {
 	return id, err == nil && canonical == id
 }
 
-// Hash returns 24 characters (120 bits) that stand for text where room is short.
+// HashLength is the length of a Hash, which has 120 bits.
+const HashLength = 24
+
+// Hash returns a few characters that stand for text where room is short.
 func Hash(text string) string {
 	sum := sha256.Sum256([]byte(text))
 	return strings.ToLower(base32.StdEncoding.EncodeToString(sum[:15]))

@@ -68,3 +68,19 @@ func (d Dir) Flows() string { return d.Join("flows") }
 
 // Output is the file that an ID's children write to.
 func (d Dir) Output(id string) string { return d.Join("logs", ident.FileName(id)+".log") }
+
+// Lock is the file that is flocked while an ID is claimed.
+func (d Dir) Lock(id string) string { return d.Join("locks", ident.FileName(id)+".lock") }
+
+// Claims holds the claims that have not been released.
+func (d Dir) Claims() string { return d.Join("claims") }
+
+// Witness is the file that an ID's processes keep locked under process tracking.
+func (d Dir) Witness(id string) string { return d.Join("witnesses", ident.FileName(id)) }
+
+// Sockets holds a directory for each ID. Its names are short to leave room in
+// a socket address.
+func (d Dir) Sockets() string { return d.Join("s") }
+
+// SocketDir is the one directory that an ID's child may write to.
+func (d Dir) SocketDir(id string) string { return filepath.Join(d.Sockets(), ident.Hash(id)) }

@@ -30,3 +30,12 @@ func Printable(text string) string {
 	}
 	return out.String()
 }
+
+// Holdfast returns a command line that runs a subcommand on id.
+func Holdfast(subcommand, id string, flags ...string) string {
+	words := append([]string{"holdfast", subcommand, Quote(id)}, flags...)
+	if strings.HasPrefix(id, "-") {
+		words = append(append([]string{"holdfast", subcommand}, flags...), "--", Quote(id))
+	}
+	return strings.Join(words, " ")
+}

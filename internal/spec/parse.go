@@ -29,8 +29,8 @@ const (
 
 // Ready is a parsed `ready` option. Target is the address or the shell command.
 type Ready struct {
-	Kind   ReadyKind
-	Target string
+	Kind   ReadyKind `json:"kind"`
+	Target string    `json:"target,omitempty"`
 }
 
 // ParseReady reads a `ready` option; the empty one means the socket.

@@ -1,0 +1,186 @@
+package proc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// OwnCgroup returns this process's directory in the cgroup v2 hierarchy.
+func OwnCgroup() (string, error) {
+	own, err := cgroupOf(os.Getpid())
+	if err != nil {
+		return "", err
+	}
+	mounts, err := os.ReadFile("/proc/self/mountinfo")
+	if err != nil {
+		return "", err
+	}
+	var dir string
+	for line := range strings.Lines(string(mounts)) {
+		fields := strings.Fields(line)
+		if len(fields) < 5 || !strings.Contains(line, " - cgroup2 ") {
+			continue
+		}
+		// The last match wins, as a later mount may cover an earlier one.
+		if below, err := filepath.Rel(fields[3], own); err == nil && filepath.IsLocal(below) && !strings.HasPrefix(fields[3], "/..") {
+			dir = filepath.Join(fields[4], below)
+		}
+	}
+	if dir == "" {
+		return "", errors.New("no cgroup v2 hierarchy is mounted")
+	}
+	return dir, nil
+}
+
+// CheckCgroup says why trees cannot be tracked under dir, or returns nil.
+// Delegated is the caller's word that systemd has handed dir over.
+func CheckCgroup(dir string, delegated bool) error {
+	if _, err := os.Stat("/run/systemd/system"); err == nil && !delegated && !markedDelegated(dir) {
+		return errors.New("systemd manages this cgroup and has not delegated it")
+	}
+	if unix.Access(dir, unix.W_OK) != nil || unix.Access(filepath.Join(dir, "cgroup.procs"), unix.W_OK) != nil {
+		return fmt.Errorf("%s is not writable", dir)
+	}
+	// Where it is allowed, clone3 refuses empty arguments with EINVAL.
+	if _, _, errno := unix.RawSyscall(unix.SYS_CLONE3, 0, 0, 0); errno != unix.EINVAL {
+		return fmt.Errorf("clone3 is not available: %w", errno)
+	}
+	// The root cgroup has no cgroup.kill to look for, so go by the version.
+	if !KernelAtLeast(5, 14) {
+		return errors.New("cgroup.kill needs Linux 5.14")
+	}
+	return nil
+}
+
+// KernelAtLeast compares the running kernel's version.
+func KernelAtLeast(major, minor int) bool {
+	var name unix.Utsname
+	var hasMajor, hasMinor int
+	if unix.Uname(&name) == nil {
+		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &hasMajor, &hasMinor)
+	}
+	return hasMajor > major || hasMajor == major && hasMinor >= minor
+}
+
+func markedDelegated(dir string) bool {
+	value := make([]byte, 1)
+	n, _ := unix.Getxattr(dir, "user.delegate", value)
+	return n == 1 && value[0] == '1'
+}
+
+// JoinCgroup moves this process into dir.
+func JoinCgroup(dir string) error {
+	return os.WriteFile(filepath.Join(dir, "cgroup.procs"), []byte("0"), 0)
+}
+
+// RemoveCgroup removes an empty cgroup, and any that a child made inside it.
+func RemoveCgroup(dir string) error {
+	err := unix.Rmdir(dir)
+	if errors.Is(err, unix.EBUSY) {
+		entries, _ := os.ReadDir(dir)
+		for _, entry := range entries {
+			if entry.IsDir() {
+				_ = RemoveCgroup(filepath.Join(dir, entry.Name()))
+			}
+		}
+		err = unix.Rmdir(dir)
+	}
+	if errors.Is(err, unix.ENOENT) {
+		return nil
+	}
+	return err
+}
+
+// openFreshCgroup never reuses a cgroup: removing it proves that it was empty.
+func openFreshCgroup(dir string) (*os.File, error) {
+	err := unix.Mkdir(dir, 0o755)
+	if errors.Is(err, unix.EEXIST) {
+		if populated, _ := cgroupPopulated(dir); populated {
+			return nil, fmt.Errorf("%w in %s", ErrSurvivor, dir)
+		}
+		if err = RemoveCgroup(dir); err == nil {
+			err = unix.Mkdir(dir, 0o755)
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot create cgroup %s (HOLDFAST_TRACKING=process does without): %w", dir, err)
+	}
+	return os.Open(dir)
+}
+
+func cgroupOf(pid int) (string, error) {
+	lines, err := readProc(pid, "cgroup")
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(lines)) {
+		if path, ok := strings.CutPrefix(line, "0::"); ok {
+			return strings.TrimSuffix(path, "\n"), nil
+		}
+	}
+	return "", errors.New("the kernel has no cgroup v2")
+}
+
+// inCgroup goes by the directory's name, which is a hash that no other has.
+func inCgroup(pid int, dir string) bool {
+	path, err := cgroupOf(pid)
+	return err == nil && strings.Contains(path+"/", "/"+filepath.Base(dir)+"/")
+}
+
+// removed reports whether err means that the cgroup is gone, which the kernel
+// allows only when it is empty.
+func removed(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
+
+func cgroupPopulated(dir string) (bool, error) {
+	if dir == "" {
+		return false, nil
+	}
+	events, err := os.ReadFile(filepath.Join(dir, "cgroup.events"))
+	if removed(err) {
+		return false, nil
+	}
+	return bytes.Contains(events, []byte("populated 1")), err
+}
+
+func cgroupMembers(dir string) (pids []int, err error) {
+	if populated, err := cgroupPopulated(dir); !populated {
+		return nil, err
+	}
+	err = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Name() == "cgroup.procs" {
+			var list []byte
+			list, err = os.ReadFile(path)
+			for field := range bytes.FieldsSeq(list) {
+				if pid, _ := strconv.Atoi(string(field)); pid > 0 {
+					pids = append(pids, pid)
+				}
+			}
+		}
+		// A threaded cgroup lists no processes; its parent has them.
+		if removed(err) || errors.Is(err, unix.EOPNOTSUPP) {
+			return nil
+		}
+		return err
+	})
+	return pids, err
+}
+
+func killCgroup(dir string) error {
+	file, err := os.OpenFile(filepath.Join(dir, "cgroup.kill"), os.O_WRONLY, 0)
+	if err == nil {
+		_, err = file.WriteString("1")
+		_ = file.Close()
+	}
+	if removed(err) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,151 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/probe"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
+)
+
+// live follows a child that is up. At rest it is one goroutine on one pidfd.
+func (t *tenure) live() phase {
+	for failures := 0; ; {
+		ctx, stopAsked, _ := t.listen()
+		if t.leaving() {
+			return nil
+		}
+		if stopAsked || t.life.Stopping {
+			return t.stop
+		}
+		exit, err := t.s.machine.AwaitProcess(ctx, t.life.Leader())
+		var next phase
+		if err == nil {
+			next, err = t.succeed(ctx, exit)
+		}
+		if next != nil {
+			return next
+		}
+		if err != nil && ctx.Err() == nil {
+			// The instance record still holds the ID, so just look again.
+			if failures == 0 {
+				t.s.warn(t.slot.id, err)
+			}
+			_ = sleep(ctx, repairDelay(failures))
+			failures++
+		}
+	}
+}
+
+// succeed decides what follows the end of the leader: another leader, a stop of
+// what is left, or the end of the life. With no phase, the life goes on.
+func (t *tenure) succeed(ctx context.Context, exit ipc.Exit) (phase, error) {
+	machine, life := t.s.machine, t.life
+	if life.Launcher {
+		// Nothing but the socket can show that the listener has forked.
+		life.WasReady = false
+		if server, err := machine.Server(ctx, life); err == nil {
+			t.follow(server)
+			return nil, nil
+		}
+	}
+	heir, alive, err := machine.Survivor(t.life.Tree)
+	if err != nil {
+		return nil, err
+	}
+	if alive && heir != life.Tree.Root && !life.Attached {
+		var usable bool
+		if heir, usable = t.stillUsable(ctx, heir, exit); !usable {
+			return t.stop, nil
+		}
+	}
+	if alive && heir != (proc.Identity{}) {
+		t.follow(heir)
+		return nil, nil
+	}
+	if alive {
+		if err := machine.AwaitEmpty(ctx, life.Tree); err != nil {
+			return nil, err
+		}
+	}
+	if t.claim == nil {
+		t.newLedger()
+	}
+	t.update(func() { t.state = ipc.StateStopping })
+	v := t.newWatch().observe(release.Exited, verdict{seen: sighting{exit: t.bestStatus(ctx, t.life, exit)}})
+	return func() phase { return t.conclude(v) }, nil
+}
+
+// stillUsable tells a program that has daemonised from one that has died and
+// left helpers behind. In doubt, nothing is stopped.
+func (t *tenure) stillUsable(ctx context.Context, heir proc.Identity, exit ipc.Exit) (proc.Identity, bool) {
+	if kind := t.life.Ready.Kind; kind == spec.ReadyNone || kind == spec.ReadyNotify {
+		return heir, !failed(exit)
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Duration(t.life.ReadyTimeout))
+	defer cancel()
+	server, err := t.s.machine.Answers(ctx, t.life, t.recallCommand())
+	if err == nil {
+		return server, true
+	}
+	return heir, !errors.Is(err, probe.ErrNoListener) && !errors.Is(err, host.ErrMismatch)
+}
+
+// recallCommand rebuilds the child's command, which only a check needs.
+func (t *tenure) recallCommand() proc.Command {
+	if t.life.Ready.Kind != spec.ReadyCheck {
+		return proc.Command{}
+	}
+	launch, err := t.s.records.Launch(t.slot.id)
+	if err != nil || launch == nil || len(launch.Command) == 0 {
+		return proc.Command{}
+	}
+	command, _ := t.s.machine.Prepare(t.slot.id, t.life, *launch) // the program itself may be gone
+	return command
+}
+
+func (t *tenure) follow(leader proc.Identity) {
+	if old := t.life.Tree.Main; old != t.life.Tree.Root {
+		t.s.machine.Forget(old)
+	}
+	t.update(func() { t.life.Tree.Main = leader })
+	if t.claim != nil {
+		t.saveClaim()
+	} else {
+		t.s.warn(t.slot.id, t.s.records.SaveInstance(t.slot.id, t.life))
+	}
+	t.emit("process.followed", "it has taken over from one that ended")
+}
+
+// connectEvery limits real connections to a ready child, since probes alone
+// could fill the queue of one that is slow to accept.
+const connectEvery = time.Second
+
+// reach says why the child cannot be used now, or returns nil. It needs slot.mu
+// held, and lets go of it meanwhile.
+func (t *tenure) reach() error { return t.look(true) }
+
+// glance is reach for status: it connects only to a child that was unreachable.
+func (t *tenure) glance() error { return t.look(false) }
+
+func (t *tenure) look(thorough bool) (fault error) {
+	life := t.life
+	t.slot.unlocked(func() {
+		var stamp uint64
+		stamp, fault = t.s.machine.Glance(life)
+		t.probe.Lock()
+		defer t.probe.Unlock()
+		stale := stamp != t.probe.stamp || time.Since(t.probe.at) > connectEvery
+		if fault == nil && (thorough && stale || t.probe.fault != nil) {
+			_, fault = t.s.machine.Server(t.s.ctx, life)
+			t.probe.at, t.probe.stamp = time.Now(), stamp
+		}
+		t.probe.fault = fault
+	})
+	return fault
+}

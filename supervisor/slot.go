@@ -1,0 +1,143 @@
+package supervisor
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/record"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// slot is the supervisor's view of one ID. Each has its own mutex, which is
+// never held while waiting, so IDs do not wait for each other.
+type slot struct {
+	id string
+	// users is guarded by Supervisor.mu. An unused slot is kept only if listed.
+	users int
+
+	mu      sync.Mutex
+	changed chan struct{}
+	// loaded is true once the records have been read and acted on.
+	loaded bool
+	// listed is true for an ID that has something to show in status.
+	listed bool
+	memory record.Memory
+	tenure *tenure
+	// brakeUntil is when a crash-looping ID may be spawned again.
+	brakeUntil time.Time
+	order      order
+}
+
+// enter returns the slot of an ID, which stays valid until leave.
+func (s *Supervisor) enter(text string) (*slot, error) {
+	id, err := ident.Parse(text)
+	if err != nil {
+		return nil, refuse(ipc.KindInvalid, "%v", err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sl := s.slots[id]
+	if sl == nil {
+		sl = &slot{id: id}
+		s.slots[id] = sl
+	}
+	sl.users++
+	return sl, nil
+}
+
+// hold is enter for a slot that is already in use.
+func (s *Supervisor) hold(sl *slot) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sl.users++
+}
+
+func (s *Supervisor) leave(sl *slot) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// With no other user, nobody can be writing the slot.
+	if sl.users--; sl.users == 0 && !sl.listed {
+		delete(s.slots, sl.id)
+	}
+}
+
+func (s *Supervisor) allIDs() []string {
+	s.mu.Lock()
+	ids := slices.Collect(maps.Keys(s.slots))
+	s.mu.Unlock()
+	slices.Sort(ids)
+	return ids
+}
+
+// with runs do on the ID's slot, locked and loaded.
+func (s *Supervisor) with(id string, do func(*slot) (ipc.Result, error)) (ipc.Result, error) {
+	sl, err := s.enter(id)
+	if err != nil {
+		return ipc.Result{}, err
+	}
+	defer s.leave(sl)
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	if err := s.load(sl); err != nil {
+		return s.blocked(sl.id, err)
+	}
+	return do(sl)
+}
+
+// The methods below need sl.mu held.
+
+// announce wakes everyone who waits for a change.
+func (sl *slot) announce() {
+	if sl.changed != nil {
+		close(sl.changed)
+		sl.changed = nil
+	}
+}
+
+func (sl *slot) nextChange() <-chan struct{} {
+	if sl.changed == nil {
+		sl.changed = make(chan struct{})
+	}
+	return sl.changed
+}
+
+// unlocked runs do without the slot's mutex.
+func (sl *slot) unlocked(do func()) {
+	sl.mu.Unlock()
+	defer sl.mu.Lock()
+	do()
+}
+
+// await waits, without the slot's mutex, until done is true under it.
+func (s *Supervisor) await(ctx context.Context, sl *slot, done func() bool) (err error) {
+	for err == nil && !done() {
+		changed := sl.nextChange()
+		sl.unlocked(func() {
+			select {
+			case <-changed:
+			case <-ctx.Done():
+				err = context.Cause(ctx)
+			case <-s.ctx.Done():
+				err = errClosing
+			}
+		})
+	}
+	if err != nil && done() {
+		return nil
+	}
+	return err
+}
+
+// awaitFor is await that also gives up, with no error, after patience.
+func (s *Supervisor) awaitFor(ctx context.Context, sl *slot, patience time.Duration, done func() bool) error {
+	brief, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := s.await(brief, sl, done); err != nil && (ctx.Err() != nil || s.ctx.Err() != nil) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,183 @@
+// Package supervisor keeps at most one live process tree for each ID.
+//
+// Two guards do it. A claim (package lock) holds an ID while it starts or
+// stops, and an instance record holds it in between. Either ends only with a
+// permit from package release, which takes an observation.
+//
+// To read it, begin with ensure.go and watch.go. One tenure, in tenure.go, owns
+// an ID from its claim until its tree is seen empty.
+package supervisor
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/record"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// Config sets up a Supervisor. Only Dir is required.
+type Config struct {
+	// Dir is the state directory.
+	Dir string
+	// Tracking is "cgroup" or "process"; by default, the best that works.
+	Tracking string
+	// Delegated says that systemd has handed this process its cgroup.
+	Delegated bool
+	// Services finds the declared service that serves id, whose socket is the
+	// given one unless it names its own.
+	Services func(id, socket string) (service Service, declared bool, err error)
+	// Events is told what is observed and decided. It must not block, or call
+	// the Supervisor.
+	Events func(ipc.Event)
+}
+
+// Service is a declared way to run an ID.
+type Service struct {
+	ipc.Spec
+	// ResumeCommand replaces Command once the ID has been ready.
+	ResumeCommand []string
+	// Requires lists IDs to ensure first. They must not form a cycle.
+	Requires    []string
+	User, Group string
+	// AccessGroup may connect to the socket.
+	AccessGroup string
+}
+
+// Supervisor serves the IDs of one state directory. It is safe for concurrent use.
+type Supervisor struct {
+	config  Config
+	machine machine
+	records records
+
+	// ctx ends when Close begins; work counts the goroutines that it awaits.
+	ctx    context.Context
+	cancel context.CancelFunc
+	work   sync.WaitGroup
+
+	mu       sync.Mutex
+	slots    map[string]*slot
+	draining bool
+}
+
+// Open takes over what an earlier supervisor left in the directory, and returns
+// once it has adopted all that lives.
+//
+// The process becomes a subreaper and reaps every child, so it cannot also use
+// os/exec. The caller must see to it that a directory has one Supervisor.
+func Open(config Config) (*Supervisor, error) {
+	var err error
+	if config.Dir, err = filepath.Abs(config.Dir); err != nil {
+		return nil, err
+	}
+	if err := os.MkdirAll(config.Dir, 0o700); err != nil {
+		return nil, err
+	}
+	dir := places.Dir(config.Dir)
+	store, err := record.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	s := newSupervisor(config, nil, store)
+	if s.machine, err = host.Open(dir, config.Tracking, config.Delegated, s.warn); err != nil {
+		return nil, err
+	}
+	s.sweep()
+	return s, nil
+}
+
+func newSupervisor(config Config, machine machine, records records) *Supervisor {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Supervisor{config: config, machine: machine, records: records, ctx: ctx, cancel: cancel, slots: map[string]*slot{}}
+}
+
+// Close stops watching. Children keep running, and claims stay on disk for the
+// next supervisor: leaving is no observation.
+func (s *Supervisor) Close() {
+	s.drain()
+	s.cancel()
+	s.work.Wait()
+	s.machine.Close()
+}
+
+// Tracking is how new trees are tracked: "cgroup" or "process".
+func (s *Supervisor) Tracking() string { return s.machine.Tracking() }
+
+var errClosing = &ipc.Error{Kind: ipc.KindUnavailable, Message: "the daemon is shutting down: try again, and the next one takes over"}
+
+// drain refuses new work from now on.
+func (s *Supervisor) drain() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.draining = true
+}
+
+// admit counts one piece of work, unless shutdown has begun. If it returns
+// true, the caller must call s.work.Done.
+func (s *Supervisor) admit() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.draining {
+		s.work.Add(1)
+	}
+	return !s.draining
+}
+
+// background runs job unless shutdown has begun.
+func (s *Supervisor) background(job func()) bool {
+	admitted := s.admit()
+	if admitted {
+		go func() {
+			defer s.work.Done()
+			job()
+		}()
+	}
+	return admitted
+}
+
+func (s *Supervisor) emit(event ipc.Event) {
+	if s.config.Events != nil {
+		event.Time = time.Now()
+		s.config.Events(event)
+	}
+}
+
+// warn reports a failure that changes no decision.
+func (s *Supervisor) warn(id string, err error) {
+	if err != nil {
+		s.emit(ipc.Event{Type: "warning", ID: id, Detail: err.Error()})
+	}
+}
+
+func (s *Supervisor) lockPath(id string) string { return places.Dir(s.config.Dir).Lock(id) }
+
+func refuse(kind ipc.Kind, format string, args ...any) error {
+	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// doubling returns first, doubled so many times, up to limit.
+func doubling(first time.Duration, times int, limit time.Duration) time.Duration {
+	return min(first<<min(times, 20), limit)
+}
+
+// repairDelay paces retries of the daemon's own failures, such as a full disk.
+func repairDelay(failures int) time.Duration {
+	return doubling(20*time.Millisecond, failures, time.Second)
+}

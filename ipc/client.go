@@ -72,6 +72,16 @@ func (c *Client) Status(ctx context.Context, ids ...string) (Status, error) {
 	return Call[Status](ctx, c, http.MethodGet, "/v1/status?"+url.Values{"id": ids}.Encode(), struct{}{})
 }
 
+// Prune forgets the given IDs, or all that are dormant, and returns them.
+func (c *Client) Prune(ctx context.Context, ids ...string) ([]string, error) {
+	pruned, err := Call[idList](ctx, c, http.MethodPost, "/v1/prune", idList{ids})
+	return pruned.IDs, err
+}
+
+type idList struct {
+	IDs []string `json:"ids"`
+}
+
 type idRequest struct {
 	ID string `json:"id"`
 }

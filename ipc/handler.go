@@ -25,5 +25,5 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			reply.Kind = KindTooLarge
 		}
 	}
-	httpjson.Write(w, reply.Kind.httpStatus(), errorBody{reply})
+	writeError(w, reply)
 }

@@ -95,6 +95,8 @@ type Daemon struct {
 	Version string `json:"version"`
 	// Tracking is "cgroup" or "process".
 	Tracking string `json:"tracking"`
+	// Config is where it reads service files.
+	Config string `json:"config"`
 }
 
 // Entry is the status of one ID.

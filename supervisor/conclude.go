@@ -70,7 +70,7 @@ func (t *tenure) age() ipc.Duration {
 	if t.spawnedAt.IsZero() {
 		return 0
 	}
-	return ipc.Duration(time.Since(t.spawnedAt))
+	return ipc.Duration(time.Since(t.spawnedAt).Round(time.Microsecond))
 }
 
 // recordReady hands the ID over from the claim to the instance record.

@@ -29,7 +29,7 @@ func (s *Supervisor) plan(id string, asked ipc.Spec) (record.Launch, error) {
 		return record.Launch{}, err
 	}
 	if launch == nil || len(launch.Command) == 0 {
-		return record.Launch{}, refuse(ipc.KindUnknownID, "%q matches no service and has not run before: give its command after --, or declare a service", id)
+		return record.Launch{}, refuse(ipc.KindUnknownID, "%q matches no service and has not run before: give its command after --, or declare a service and run `holdfast reload`", id)
 	}
 	launch.Spec = spec.Override(launch.Spec, asked)
 	if err := spec.Check(launch.Spec); err != nil {

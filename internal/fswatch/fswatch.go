@@ -13,7 +13,6 @@ import (
 // Watcher calls subscribers when their paths change.
 type Watcher struct {
 	inotify *fsnotify.Watcher // nil where inotify is not available
-	done    chan struct{}
 
 	// changing orders additions and removals of watches. It is apart from mu
 	// so that events keep draining while one waits for the library.
@@ -24,23 +23,27 @@ type Watcher struct {
 
 type subscriber struct{ notify func() }
 
-// New always returns a usable Watcher. With an error, every Watch reports false.
-func New() (*Watcher, error) {
+var shared struct {
+	once    sync.Once
+	watcher *Watcher
+	err     error
+}
+
+// Shared returns the process's one Watcher, which lasts until it exits. The
+// Watcher is usable even with an error; every Watch then reports false.
+func Shared() (*Watcher, error) {
+	shared.once.Do(func() { shared.watcher, shared.err = open() })
+	return shared.watcher, shared.err
+}
+
+func open() (*Watcher, error) {
 	inotify, err := fsnotify.NewWatcher()
 	if err != nil {
 		return &Watcher{}, err
 	}
-	w := &Watcher{inotify: inotify, done: make(chan struct{}), byPath: map[string][]*subscriber{}}
+	w := &Watcher{inotify: inotify, byPath: map[string][]*subscriber{}}
 	go w.dispatch()
 	return w, nil
-}
-
-// Close ends all watches.
-func (w *Watcher) Close() {
-	if w.inotify != nil {
-		_ = w.inotify.Close()
-		<-w.done
-	}
 }
 
 // Watch calls notify, which must not block, whenever the file at path or
@@ -90,7 +93,6 @@ func (w *Watcher) unwatch(path string, self *subscriber) {
 }
 
 func (w *Watcher) dispatch() {
-	defer close(w.done)
 	for {
 		select {
 		case event, open := <-w.inotify.Events:

@@ -73,7 +73,7 @@ func Open(dir places.Dir, tracking string, delegated bool, warn func(id string, 
 	if h.parent, err = proc.NewParent(); err != nil {
 		return nil, err
 	}
-	if h.watcher, err = fswatch.New(); err != nil {
+	if h.watcher, err = fswatch.Shared(); err != nil {
 		warn("", fmt.Errorf("inotify is not available, so sockets and output are polled: %w", err))
 	}
 	return h, nil
@@ -86,7 +86,7 @@ func (h *Host) chooseTracking(tracking string, delegated bool) error {
 	own, err := proc.OwnCgroup()
 	// If one of our children started this daemon, its tree would never be
 	// empty, and stopping it would kill us.
-	if outside, _, inTree := strings.Cut(own, "/"+h.cgroupPrefix()); inTree {
+	if outside, _, inTree := strings.Cut(own, "/"+h.CgroupPrefix()); inTree {
 		if err := proc.JoinCgroup(outside); err != nil {
 			return fmt.Errorf("cannot leave the cgroup of the child that started this daemon: %w", err)
 		}
@@ -104,14 +104,14 @@ func (h *Host) chooseTracking(tracking string, delegated bool) error {
 	return nil
 }
 
-func (h *Host) cgroupPrefix() string { return "holdfast-" + h.name + "-" }
+// CgroupPrefix begins the name of every cgroup of this state directory.
+func (h *Host) CgroupPrefix() string { return "holdfast-" + h.name + "-" }
 
 // Close lets go of every child, and leaves them running.
 func (h *Host) Close() {
 	for id := range h.attended {
 		h.unattend(id)
 	}
-	h.watcher.Close()
 	h.parent.Close()
 }
 
@@ -128,7 +128,7 @@ func (h *Host) Tracking() string {
 func (h *Host) Tree(id string) proc.Tree {
 	tree := proc.Tree{Tag: proc.TagFor(h.name + id), Locked: []string{h.dir.Output(id), h.dir.Witness(id)}}
 	if h.cgroup != "" {
-		tree.Cgroup = filepath.Join(h.cgroup, h.cgroupPrefix()+ident.Hash(id))
+		tree.Cgroup = filepath.Join(h.cgroup, h.CgroupPrefix()+ident.Hash(id))
 	}
 	return tree
 }

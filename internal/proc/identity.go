@@ -30,6 +30,14 @@ func Identify(pid int) (Identity, error) {
 	return Identity{pid, info.start}, err
 }
 
+// Runs reports whether some live process has pid now. Pid 0, a process outside
+// our namespace, is taken to.
+func Runs(pid int) bool {
+	id, err := Identify(pid)
+	alive, _ := id.Alive()
+	return pid == 0 || err == nil && alive
+}
+
 // Alive reports whether the process still runs. A zombie does not.
 func (id Identity) Alive() (bool, error) {
 	fd, err := id.open()

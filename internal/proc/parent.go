@@ -38,8 +38,12 @@ func NewParent() (*Parent, error) {
 	if err := WearTag(0); err != nil {
 		return nil, err
 	}
-	if err := SealDescriptors(); err != nil {
+	inherited, err := InheritedDescriptors()
+	if err != nil {
 		return nil, err
+	}
+	for _, fd := range inherited {
+		unix.CloseOnExec(fd)
 	}
 	catchIgnoredSignals()
 	p := &Parent{
@@ -65,15 +69,16 @@ func (p *Parent) Close() {
 	<-p.done
 }
 
-// SealDescriptors keeps the descriptors that this process inherited from its children.
-func SealDescriptors() error {
-	fds, err := dirNames("/proc/self/fd")
-	for _, name := range fds {
-		if fd, _ := strconv.Atoi(name); fd > 2 {
-			unix.CloseOnExec(fd)
+// InheritedDescriptors lists those above 2 that a child of ours would inherit.
+func InheritedDescriptors() (fds []int, err error) {
+	names, err := dirNames("/proc/self/fd")
+	for _, name := range names {
+		fd, _ := strconv.Atoi(name)
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); fd > 2 && err == nil && flags&unix.FD_CLOEXEC == 0 {
+			fds = append(fds, fd)
 		}
 	}
-	return err
+	return fds, err
 }
 
 // catchIgnoredSignals keeps children from inheriting ignored signals: exec

@@ -130,7 +130,7 @@ func (tree Tree) Traces() (bool, error) {
 	if populated, err := cgroupPopulated(tree.Cgroup); err != nil || populated {
 		return populated, err
 	}
-	return anyLocked(tree.Locked)
+	return Locked(tree.Locked...)
 }
 
 // members lists the tree's live processes, oldest first. If it finds none,

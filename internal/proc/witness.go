@@ -38,7 +38,8 @@ func OpenWitness(path string) (*os.File, error) {
 	return nil, fmt.Errorf("cannot lock %s: %w", path, err)
 }
 
-func anyLocked(paths []string) (bool, error) {
+// Locked reports whether a witness is held on any of paths. It takes no lock.
+func Locked(paths ...string) (bool, error) {
 	for _, path := range paths {
 		file, err := atomicfile.Open(path, unix.O_RDONLY)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -81,6 +82,11 @@ func holdsAny(pid int, files []fileID) bool {
 			unix.Stat(fmt.Sprintf("/proc/%d/fd/%s", pid, fd), &info) == nil &&
 			slices.Contains(files, fileID{info.Dev, info.Ino})
 	})
+}
+
+// HasOpen reports whether the process shares the witness at path.
+func HasOpen(process Identity, path string) bool {
+	return holdsAny(process.PID, filesOf([]string{path}))
 }
 
 func anyDescriptor(pid int, match func(fd, target string) bool) bool {

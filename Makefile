@@ -1,0 +1,52 @@
+# Everything here needs only Go and make, unless its comment says otherwise.
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
+TAGS ?=
+LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/version.stamped=$(VERSION)
+GOLANGCI_LINT = go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+# The race detector needs a C compiler.
+RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
+KILLS ?= 2000
+
+.PHONY: build install test lint demo torture bench docs dist clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
+
+install: build
+	install -D -m 755 bin/holdfast '$(DESTDIR)$(PREFIX)/bin/holdfast'
+
+# Tests that need root or an outside program skip without it, and say so under -v.
+test:
+	go test $(RACE) -count=1 -timeout=14m ./...
+
+lint:
+	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on: $$unformatted"; exit 1; }
+	go build ./...
+	go build -tags nonats ./...
+	go vet ./...
+	go vet -tags nonats ./...
+	$(GOLANGCI_LINT) run --allow-parallel-runners ./...
+
+demo: build
+	CGO_ENABLED=0 go build -trimpath -o bin/worker ./examples/worker
+	PATH="$(CURDIR)/bin:$$PATH" sh examples/demo.sh
+
+# Root adds cgroup tracking and a second user.
+torture:
+	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./cmd/holdfast -args -kills=$(KILLS)
+
+# Compares with the peers that are installed: s6, runit and supervisor.
+bench: build
+	go run ./internal/bench -holdfast bin/holdfast
+
+# Regenerates the CLI reference from the binary's own help.
+docs:
+	go run ./internal/gendocs -reference docs/cli.md
+
+dist:
+	VERSION='$(VERSION)' sh packaging/dist.sh
+
+clean:
+	rm -rf bin dist

@@ -1,0 +1,144 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gofrs/flock"
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/daemon"
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/probe"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// connect returns a client of a daemon that listens, starting one if need be.
+func (a *app) connect(ctx context.Context) (*ipc.Client, error) {
+	if _, err := probe.Bound(a.dir.Control()); errors.Is(err, probe.ErrNoListener) {
+		if err := a.autostart(ctx); err != nil {
+			return nil, err
+		}
+	} else if err != nil {
+		return nil, a.explainDial(err)
+	}
+	return ipc.NewClient(a.dir.Control()), nil
+}
+
+// ask sends a request that is safe to repeat. It starts the daemon if there is
+// none, and asks the next one if it dies without answering.
+func ask[Reply any](ctx context.Context, a *app, send func(*ipc.Client) (Reply, error)) (reply Reply, err error) {
+	client := ipc.NewClient(a.dir.Control())
+	defer client.Close()
+	const tries = 8
+	for try := range tries {
+		reply, err = send(client)
+		if _, answered := errors.AsType[*ipc.Error](err); err == nil || answered || ctx.Err() != nil {
+			return reply, err
+		}
+		if errors.Is(err, unix.EACCES) {
+			break
+		}
+		time.Sleep(time.Duration(try*try) * 5 * time.Millisecond)
+		if _, err := a.connect(ctx); err != nil {
+			return reply, err
+		}
+	}
+	return reply, a.explainDial(err)
+}
+
+// post is ask for a route that the client has no method for.
+func post[Reply, Request any](ctx context.Context, a *app, path string, request Request) (Reply, error) {
+	return ask(ctx, a, func(client *ipc.Client) (Reply, error) {
+		return ipc.Call[Reply](ctx, client, http.MethodPost, path, request)
+	})
+}
+
+func (a *app) explainDial(err error) error {
+	if errors.Is(err, os.ErrPermission) {
+		return &ipc.Error{Kind: ipc.KindDenied, Message: fmt.Sprintf("access denied: this user may not use %s; its owner can name a group in an access block", a.dir)}
+	}
+	if errors.Is(err, unix.ENOTDIR) {
+		return usagef("cannot use %s as the state directory: it is not a directory", a.dir)
+	}
+	return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf("%v; see %s", err, a.dir.DaemonLog())}
+}
+
+// autostart returns once a daemon listens.
+func (a *app) autostart(ctx context.Context) error {
+	if os.Getenv("HOLDFAST_AUTOSTART") == "0" {
+		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
+			"no daemon is running in %s, and HOLDFAST_AUTOSTART=0 forbids starting one: run `holdfast daemon`", a.dir)}
+	}
+	if err := daemon.PrepareDir(a.dir); err != nil {
+		return err
+	}
+	// The daemon's own lock keeps it single. This one only spares a crowd of
+	// callers from each starting one to find that out.
+	turn := flock.New(a.dir.Join("autostart.lock"))
+	patience, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	defer turn.Close()
+	for {
+		mine, err := turn.TryLock()
+		if _, probeErr := probe.Socket(a.dir.Control()); !errors.Is(probeErr, probe.ErrNoListener) {
+			return nil
+		}
+		if mine || err != nil || patience.Err() != nil {
+			return a.startDaemon(ctx)
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+// startDaemon goes through `daemon --detach`, so that the daemon is not our
+// child: `holdfast exec` becomes a program that would not expect one.
+func (a *app) startDaemon(ctx context.Context) error {
+	command, err := a.daemonProcess(ctx, "--detach")
+	if err != nil {
+		return err
+	}
+	command.Stdout = io.Discard
+	var complaint strings.Builder
+	command.Stderr = &complaint
+	if err := command.Run(); err != nil && ctx.Err() == nil {
+		message := cmp.Or(strings.TrimPrefix(strings.TrimSpace(complaint.String()), "holdfast: "), err.Error())
+		return &ipc.Error{Kind: ipc.KindUnavailable, Message: "cannot start the daemon: " + message}
+	}
+	return ctx.Err()
+}
+
+// daemonProcess prepares `holdfast daemon` for the places in force, in a new
+// session and with none of our descriptors.
+func (a *app) daemonProcess(ctx context.Context, flags ...string) (*exec.Cmd, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	config, err := places.Config(a.configFlag)
+	if err != nil {
+		return nil, err
+	}
+	command := exec.CommandContext(ctx, self, append([]string{"daemon", "--dir", string(a.dir), "--config", config}, flags...)...)
+	command.Dir = "/"
+	command.SysProcAttr = &unix.SysProcAttr{Setsid: true}
+	command.Env = slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		name, _, _ := strings.Cut(entry, "=")
+		return host.IsSystemdVariable(name)
+	})
+	// A nil entry closes that descriptor in the child.
+	inherited, err := proc.InheritedDescriptors()
+	command.ExtraFiles = make([]*os.File, slices.Max(append(inherited, 3))-2)
+	return command, err
+}

@@ -1,0 +1,215 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/atomicfile"
+	"github.com/holdfast/holdfast/internal/daemon"
+	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+func (a *app) daemonCommand() *cobra.Command {
+	var detach, delegated, report bool
+	command := &cobra.Command{
+		Use:   "daemon",
+		Short: "Run the daemon in the foreground",
+		Long: `Run the daemon of the state directory. Commands that need one start it
+themselves, so this is for service managers, containers and debugging.
+
+It first adopts whatever an earlier daemon left running. SIGHUP rereads the
+service files; SIGTERM and SIGINT end it and leave the children running.
+HOLDFAST_TRACKING is auto (the default), cgroup or process.`,
+		Example: "  holdfast daemon\n  HOLDFAST_TRACKING=process holdfast daemon --detach",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			if detach {
+				return a.detach(command.Context(), delegated)
+			}
+			config, err := places.Config(a.configFlag)
+			if err != nil {
+				return err
+			}
+			options := daemon.Options{Dir: a.dir, Config: config, Tracking: os.Getenv("HOLDFAST_TRACKING"), Delegated: delegated}
+			if report {
+				return runReporting(command.Context(), options)
+			}
+			return daemon.Run(command.Context(), options)
+		},
+	}
+	command.Flags().BoolVar(&detach, "detach", false, "start it in the background unless one runs, and return once it listens")
+	command.Flags().BoolVar(&delegated, "delegated", false, "systemd has delegated this process's cgroup (Delegate=yes)")
+	command.Flags().BoolVar(&report, "report", false, "tell descriptor 3 how the start went")
+	_ = command.Flags().MarkHidden("report")
+	return command
+}
+
+// listening is what a detached daemon reports if all is well.
+const listening = "listening"
+
+func runReporting(ctx context.Context, options daemon.Options) error {
+	pipe := os.NewFile(3, "report")
+	tell := func(text string) {
+		_, _ = pipe.WriteString(text) // the starter may have gone, or been told already
+		_ = pipe.Close()
+	}
+	options.Listening = func() { tell(listening) }
+	err := daemon.Run(ctx, options)
+	if errors.Is(err, daemon.ErrRunning) {
+		tell(listening)
+		return nil
+	}
+	if err != nil {
+		tell(err.Error())
+	}
+	return err
+}
+
+func (a *app) detach(ctx context.Context, delegated bool) error {
+	if err := daemon.PrepareDir(a.dir); err != nil {
+		return err
+	}
+	command, err := a.daemonProcess(context.WithoutCancel(ctx), "--report", fmt.Sprint("--delegated=", delegated))
+	if err != nil {
+		return err
+	}
+	// On a full disk it does without a log, so that children can still be stopped.
+	if log, err := atomicfile.Open(a.dir.DaemonLog(), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT); err == nil {
+		defer log.Close()
+		command.Stdout, command.Stderr = log, log
+	}
+	reports, reporter, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer reports.Close()
+	command.ExtraFiles[0] = reporter
+	err = command.Start()
+	_ = reporter.Close()
+	if err != nil {
+		return err
+	}
+	switch report, _ := io.ReadAll(reports); string(report) {
+	case listening:
+		return nil
+	case "":
+		return fmt.Errorf("it died while starting; see %s", a.dir.DaemonLog())
+	default:
+		return errors.New(string(report))
+	}
+}
+
+func (a *app) shutdownCommand() *cobra.Command {
+	var request daemon.ShutdownRequest
+	command := &cobra.Command{
+		Use:   "shutdown",
+		Short: "End the daemon, leaving children running",
+		Long: `End the daemon, and return once it is gone. Children keep running, and the
+next daemon adopts them. With no daemon running this succeeds.
+
+--stop-all first stops every child, and exits 4 if one cannot be seen to stop.
+It keeps orders, so the next daemon starts what "start" and --restart asked for.`,
+		Example: "  holdfast shutdown            # as before an upgrade\n  holdfast shutdown --stop-all",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			farewell, err := a.shutdown(command.Context(), request)
+			if err != nil {
+				return err
+			}
+			if a.json {
+				_ = printJSON(a, farewell)
+			}
+			for _, result := range farewell.Retained {
+				a.explain(result)
+			}
+			if len(farewell.Retained) > 0 {
+				return exitRetained
+			}
+			return nil
+		},
+	}
+	command.Flags().BoolVar(&request.StopAll, "stop-all", false, "stop every child first")
+	return command
+}
+
+func (a *app) shutdown(ctx context.Context, request daemon.ShutdownRequest) (daemon.Farewell, error) {
+	nothing := daemon.Farewell{Retained: []ipc.Result{}}
+	if running, err := daemon.Running(a.dir); err == nil && !running {
+		if !request.StopAll {
+			return nothing, nil
+		}
+		status, err := a.status(ctx)
+		if err != nil || !slices.ContainsFunc(status.IDs, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant || entry.LockHeld }) {
+			return nothing, err
+		}
+	}
+	farewell, err := post[daemon.Farewell](ctx, a, "/v1/shutdown", request)
+	if err != nil {
+		return nothing, err
+	}
+	// Its pid means nothing here if it is in another pid namespace, so wait
+	// for the process only if that is what it seems to be.
+	if process, err := proc.Identify(farewell.PID); err == nil && proc.HasOpen(process, a.dir.DaemonLock()) {
+		ctx, cancel := context.WithTimeout(ctx, time.Minute)
+		defer cancel()
+		if err := process.Await(ctx); err != nil {
+			return farewell, fmt.Errorf("the daemon, pid %d, has not exited: %w", farewell.PID, err)
+		}
+	}
+	return farewell, nil
+}
+
+func (a *app) reloadCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "reload",
+		Short: "Reread the service files",
+		Long: `Make the daemon reread the service files. Running children are left alone, and
+get the new definition at their next start. If a file has a mistake, this shows
+it and exits 2, and the last good configuration stays in force.`,
+		Example: "  holdfast validate /etc/holdfast && holdfast reload",
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			ctx := command.Context()
+			reloaded, err := ask(ctx, a, func(client *ipc.Client) (daemon.Reloaded, error) {
+				return ipc.Call[daemon.Reloaded](ctx, client, http.MethodPost, "/v1/reload", struct{}{})
+			})
+			if err != nil {
+				return err
+			}
+			if a.json {
+				return printJSON(a, reloaded)
+			}
+			a.warnf("reloaded; services declared: %d", len(reloaded.Services))
+			return nil
+		},
+	}
+}
+
+func (a *app) versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print the version",
+		Long:    `Print the version of this binary. "holdfast status" shows that of the daemon.`,
+		Example: "  holdfast version",
+		Args:    cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error {
+			if a.json {
+				return printJSON(a, map[string]string{"version": version.String()})
+			}
+			_, err := fmt.Fprintln(a.stdout, "holdfast", version.String())
+			return err
+		},
+	}
+}

@@ -1,0 +1,88 @@
+package cli
+
+import (
+	"cmp"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// What a shell exits with for a command that it cannot run.
+const (
+	exitCannotRun exitCode = 126
+	exitNotFound  exitCode = 127
+)
+
+func (a *app) execCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "exec ID -- CMD...",
+		Short: "Run CMD in this terminal as the one process of ID",
+		Long: `Take ID, and then become CMD. No holdfast process stays in between, so job
+control, Ctrl-C, the window size and the exit status are CMD's own.
+
+The ID is held until CMD and all that it started have ended, even if the daemon
+dies meanwhile. If the ID is taken this exits 5 and names the holder.`,
+		Example: "  holdfast exec agent@42 -- my-agent --resume 42",
+		RunE: func(command *cobra.Command, args []string) error {
+			id, words, err := idAndCommand(command, args)
+			if err != nil {
+				return err
+			}
+			if len(words) == 0 {
+				return usagef("the command is missing: the form is `holdfast %s`", command.Use)
+			}
+			path, err := proc.FindProgram(words[0], cmp.Or(os.Getenv("PATH"), "/usr/bin:/bin"), ".")
+			if err != nil {
+				return a.cannotRun(err)
+			}
+			result, err := post[ipc.Result](command.Context(), a, "/v1/exec", map[string]string{"id": id})
+			if err != nil {
+				return err
+			}
+			if result.Outcome != ipc.OutcomeRunning {
+				return a.conclude(result)
+			}
+			return a.become(result, path, words)
+		},
+	}
+}
+
+// become marks this process as the root of the ID's tree, and replaces it.
+func (a *app) become(held ipc.Result, path string, words []string) error {
+	if err := proc.WearTag(host.Observe(a.dir).Tree(held.ID).Tag); err != nil {
+		return err
+	}
+	witness, err := proc.OpenWitness(a.dir.Witness(held.ID))
+	if err != nil {
+		return err
+	}
+	defer witness.Close()
+	// A copy that survives exec, above the numbers that scripts use.
+	if _, err := unix.FcntlInt(witness.Fd(), unix.F_DUPFD, 10); err != nil {
+		return err
+	}
+	env := os.Environ()
+	for name, value := range host.Variables(held.ID, held.Socket, held.Generation, held.Resumed) {
+		env = slices.DeleteFunc(env, func(entry string) bool { return strings.HasPrefix(entry, name+"=") })
+		env = append(env, name+"="+value)
+	}
+	for i, word := range words {
+		words[i] = strings.ReplaceAll(word, "{socket}", held.Socket)
+	}
+	return a.cannotRun(proc.Exec(path, words, env))
+}
+
+func (a *app) cannotRun(err error) error {
+	_ = a.report(usagef("%v", err))
+	if proc.IsMissing(err) {
+		return exitNotFound
+	}
+	return exitCannotRun
+}

@@ -1,0 +1,147 @@
+// Package daemon puts the supervisor, the service files, flows and the API
+// together into one process. It holds nothing that a child depends on, so it
+// may be killed at any time.
+package daemon
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/history"
+	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor"
+	"github.com/holdfast/holdfast/systemd"
+)
+
+// Options set up the daemon.
+type Options struct {
+	Dir places.Dir
+	// Config is where the service files are.
+	Config    string
+	Tracking  string
+	Delegated bool
+	// Listening, if set, is called once callers can connect.
+	Listening func()
+}
+
+type daemon struct {
+	Options
+	log        zerolog.Logger
+	history    *history.Writer
+	services   services
+	supervisor *supervisor.Supervisor
+	server     *ipc.Server
+	control    *control
+	flows      flows
+	metrics    metrics
+	// changed hints that the counts in systemd's status line may be out of date.
+	changed chan struct{}
+
+	// ctx ends when the daemon should leave.
+	ctx   context.Context
+	leave context.CancelCauseFunc
+}
+
+// Run serves until a signal or a request ends it, and leaves children running.
+func Run(ctx context.Context, options Options) error {
+	unix.Umask(0o077)
+	signals := make(chan os.Signal, 4)
+	signal.Notify(signals, unix.SIGTERM, unix.SIGINT, unix.SIGHUP, unix.SIGPIPE)
+	defer signal.Stop(signals)
+
+	d := &daemon{Options: options, log: newLogger(os.Stderr), changed: make(chan struct{}, 1)}
+	d.ctx, d.leave = context.WithCancelCause(ctx)
+	defer d.leave(nil)
+	var err error
+	if d.control, err = takeControl(options.Dir); err != nil {
+		return err
+	}
+	defer d.control.release()
+	d.history = history.NewWriter(options.Dir.History(), history.FileLimit)
+	defer d.history.Close()
+	if err := d.open(); err != nil {
+		return err
+	}
+
+	var work sync.WaitGroup
+	work.Go(d.serve)
+	work.Go(func() { d.handleSignals(signals) })
+	if systemd.Supervised() {
+		work.Go(d.reportToSystemd)
+		work.Go(func() { systemd.Watchdog(d.ctx, d.checkAlive) })
+	}
+	if d.Listening != nil {
+		d.Listening()
+	}
+	<-d.ctx.Done()
+	d.close()
+	work.Wait()
+	return nil
+}
+
+// open sweeps the records. Callers meanwhile wait in the socket's queue.
+func (d *daemon) open() (err error) {
+	// A bad file must not keep the daemon from adopting and stopping children.
+	if err := d.services.load(d.Config); err != nil {
+		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + err.Error()})
+	}
+	if err := d.flows.prepare(d); err != nil {
+		return err
+	}
+	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
+	d.supervisor, err = supervisor.Open(supervisor.Config{
+		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated, Services: d.services.find, Events: d.emit,
+	})
+	if err != nil {
+		return err
+	}
+	d.server = d.newServer()
+	if err := d.flows.open(d); err != nil {
+		d.supervisor.Close()
+		return err
+	}
+	_ = d.apply(nil) // which reports for itself
+	return nil
+}
+
+func (d *daemon) close() {
+	systemd.Stopping()
+	d.emit(ipc.Event{Type: "daemon.stopped", PID: os.Getpid(), Detail: context.Cause(d.ctx).Error()})
+	// Stop listening first, so that a new caller starts or waits for the next daemon.
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	var serving sync.WaitGroup
+	serving.Go(func() { d.server.Shutdown(ctx) })
+	d.flows.close()
+	d.supervisor.Close()
+	serving.Wait()
+}
+
+type signalled struct{ os.Signal }
+
+func (s signalled) Error() string { return "signal: " + s.String() }
+
+func (d *daemon) handleSignals(signals <-chan os.Signal) {
+	for {
+		select {
+		case <-d.ctx.Done():
+			return
+		case received := <-signals:
+			switch received {
+			case unix.SIGHUP:
+				_, _ = d.reload() // which reports for itself
+			case unix.SIGPIPE: // whoever read our log has gone
+			default:
+				d.leave(signalled{received})
+			}
+		}
+	}
+}

@@ -1,0 +1,120 @@
+package ipc
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"reflect"
+	"slices"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Access says who, besides the daemon's user and root, may use the API.
+type Access interface {
+	// Group is the group whose members may read status and ensure declared services.
+	Group() (gid uint32, ok bool)
+	// Declared reports whether a declared service serves id.
+	Declared(id string) bool
+}
+
+// authorize is the only check of who may do what.
+func (s *Server) authorize(w http.ResponseWriter, r *http.Request) error {
+	switch caller := peerOf(r.Context()); {
+	case caller.known && (caller.uid == 0 || int(caller.uid) == os.Geteuid()):
+		s.owners.ServeHTTP(w, r)
+	case caller.known && s.isMember(caller):
+		s.members.ServeHTTP(w, r)
+	default:
+		w.Header().Set("Connection", "close")
+		return denied("uid %d is not the daemon's user, root or a member of its access group", caller.uid)
+	}
+	return nil
+}
+
+func (s *Server) isMember(caller peer) bool {
+	if s.config.Access == nil {
+		return false
+	}
+	gid, ok := s.config.Access.Group()
+	return ok && slices.Contains(caller.groups, gid)
+}
+
+func (s *Server) routeMembers() {
+	s.members.Handle("GET /v1/status", Handler(s.status))
+	s.members.Handle("POST /v1/ensure", post(s.ensureAsMember))
+	if s.config.Metrics != nil {
+		s.members.Handle("GET /metrics", s.config.Metrics)
+	}
+	s.members.Handle("/", Handler(func(http.ResponseWriter, *http.Request) error {
+		return denied("the access group may only read status and ensure declared services")
+	}))
+}
+
+func (s *Server) ensureAsMember(ctx context.Context, request EnsureRequest) (Result, error) {
+	// Comparing with a bare request also refuses options that are added later.
+	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout}) {
+		return Result{}, denied("the access group may name a service, but not give a command, environment, path or option")
+	}
+	if !s.config.Access.Declared(request.ID) {
+		return Result{}, denied("%q is not a declared service", request.ID)
+	}
+	result, err := s.config.Backend.Ensure(ctx, request)
+	result.Output = nil // that is the log
+	return result, err
+}
+
+func denied(format string, args ...any) error {
+	return &Error{KindDenied, "access denied: " + fmt.Sprintf(format, args...)}
+}
+
+// peer is who was at the other end of a connection when it was made.
+type peer struct {
+	known  bool
+	pid    int
+	uid    uint32
+	groups []uint32
+}
+
+type peerKey struct{}
+
+func peerOf(ctx context.Context) peer {
+	caller, _ := ctx.Value(peerKey{}).(peer)
+	return caller
+}
+
+func withPeer(ctx context.Context, conn net.Conn) context.Context {
+	unixConn, ok := conn.(*net.UnixConn)
+	if !ok {
+		return ctx
+	}
+	var caller peer
+	if raw, err := unixConn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				caller = peer{true, int(cred.Pid), cred.Uid, append(peerGroups(fd), cred.Gid)}
+			}
+		})
+	}
+	return context.WithValue(ctx, peerKey{}, caller)
+}
+
+// peerGroups asks the kernel rather than /etc/group, which knows neither
+// directory services nor what a process has given up. x/sys has no wrapper.
+func peerGroups(fd uintptr) []uint32 {
+	for groups := make([]uint32, 32); ; {
+		size := uint32(4 * len(groups))
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_PEERGROUPS,
+			uintptr(unsafe.Pointer(&groups[0])), uintptr(unsafe.Pointer(&size)), 0)
+		if errno == 0 {
+			return groups[:size/4]
+		}
+		if errno != unix.ERANGE {
+			return nil
+		}
+		groups = make([]uint32, size/4)
+	}
+}

@@ -1,0 +1,134 @@
+package ipc
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/version"
+)
+
+// Backend is what a Server asks. A supervisor.Supervisor is one.
+type Backend interface {
+	Ensure(context.Context, EnsureRequest) (Result, error)
+	Start(context.Context, EnsureRequest) (Result, error)
+	Restart(context.Context, EnsureRequest) (Result, error)
+	Stop(ctx context.Context, id string) (Result, error)
+	Resolve(context.Context, ResolveRequest) (Result, error)
+	Attach(ctx context.Context, id string, pid int) (Result, error)
+	Status(ids ...string) ([]Entry, error)
+	Prune(ids ...string) ([]string, error)
+}
+
+// ServerConfig sets up a Server.
+type ServerConfig struct {
+	Backend Backend
+	// Daemon is reported in every status.
+	Daemon Daemon
+	// Access, if set, lets in the members of a group.
+	Access Access
+	// Metrics, if set, serves /metrics.
+	Metrics Handler
+}
+
+// Server serves the API on Unix sockets. The peer's credentials decide what it may do.
+type Server struct {
+	config ServerConfig
+	// A caller only ever sees the routes of its own role.
+	owners, members *http.ServeMux
+	patterns        []string
+	http            http.Server
+}
+
+// NewServer returns a Server with the routes of the backend.
+func NewServer(config ServerConfig) *Server {
+	s := &Server{config: config, owners: http.NewServeMux(), members: http.NewServeMux()}
+	s.http = http.Server{
+		Handler:           Handler(s.authorize),
+		ConnContext:       withPeer,
+		ReadHeaderTimeout: time.Minute,
+		MaxHeaderBytes:    httpjson.MaxBody, // a status may name many IDs
+		ErrorLog:          log.New(io.Discard, "", 0),
+	}
+	backend := config.Backend
+	s.Handle("POST /v1/ensure", post(backend.Ensure))
+	s.Handle("POST /v1/start", post(backend.Start))
+	s.Handle("POST /v1/restart", post(backend.Restart))
+	s.Handle("POST /v1/resolve", post(backend.Resolve))
+	s.Handle("POST /v1/stop", post(func(ctx context.Context, request idRequest) (Result, error) {
+		return backend.Stop(ctx, request.ID)
+	}))
+	s.Handle("POST /v1/exec", post(func(ctx context.Context, request idRequest) (Result, error) {
+		return backend.Attach(ctx, request.ID, peerOf(ctx).pid)
+	}))
+	s.Handle("POST /v1/prune", post(func(_ context.Context, request idList) (idList, error) {
+		pruned, err := backend.Prune(request.IDs...)
+		return idList{pruned}, err
+	}))
+	s.Handle("GET /v1/status", s.status)
+	if config.Metrics != nil {
+		s.Handle("GET /metrics", config.Metrics)
+	}
+	s.owners.Handle("/", Handler(func(_ http.ResponseWriter, r *http.Request) error {
+		return &Error{KindNotFound, "there is no route " + r.Method + " " + r.URL.EscapedPath()}
+	}))
+	s.routeMembers()
+	return s
+}
+
+// Handle adds a route, in the syntax of http.ServeMux, for the daemon's own
+// user and root. It must be called before Serve.
+func (s *Server) Handle(pattern string, handler Handler) {
+	s.owners.Handle(pattern, handler)
+	s.patterns = append(s.patterns, pattern)
+}
+
+// Routes lists the patterns that the Server handles.
+func (s *Server) Routes() []string { return s.patterns }
+
+// Serve serves a Unix listener until Shutdown, and then returns nil.
+func (s *Server) Serve(listener net.Listener) error {
+	if err := s.http.Serve(withSpare(listener)); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
+
+// Shutdown closes the listeners, and lets requests finish until ctx ends.
+func (s *Server) Shutdown(ctx context.Context) {
+	if s.http.Shutdown(ctx) != nil {
+		_ = s.http.Close()
+	}
+}
+
+func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
+	entries, err := s.config.Backend.Status(r.URL.Query()["id"]...)
+	if err == nil {
+		httpjson.Write(w, http.StatusOK, Status{&s.config.Daemon, entries})
+	}
+	return err
+}
+
+func post[Request, Reply any](call func(context.Context, Request) (Reply, error)) Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		request, err := httpjson.Read[Request](r, httpjson.MaxBody)
+		if err != nil {
+			return err
+		}
+		reply, err := call(r.Context(), request)
+		if err == nil {
+			httpjson.Write(w, http.StatusOK, reply)
+		}
+		return err
+	}
+}
+
+func writeError(w http.ResponseWriter, reply *Error) {
+	w.Header().Set(versionHeader, version.String())
+	httpjson.Write(w, reply.Kind.httpStatus(), errorBody{reply})
+}

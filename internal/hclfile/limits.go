@@ -11,9 +11,14 @@ import (
 const (
 	maxDepth     = 100
 	maxOperators = 1000
-	// maxPieces bounds the lines, $ and % of one string, which HCL's parser
-	// joins in quadratic time.
-	maxPieces = 20_000
+	// maxTokens bounds one top-level block, since HCL spends some hundred bytes
+	// on each token. It leaves room for 100,000 steps in one formula.
+	maxTokens = 6_000_000
+	// maxStringCost bounds a string's bytes times its pieces, which are its
+	// lines, $ and % signs. HCL's parser copies the string for each piece.
+	maxStringCost = 1 << 30
+	// chunkTokens is about how much is parsed at a time.
+	chunkTokens = 50_000
 )
 
 // level is one open bracket, string, heredoc or template directive.
@@ -21,6 +26,8 @@ type level struct {
 	closer byte
 	// marker ends a heredoc.
 	marker []byte
+	// start is where a string or heredoc begins.
+	start int
 	// count is the operators since the last comma or `=`, or a string's pieces.
 	count int
 }
@@ -44,13 +51,27 @@ type limiter struct {
 	operators int
 }
 
-// checkLimits returns the first limit that text breaks, and where.
-func checkLimits(text []byte) (offset int, err error) {
-	for l := newLimiter(text); l.at < len(text) && err == nil; {
-		offset = l.at
-		err = l.step()
+// split cuts text between top-level blocks into chunks that can be parsed one
+// at a time, and returns where each ends. With an error, the last offset is
+// where text breaks a limit.
+func split(text []byte) (ends []int, err error) {
+	l, tokens := newLimiter(text), 0
+	for l.at < len(text) {
+		start := l.at
+		if err := l.step(); err != nil {
+			return append(ends, start), err
+		}
+		if text[start] != ' ' && text[start] != '\t' {
+			tokens++
+		}
+		if tokens > maxTokens {
+			return append(ends, start), errors.New("a block is past the limit of 6,000,000 tokens: split it")
+		}
+		if tokens > chunkTokens && len(l.levels) == 1 && text[start] == '\n' {
+			ends, tokens = append(ends, l.at), 0
+		}
 	}
-	return offset, err
+	return append(ends, len(text)), nil
 }
 
 // BlockTypes yields the names that stand outside every bracket of source: in a
@@ -148,7 +169,7 @@ func (l *limiter) stepCode() error {
 	case l.accept("<<"):
 		l.accept("-")
 		if marker := l.acceptWhile(inName); len(marker) > 0 && l.accept("\n") {
-			l.push(level{closer: closesHeredoc, marker: marker})
+			l.push(level{closer: closesHeredoc, marker: marker, start: l.at})
 		}
 	case l.accept("=="), l.accept("!="), l.accept("<="), l.accept(">="), l.accept("=>"), l.accept("&&"), l.accept("||"):
 		l.countOperator()
@@ -162,7 +183,7 @@ func (l *limiter) stepCode() error {
 func (l *limiter) punctuation(c byte) {
 	switch c {
 	case '"':
-		l.push(level{closer: '"'})
+		l.push(level{closer: '"', start: l.at})
 	case '(':
 		l.push(level{closer: ')'})
 	case '{':
@@ -234,8 +255,8 @@ func (l *limiter) stepTemplate(template *level) error {
 		l.at++
 		l.acceptWhile(func(c byte) bool { return strings.IndexByte("\"\\$%\n", c) < 0 })
 	}
-	if template.count > maxPieces {
-		return fmt.Errorf("a string is past the limit of %d lines, $ and %% signs: move it to a file of its own", maxPieces)
+	if int64(template.count)*int64(l.at-template.start) > maxStringCost {
+		return errors.New("a string is too long: its lines times its bytes are past the limit of 2^30; move it to a file of its own")
 	}
 	return nil
 }

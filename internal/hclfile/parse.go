@@ -3,6 +3,7 @@ package hclfile
 import (
 	"bytes"
 	"errors"
+	"maps"
 	"math"
 	"unicode/utf8"
 
@@ -19,25 +20,37 @@ func Parse(sources []Source) ([]*hclsyntax.Body, *Report, error) {
 	report := new(Report)
 	var bodies []*hclsyntax.Body
 	for _, source := range sources {
-		text, ok := report.admit(source)
-		if !ok {
-			continue
-		}
-		file, diagnostics := hclsyntax.ParseConfig(text, source.Name, hcl.InitialPos)
-		if report.addSyntax(diagnostics) {
-			body := file.Body.(*hclsyntax.Body)
-			report.tame(body)
-			bodies = append(bodies, body)
+		if text, ends := report.admit(source); ends != nil {
+			bodies = append(bodies, report.parse(source.Name, text, ends))
 		}
 	}
 	return bodies, report, report.Err()
 }
 
+// parse takes a large file a chunk at a time, which bounds the memory for its
+// tokens, and stops at the first chunk with bad syntax.
+func (r *Report) parse(name string, text []byte, ends []int) *hclsyntax.Body {
+	whole, at := &hclsyntax.Body{Attributes: hclsyntax.Attributes{}}, hcl.InitialPos
+	for _, end := range ends {
+		chunk := text[at.Byte:end]
+		file, diagnostics := hclsyntax.ParseConfig(chunk, name, at)
+		if !r.addSyntax(diagnostics) {
+			break
+		}
+		body := file.Body.(*hclsyntax.Body)
+		r.tame(body)
+		maps.Copy(whole.Attributes, body.Attributes)
+		whole.Blocks = append(whole.Blocks, body.Blocks...)
+		at.Byte, at.Line = end, at.Line+bytes.Count(chunk, []byte("\n"))
+	}
+	return whole
+}
+
 // ParseExpression is Parse for one expression.
 func ParseExpression(source Source) (hclsyntax.Expression, *Report, error) {
 	report := new(Report)
-	text, ok := report.admit(source)
-	if !ok {
+	text, ends := report.admit(source)
+	if ends == nil {
 		return nil, nil, report.Err()
 	}
 	expr, diagnostics := hclsyntax.ParseExpression(bytes.TrimRight(text, "\n"), source.Name, hcl.InitialPos)
@@ -47,27 +60,29 @@ func ParseExpression(source Source) (hclsyntax.Expression, *Report, error) {
 	return expr, report, report.Err()
 }
 
-// admit decodes source, keeps its text for snippets, and says if HCL may see it.
-func (r *Report) admit(source Source) ([]byte, bool) {
+// admit decodes source and keeps its text for snippets. It returns the ends of
+// the text's chunks, or none if HCL must not see it.
+func (r *Report) admit(source Source) (text []byte, ends []int) {
 	text, err := decode(source.Content)
 	if r.texts == nil {
 		r.texts = map[string][]byte{}
 	}
 	r.texts[source.Name] = text
-	offset := len(text)
+	ends = []int{len(text)}
 	if err == nil {
-		offset, err = checkLimits(text)
+		ends, err = split(text)
 	}
-	if err != nil {
-		before := text[:offset]
-		at := hcl.Pos{
-			Byte:   offset,
-			Line:   1 + bytes.Count(before, []byte("\n")),
-			Column: 1 + utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]),
-		}
-		r.Addf(hcl.Range{Filename: source.Name, Start: at, End: at}, "cannot read this: %v", err)
+	if err == nil {
+		return text, ends
 	}
-	return text, err == nil
+	before := text[:ends[len(ends)-1]]
+	at := hcl.Pos{
+		Byte:   len(before),
+		Line:   1 + bytes.Count(before, []byte("\n")),
+		Column: 1 + utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]),
+	}
+	r.Addf(hcl.Range{Filename: source.Name, Start: at, End: at}, "cannot read this: %v", err)
+	return nil, nil
 }
 
 // addSyntax keeps the first diagnostic of each line, since the others follow

@@ -86,8 +86,9 @@ func (p *Problem) detailed() string {
 func (p *Problem) quote(text []byte, at hcl.Range) {
 	const context = 100
 	start := min(at.Start.Byte, len(text))
-	before := text[bytes.LastIndexByte(text[:start], '\n')+1 : start]
-	rest, _, _ := bytes.Cut(text[start:], []byte("\n"))
+	before, rest := text[max(start-context-1, 0):start], text[start:min(start+context+1, len(text))]
+	before = before[bytes.LastIndexByte(before, '\n')+1:]
+	rest, _, _ = bytes.Cut(rest, []byte("\n"))
 	var lead, tail string
 	if len(before) > context {
 		before, lead = before[len(before)-context:], "..."

@@ -1,0 +1,1 @@
+# größeservice "café" {  text = <<-EOT    one 🚀    two  EOT}

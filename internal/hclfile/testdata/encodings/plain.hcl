@@ -1,0 +1,7 @@
+# größe
+service "café" {
+  text = <<-EOT
+    one 🚀
+    two
+  EOT
+}

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/holdfast/holdfast/internal/flow"
 	"github.com/holdfast/holdfast/internal/shell"
@@ -121,7 +122,7 @@ func stepNode(graph *flow.Graph, index int, states States) node {
 		if len(detail) > maxDetail {
 			detail = append(detail[:maxDetail], '…')
 		}
-		n.lines = append(n.lines, string(detail))
+		n.lines = append(n.lines, strings.NewReplacer(" && ", " &&\n", " || ", " ||\n").Replace(string(detail)))
 	}
 	if step.Async {
 		n.lines = append(n.lines, "async")

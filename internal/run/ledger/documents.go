@@ -1,0 +1,123 @@
+package ledger
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/flow"
+)
+
+// Snapshot is a run's first document. It freezes all that the run depends on,
+// secrets included.
+type Snapshot struct {
+	Sources flow.Sources      `json:"sources"`
+	Vars    map[string]string `json:"vars,omitempty"`
+	// Environ and Umask are as in ipc.Spec.
+	Environ     []byte `json:"environ,omitempty"`
+	Umask       string `json:"umask,omitempty"`
+	MaxParallel int    `json:"max_parallel"`
+	FailFast    bool   `json:"fail_fast,omitempty"`
+	// Outline lets a run be shown without compiling it.
+	Outline []Label `json:"outline"`
+	// Reuse holds, by step, the results that a retry took over.
+	Reuse map[string]Output `json:"reuse,omitempty"`
+}
+
+// Label names one step.
+type Label struct {
+	Name string    `json:"name"`
+	Kind flow.Kind `json:"kind"`
+}
+
+// Header is what makes a run exist: created after the snapshot, deleted before it.
+type Header struct {
+	Path    string    `json:"path"`
+	Key     string    `json:"key,omitempty"`
+	Created time.Time `json:"created"`
+	// TraceID is that of the request that began the run.
+	TraceID string `json:"trace_id"`
+	RetryOf string `json:"retry_of,omitempty"`
+}
+
+// Lookup leads from a key to its run.
+type Lookup struct {
+	Run string `json:"run"`
+}
+
+// Callback is the record of an async task, written before it is dispatched.
+type Callback struct {
+	Step        string `json:"step"`
+	Input       Input  `json:"input"`
+	TokenSHA256 []byte `json:"token_sha256"`
+	// Expires is zero for a callback that never does.
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Input is what an async task was dispatched with, less its token.
+type Input struct {
+	Command []string          `json:"command"`
+	Env     map[string]string `json:"env,omitempty"`
+	Cwd     string            `json:"cwd"`
+}
+
+// Result closes a callback. Senders, expiry and cancellation all race to create
+// this one document, so exactly one of them wins.
+type Result struct {
+	Time   time.Time       `json:"time"`
+	Status ResultStatus    `json:"status"`
+	Value  json.RawMessage `json:"value,omitempty"`
+}
+
+// ResultStatus says what closed a callback.
+type ResultStatus string
+
+// A sender gives one of the first two. Withdrawn means that the task was
+// cancelled, or that its command failed.
+const (
+	ResultCompleted ResultStatus = "completed"
+	ResultFailed    ResultStatus = "failed"
+	ResultExpired   ResultStatus = "expired"
+	ResultWithdrawn ResultStatus = "withdrawn"
+)
+
+// Suspension says that a run has nothing to do until one of Awaits has a result.
+type Suspension struct {
+	Time   time.Time `json:"time"`
+	Awaits []Ticket  `json:"awaits"`
+}
+
+// Ticket refers to a callback.
+type Ticket struct {
+	ID      string    `json:"id"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Expired reports whether the callback's time is up.
+func (t Ticket) Expired(now time.Time) bool { return !t.Expires.IsZero() && !now.Before(t.Expires) }
+
+// Claim is the right to resume a run after one suspension.
+type Claim struct {
+	Time    time.Time `json:"time"`
+	Holder  Holder    `json:"holder"`
+	TraceID string    `json:"trace_id"`
+}
+
+// Holder identifies a process for all time.
+type Holder struct {
+	Boot       string `json:"boot"`
+	PID        int    `json:"pid"`
+	StartTicks uint64 `json:"start_ticks"`
+}
+
+// Cancellation is the order to cancel a run.
+type Cancellation struct {
+	Time time.Time `json:"time"`
+}
+
+// End is a run's last document.
+type End struct {
+	Time  time.Time `json:"time"`
+	State RunState  `json:"state"`
+	// Error is set if the run failed for a cause that is no step's.
+	Error string `json:"error,omitempty"`
+}

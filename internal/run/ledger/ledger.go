@@ -1,0 +1,189 @@
+// Package ledger is the stored form of runs: which documents there are, where
+// they go, and what state follows from those that exist. docs/flows.md lists them.
+package ledger
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/store"
+)
+
+// version rises when a document changes in a way that an older reader would misread.
+const version = 1
+
+// The ways in which a document that exists can be unreadable for good.
+var (
+	ErrDamaged = errors.New("it is damaged")
+	ErrNewer   = errors.New("a newer holdfast wrote it")
+)
+
+// Ledger is the runs in one store.
+type Ledger struct {
+	Store store.Store
+}
+
+// Runs returns the ID of every run, including those half made or half purged.
+func (l Ledger) Runs() ([]string, error) { return l.Store.List("runs") }
+
+// Lookup is the document that leads from key to a run.
+func (l Ledger) Lookup(key string) Document[Lookup] {
+	return Document[Lookup]{l.Store, "keys/" + ident.Hash(key)}
+}
+
+// Run returns the documents of one run, which need not exist.
+func (l Ledger) Run(id string) Run { return Run{id, l.Store} }
+
+// Run names the documents of one run.
+type Run struct {
+	ID    string
+	store store.Store
+}
+
+func (r Run) folder() string { return "runs/" + r.ID }
+
+func in[T any](r Run, format string, args ...any) Document[T] {
+	return Document[T]{r.store, r.folder() + "/" + fmt.Sprintf(format, args...)}
+}
+
+// Snapshot is the frozen flow.
+func (r Run) Snapshot() Document[Snapshot] { return in[Snapshot](r, "snapshot") }
+
+// Header makes the run exist.
+func (r Run) Header() Document[Header] { return in[Header](r, "header") }
+
+// Page is the nth page of the journal.
+func (r Run) Page(n int) Document[Page] { return in[Page](r, "journal/%08d", n) }
+
+// Callback is the record of one dispatch of an async task.
+func (r Run) Callback(id string) Document[Callback] { return in[Callback](r, "callback.%s", id) }
+
+// Result closes the callback.
+func (r Run) Result(id string) Document[Result] { return in[Result](r, "result.%s", id) }
+
+// Suspension is the nth time that the run had only callbacks to wait for.
+func (r Run) Suspension(n int) Document[Suspension] { return in[Suspension](r, "suspension.%d", n) }
+
+// Claim is the nth claim on a suspension. The first resumes the run; each later
+// one supersedes a holder that was seen dead.
+func (r Run) Claim(suspension, n int) Document[Claim] {
+	return in[Claim](r, "claim.%d.%d", suspension, n)
+}
+
+// Cancellation orders the run to stop.
+func (r Run) Cancellation() Document[Cancellation] { return in[Cancellation](r, "cancellation") }
+
+// End finishes the run.
+func (r Run) End() Document[End] { return in[End](r, "end") }
+
+// Delete removes every document of the run, in no particular order.
+func (r Run) Delete() error { return r.store.Delete(r.folder()) }
+
+// Replay reads the whole journal.
+func (r Run) Replay() (*History, error) {
+	pages, err := r.store.List(r.folder() + "/journal")
+	if err != nil {
+		return nil, err
+	}
+	history := &History{}
+	if _, err := r.CatchUp(history); err != nil {
+		return nil, err
+	}
+	if history.Pages < len(pages) {
+		return nil, r.Page(history.Pages+1).unreadable(ErrDamaged, errors.New("it is missing"))
+	}
+	return history, nil
+}
+
+// CatchUp adds to history the pages that it lacks, and returns them.
+func (r Run) CatchUp(history *History) (added []Page, err error) {
+	for {
+		next := r.Page(history.Pages + 1)
+		page, err := next.Get()
+		if errors.Is(err, store.ErrNotFound) {
+			return added, nil
+		} else if err != nil {
+			return nil, err
+		}
+		if err := history.check(page); err != nil {
+			return nil, next.unreadable(ErrDamaged, err)
+		}
+		history.Add(page)
+		added = append(added, page)
+	}
+}
+
+// Document is the place of one document of type T.
+type Document[T any] struct {
+	store store.Store
+	key   string
+}
+
+type envelope[T any] struct {
+	Version int `json:"version"`
+	Data    *T  `json:"data"`
+}
+
+func encode[T any](value T) ([]byte, error) {
+	var data bytes.Buffer
+	err := httpjson.Encode(&data, envelope[T]{version, &value})
+	return data.Bytes(), err
+}
+
+// Create writes the document durably, or returns store.ErrExists.
+func (d Document[T]) Create(value T) error {
+	data, err := encode(value)
+	if err != nil {
+		return err
+	}
+	return d.store.Create(d.key, data)
+}
+
+// Assert is Create for a writer that tries again after an error, which may have
+// come too late to stop the write: finding this very value there is success.
+func (d Document[T]) Assert(value T) error {
+	err := d.Create(value)
+	if !errors.Is(err, store.ErrExists) {
+		return err
+	}
+	found, getErr := d.store.Get(d.key)
+	if ours, _ := encode(value); getErr != nil || bytes.Equal(found, ours) {
+		return getErr
+	}
+	return err
+}
+
+// Get reads the document, or returns store.ErrNotFound.
+func (d Document[T]) Get() (T, error) {
+	var none T
+	data, err := d.store.Get(d.key)
+	if err != nil {
+		return none, fmt.Errorf("cannot read %s: %w", d.key, err)
+	}
+	// A newer document may not fit T; Unmarshal fills in the version all the same.
+	var read envelope[T]
+	err = json.Unmarshal(data, &read)
+	switch {
+	case read.Version > version:
+		return none, d.unreadable(ErrNewer, fmt.Errorf("its format is %d, and this one reads up to %d", read.Version, version))
+	case err != nil:
+		return none, d.unreadable(ErrDamaged, err)
+	case read.Version < 1 || read.Data == nil:
+		return none, d.unreadable(ErrDamaged, errors.New("it has no version or no data"))
+	}
+	return *read.Data, nil
+}
+
+// Exists reports whether the document has been created.
+func (d Document[T]) Exists() (bool, error) { return d.store.Exists(d.key) }
+
+// Delete removes the document. Only a purge does that.
+func (d Document[T]) Delete() error { return d.store.Delete(d.key) }
+
+func (d Document[T]) unreadable(how, cause error) error {
+	return fmt.Errorf("cannot read %s: %w: %w", d.key, how, cause)
+}

@@ -134,8 +134,8 @@ func (h *History) Formula(name string) State {
 	return Pending
 }
 
-// Add appends a page.
-func (h *History) Add(page Page) {
+// Add appends a page, and returns each step's progress after each transition.
+func (h *History) Add(page Page) (moves []Progress) {
 	if h.steps == nil {
 		h.steps, h.formulas = map[string]Progress{}, map[string]State{}
 	}
@@ -157,7 +157,9 @@ func (h *History) Add(page Page) {
 		}
 		progress.Transition = next
 		h.steps[next.Step] = progress
+		moves = append(moves, progress)
 	}
+	return moves
 }
 
 // check refuses a page that no scheduler could have added to h.

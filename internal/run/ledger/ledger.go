@@ -90,7 +90,7 @@ func (r Run) Replay() (*History, error) {
 		return nil, err
 	}
 	history := &History{}
-	if _, err := r.CatchUp(history); err != nil {
+	if err := r.CatchUp(history, func(Progress) {}); err != nil {
 		return nil, err
 	}
 	if history.Pages < len(pages) {
@@ -99,21 +99,23 @@ func (r Run) Replay() (*History, error) {
 	return history, nil
 }
 
-// CatchUp adds to history the pages that it lacks, and returns them.
-func (r Run) CatchUp(history *History) (added []Page, err error) {
+// CatchUp adds to history the pages that it lacks, telling moved of each
+// transition of a step.
+func (r Run) CatchUp(history *History, moved func(Progress)) error {
 	for {
 		next := r.Page(history.Pages + 1)
 		page, err := next.Get()
 		if errors.Is(err, store.ErrNotFound) {
-			return added, nil
+			return nil
 		} else if err != nil {
-			return nil, err
+			return err
 		}
 		if err := history.check(page); err != nil {
-			return nil, next.unreadable(ErrDamaged, err)
+			return next.unreadable(ErrDamaged, err)
 		}
-		history.Add(page)
-		added = append(added, page)
+		for _, progress := range history.Add(page) {
+			moved(progress)
+		}
 	}
 }
 

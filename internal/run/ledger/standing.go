@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -58,12 +59,16 @@ func (r Run) Standing() (Standing, error) {
 
 	switch {
 	case has(r.End().key):
-		if standing.End, err = r.End().Get(); err != nil {
+		if standing.End, err = r.End().Get(); err == nil && !standing.End.State.Ended() {
+			err = r.End().unreadable(ErrDamaged, fmt.Errorf("%q is not a final state", standing.End.State))
+		}
+		if errors.Is(err, ErrDamaged) {
+			// That the document exists still says that the run is over.
+			standing.End = End{State: RunFailed, Error: err.Error()}
+		} else if err != nil {
 			return Standing{}, err
 		}
-		if standing.State = standing.End.State; !standing.State.Ended() {
-			return Standing{}, r.End().unreadable(ErrDamaged, fmt.Errorf("%q is not a final state", standing.State))
-		}
+		standing.State = standing.End.State
 	case standing.Suspensions > 0 && standing.Claims == 0:
 		suspension, err := r.Suspension(standing.Suspensions).Get()
 		if err != nil {

@@ -1,0 +1,306 @@
+// Package schedule decides what a run does next. It is pure: history and events
+// go in, effects come out as data, and it has no clock, IO or goroutine. After
+// New, an event costs time only for the edges that it touches.
+package schedule
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+)
+
+// Policy is what the user chose for one run.
+type Policy struct {
+	// MaxParallel limits the tasks that run at once. Gates and waits take no
+	// slot, or they could keep out the task that they wait for.
+	MaxParallel int
+	// FailFast ends the run at the first failure, except for the formulas that
+	// exist to handle one.
+	FailFast bool
+}
+
+// Turn is what the driver must do, in this order: persist Record, and only then
+// act on the rest. Steps are indexes into the graph.
+type Turn struct {
+	Record []ledger.Transition
+	// Adopt lists the steps that an earlier driver left running or waiting.
+	Adopt []int
+	Start []int
+	// Stop lists running or waiting steps. Each still reports its outcome.
+	Stop []int
+	// Run is running while an outcome is due from a step that runs, waiting if
+	// only callbacks are due, and otherwise final.
+	Run ledger.RunState
+}
+
+// Outcome is the news from a step that was running or waiting.
+type Outcome struct {
+	// State is succeeded, failed or cancelled; waiting if an async task was
+	// accepted; or pending if an adopted step must be started afresh, which
+	// does not count as an attempt.
+	State   ledger.State
+	Output  *ledger.Output
+	Failure *ledger.Failure
+}
+
+// Scheduler schedules one run.
+type Scheduler struct {
+	graph    *flow.Graph
+	policy   Policy
+	steps    []step
+	formulas []formula
+	count    map[ledger.State]int
+	lanes
+
+	// unsettled holds pending steps whose circumstances have changed.
+	unsettled []int
+	cancelled bool
+	// firstFailure is set once FailFast has taken effect.
+	firstFailure string
+	turn         Turn
+}
+
+type step struct {
+	state   ledger.State
+	attempt int
+	began   bool
+	queued  bool
+	// unmet counts the steps whose held lists have this one.
+	unmet int
+	held  []int
+	// stale marks a wait that succeeded under an earlier driver. No wait's value
+	// is stored, so it runs again, reopened, if a step still needs it.
+	stale, reopened bool
+}
+
+// New returns the scheduler of a run that has come as far as history.
+func New(graph *flow.Graph, policy Policy, history *ledger.History) *Scheduler {
+	s := &Scheduler{graph: graph, policy: policy, steps: make([]step, len(graph.Steps)), count: map[ledger.State]int{}}
+	for i, defined := range graph.Steps {
+		past := history.Step(defined.Name)
+		s.steps[i] = step{
+			state: past.State, attempt: past.Attempt, began: past.Began,
+			stale: defined.Kind == flow.KindWait && past.State == ledger.Succeeded,
+		}
+	}
+	s.restoreFormulas(history)
+	for i, defined := range graph.Steps {
+		s.tally(i, +1)
+		switch s.steps[i].state {
+		case ledger.Pending:
+			s.unsettled = append(s.unsettled, i)
+		case ledger.Running, ledger.Waiting:
+			s.turn.Adopt = append(s.turn.Adopt, i)
+		}
+		if defined.Name == history.LastStarted && graph.Formulas[defined.Formula].Alone {
+			s.alone = s.laneOf(i)
+		}
+	}
+	if failed := slices.IndexFunc(s.steps, func(st step) bool { return st.state == ledger.Failed }); failed >= 0 {
+		s.failFast(failed)
+	}
+	return s
+}
+
+// Report takes the outcome of a step.
+func (s *Scheduler) Report(i int, outcome Outcome) {
+	st := &s.steps[i]
+	next := ledger.Transition{State: outcome.State, Output: outcome.Output, Failure: outcome.Failure}
+	switch {
+	case outcome.State == ledger.Pending:
+		st.attempt--
+		next.Reason = "it starts afresh, since the daemon restarted"
+	case outcome.State == ledger.Failed && s.mayRetry(i, outcome.Failure):
+		next.State = ledger.Pending
+		next.Reason = fmt.Sprintf("attempt %d of %d failed", st.attempt, s.graph.Steps[i].Retries+1)
+	}
+	s.move(i, next)
+	switch {
+	case next.State == ledger.Pending:
+		s.unsettled = append(s.unsettled, i)
+	case next.State == ledger.Failed:
+		s.failFast(i)
+	case next.State == ledger.Waiting && s.doomed(i):
+		s.turn.Stop = append(s.turn.Stop, i)
+	}
+}
+
+// mayRetry refuses after a retained lock: the failed attempt may still be running.
+func (s *Scheduler) mayRetry(i int, failure *ledger.Failure) bool {
+	return s.steps[i].attempt <= s.graph.Steps[i].Retries && failure.Kind != ledger.Retained && !s.doomed(i)
+}
+
+// Cancel stops what runs and starts nothing more.
+func (s *Scheduler) Cancel() {
+	if !s.cancelled {
+		s.cancelled = true
+		s.abandonDoomed()
+	}
+}
+
+func (s *Scheduler) failFast(failed int) {
+	if s.policy.FailFast && s.firstFailure == "" && !s.cancelled {
+		s.firstFailure = s.graph.Steps[failed].Name
+		s.abandonDoomed()
+	}
+}
+
+// doomed reports whether the step may no longer run.
+func (s *Scheduler) doomed(i int) bool {
+	spared := s.formulas[s.graph.Steps[i].Formula].handlesFailure || s.steps[i].reopened
+	return s.cancelled || s.firstFailure != "" && !spared
+}
+
+func (s *Scheduler) abandonDoomed() {
+	for i := range s.steps {
+		switch state := s.steps[i].state; {
+		case state.Ended() || !s.doomed(i):
+		case state != ledger.Pending:
+			s.turn.Stop = append(s.turn.Stop, i)
+		case s.cancelled || s.formulas[s.graph.Steps[i].Formula].unmet == 0:
+			s.abandon(i)
+		}
+	}
+}
+
+func (s *Scheduler) abandon(i int) {
+	if s.cancelled {
+		s.move(i, ledger.Transition{State: ledger.Cancelled})
+	} else {
+		s.skip(i, s.firstFailure+" failed, and the run fails fast")
+	}
+}
+
+func (s *Scheduler) skip(i int, reason string) {
+	s.move(i, ledger.Transition{State: ledger.Skipped, Reason: reason})
+}
+
+// Next returns what follows from the events since the last call.
+func (s *Scheduler) Next() Turn {
+	for len(s.unsettled) > 0 {
+		s.consider(pop(&s.unsettled))
+	}
+	s.dispatch()
+	turn := s.turn
+	s.turn, turn.Run = Turn{}, s.runState()
+	return turn
+}
+
+func (s *Scheduler) runState() ledger.RunState {
+	switch {
+	case s.count[ledger.Running] > 0:
+		return ledger.RunRunning
+	case s.count[ledger.Waiting] > 0:
+		return ledger.RunWaiting
+	case s.cancelled && s.count[ledger.Cancelled]+s.count[ledger.Failed] > 0:
+		return ledger.RunCancelled
+	case s.count[ledger.Failed] > 0:
+		return ledger.RunFailed
+	}
+	return ledger.RunCompleted
+}
+
+// consider skips a pending step, queues it, or leaves it with what it waits for.
+func (s *Scheduler) consider(i int) {
+	st, defined := &s.steps[i], &s.graph.Steps[i]
+	switch own := &s.formulas[defined.Formula]; {
+	case st.state != ledger.Pending || st.queued || own.unmet > 0:
+		return
+	case own.barred != "":
+		s.skip(i, own.barred)
+		return
+	case s.doomed(i):
+		s.abandon(i)
+		return
+	}
+	needs := defined.Needs
+	if st.began {
+		needs = defined.Reads // its place in the order was settled when it first ran
+	}
+
+	for _, need := range needs {
+		switch state := s.steps[need].state; {
+		case !state.Ended():
+			s.hold(i, need)
+		case state != ledger.Succeeded:
+			s.skip(i, fmt.Sprintf("it needs %s, which %s", s.graph.Steps[need].Name, pastTense(state)))
+			return
+		}
+	}
+	if st.unmet > 0 {
+		return
+	}
+	for _, need := range needs {
+		if s.steps[need].stale {
+			s.reopen(need)
+			s.hold(i, need)
+		}
+	}
+	if st.unmet == 0 {
+		s.enqueue(i)
+	}
+}
+
+func (s *Scheduler) hold(i, need int) {
+	s.steps[i].unmet++
+	s.steps[need].held = append(s.steps[need].held, i)
+}
+
+// reopen records nothing: until the wait runs again, a crash finds it stale again.
+func (s *Scheduler) reopen(wait int) {
+	s.tally(wait, -1)
+	s.steps[wait] = step{state: ledger.Pending, began: true, reopened: true}
+	s.tally(wait, +1)
+	s.unsettled = append(s.unsettled, wait)
+}
+
+func (s *Scheduler) start(i int) {
+	s.beginFormula(s.graph.Steps[i].Formula)
+	s.steps[i].attempt++
+	s.steps[i].began, s.steps[i].queued = true, false
+	s.move(i, ledger.Transition{State: ledger.Running})
+	s.turn.Start = append(s.turn.Start, i)
+}
+
+// move records a step's transition and passes on its end.
+func (s *Scheduler) move(i int, next ledger.Transition) {
+	st := &s.steps[i]
+	s.tally(i, -1)
+	st.state = next.State
+	s.tally(i, +1)
+	next.Step, next.Attempt = s.graph.Steps[i].Name, st.attempt
+	s.turn.Record = append(s.turn.Record, next)
+	if !next.State.Ended() {
+		return
+	}
+	for _, dependent := range st.held {
+		if s.steps[dependent].unmet--; s.steps[dependent].unmet == 0 || next.State != ledger.Succeeded {
+			s.unsettled = append(s.unsettled, dependent)
+		}
+	}
+	st.held = nil
+	s.endFormulaIfDone(s.graph.Steps[i].Formula)
+}
+
+// tally adds a step to, or takes it from, every count that its state belongs in.
+func (s *Scheduler) tally(i, delta int) {
+	state, defined := s.steps[i].state, &s.graph.Steps[i]
+	s.count[state] += delta
+	s.formulas[defined.Formula].count[state] += delta
+	s.laneOf(i).tally(defined.Kind, state, delta)
+}
+
+func pastTense(state ledger.State) string {
+	if state == ledger.Failed || state == ledger.Succeeded {
+		return string(state)
+	}
+	return "was " + string(state)
+}
+
+func pop[T any](queue *[]T) T {
+	first := (*queue)[0]
+	*queue = (*queue)[1:]
+	return first
+}

@@ -1,0 +1,68 @@
+package task
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/holdfast/holdfast/internal/output"
+)
+
+// MaxResult is the limit on what a step may hand on: a task's stdout, a probe's
+// reply or a callback's body.
+const MaxResult = 1 << 20
+
+// ErrTooLarge says that a result is past MaxResult.
+var ErrTooLarge = errors.New("over the limit of 1 MiB")
+
+// ReadResult reads all of r, or returns ErrTooLarge.
+func ReadResult(r io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, MaxResult+1))
+	if len(data) > MaxResult {
+		return nil, ErrTooLarge
+	}
+	return data, err
+}
+
+// Files is the path that the names of one attempt's files begin with.
+type Files string
+
+func (f Files) status() string { return string(f) + ".status" }
+
+// Stdout is where the command prints.
+func (f Files) Stdout() string { return string(f) + ".stdout" }
+
+// Stderr appears once the command has ended, if it printed any. Until then that
+// is the log of its ID.
+func (f Files) Stderr() string { return string(f) + ".stderr" }
+
+// ReadStdout returns what the command printed, or ErrTooLarge.
+func (f Files) ReadStdout() ([]byte, error) {
+	if output.Size(f.Stdout()) == 0 {
+		return nil, nil
+	}
+	file, err := os.Open(f.Stdout())
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return ReadResult(file)
+}
+
+// Tail returns the last lines of stdout and then of stderr.
+func (f Files) Tail() []string {
+	const most = 20
+	lines := append(output.Tail(f.Stdout(), 0), output.Tail(f.Stderr(), 0)...)
+	return lines[max(len(lines)-most, 0):]
+}
+
+func (f Files) remove() error {
+	for _, path := range []string{f.status(), f.Stdout(), f.Stderr()} {
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("cannot clear the last read: %w", err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,84 @@
+package task
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// shim is the parent of every command. It needs no daemon, so the outcome is
+// kept whenever the command ends. $1 is the Files prefix, $2 the command's umask
+// and the rest the command, which is only ever expanded as "$@". It is a script
+// because a shell starts several times faster than our own binary.
+//
+//   - It outlives the stop signal, to record what that did to the command.
+//   - Creating the status file under noclobber marks the start, once only.
+//   - Its own stderr is the status file, where a shell's "Killed" tells a signal
+//     from an exit code above 128. Without such a word it counts as the code.
+//   - It sets no variable, since that could change one in the environment.
+const shim = `trap : HUP INT TERM
+set -C +eux
+exec 4>&2 2>"$1.status"
+set +C
+(exec 2>&4 4>&- >"$1.stdout"; umask "$2"; shift 2; exec "$@")
+set -- $?
+echo "exit $1" >&2
+exit $1`
+
+// shimmed returns the command line that runs job under the shim.
+func shimmed(job Job) []string {
+	command := []string{"/bin/sh", "-c", shim, "holdfast", string(job.Files), cmp.Or(job.Umask, "022")}
+	// A shell may drop the variables that it has no name for; env(1) puts them back.
+	var odd []string
+	for _, name := range slices.Sorted(maps.Keys(job.Env)) {
+		if !isShellName(name) {
+			odd = append(odd, name+"="+job.Env[name])
+		}
+	}
+	if odd != nil {
+		command = slices.Concat(command, []string{"/usr/bin/env", "--"}, odd)
+	}
+	return append(command, job.Command...)
+}
+
+func isShellName(name string) bool {
+	for i, c := range name {
+		if c != '_' && (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (i == 0 || c < '0' || c > '9') {
+			return false
+		}
+	}
+	return true
+}
+
+// readStatus returns what the shim recorded.
+func readStatus(files Files) (Ending, error) {
+	text, err := os.ReadFile(files.status())
+	if errors.Is(err, fs.ErrNotExist) {
+		return Ending{}, nil
+	}
+	return parseStatus(string(text)), err
+}
+
+func parseStatus(text string) Ending {
+	ending := Ending{Started: true}
+	text, whole := strings.CutSuffix(text, "\n")
+	remark := strings.LastIndexByte(text, '\n') + 1
+	digits, ok := strings.CutPrefix(text[remark:], "exit ")
+	code, err := strconv.ParseUint(digits, 10, 8)
+	if !whole || !ok || err != nil {
+		return ending
+	}
+	if name := unix.SignalName(unix.Signal(int(code) - 128)); remark > 0 && name != "" {
+		ending.Signal = strings.TrimPrefix(name, "SIG")
+	} else {
+		ending.Code = new(int(code))
+	}
+	return ending
+}

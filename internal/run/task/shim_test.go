@@ -1,0 +1,47 @@
+package task
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/flow"
+)
+
+// TestShim tries each shell here that may be a system's /bin/sh.
+func TestShim(t *testing.T) {
+	for _, shell := range [][]string{{"/bin/sh"}, {"dash"}, {"bash", "--posix"}, {"busybox", "sh"}} {
+		if _, err := exec.LookPath(shell[0]); err != nil {
+			continue
+		}
+		for script, want := range map[string]string{
+			"exit 0":                  "exited with status 0",
+			"exit 143":                "exited with status 143",
+			"kill -KILL $$":           "was killed by signal KILL",
+			"kill -TERM $PPID; false": "exited with status 1",
+		} {
+			dir := t.TempDir()
+			job := Job{Files: Files(filepath.Join(dir, "a b")), Launch: flow.Launch{Command: []string{"sh", "-c", "echo once >>ran; echo out; " + script}}}
+			for range 2 {
+				command := exec.Command(shell[0], append(shell[1:], shimmed(job)[1:]...)...)
+				command.Dir = dir
+				_ = command.Run() // the files are what counts
+			}
+			ending, err := readStatus(job.Files)
+			stdout, _ := job.Files.ReadStdout()
+			ran, _ := os.ReadFile(filepath.Join(dir, "ran"))
+			if err != nil || ending.String() != want || string(stdout) != "out\n" || string(ran) != "once\n" {
+				t.Errorf("%s, %s: it %s, printed %q and ran %q; %v", shell[0], script, ending, stdout, ran, err)
+			}
+		}
+	}
+}
+
+func TestATornStatusIsUnknown(t *testing.T) {
+	for _, text := range []string{"", "exit 1", "exit \n", "exit 256\n", "exit -1\n", "Killed\n", "\x00\x00\x00"} {
+		if ending := parseStatus(text); !ending.Started || ending.Code != nil || ending.Signal != "" {
+			t.Errorf("status %q says that the command %s", text, ending)
+		}
+	}
+}

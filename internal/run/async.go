@@ -1,0 +1,166 @@
+package run
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/duration"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/schedule"
+	"github.com/holdfast/holdfast/internal/store"
+)
+
+// awaited is an async task that was accepted and whose result is not yet joined.
+type awaited struct {
+	step   int
+	ticket ledger.Ticket
+	output ledger.Output
+	expiry *time.Timer
+}
+
+func (a awaited) stopTimer() {
+	if a.expiry != nil {
+		a.expiry.Stop()
+	}
+}
+
+// issue records a new callback for an attempt. The token stays in memory.
+func (d *driver) issue(next *start) error {
+	step := &d.graph.Steps[next.step]
+	next.ticket, next.token = &ledger.Ticket{ID: d.run.ID + "-" + randomName()}, randomHex(tokenBytes)
+	if step.Expires > 0 {
+		next.ticket.Expires = next.at.Add(retryDelay(next.attempt)).Add(step.Expires)
+	}
+	hash := sha256.Sum256([]byte(next.token))
+	record := ledger.Callback{
+		Step: step.Name, TokenSHA256: hash[:], Expires: next.ticket.Expires,
+		Input: ledger.Input{Command: next.launch.Command, Env: next.launch.Env, Cwd: next.launch.Cwd},
+	}
+	return d.insist(func() error { return d.run.Callback(next.ticket.ID).Assert(record) })
+}
+
+// dispatched takes the outcome of an async task's command.
+func (d *driver) dispatched(i int, outcome schedule.Outcome) error {
+	ticket := *d.history.Step(d.graph.Steps[i].Name).Callback
+	if outcome.State != ledger.Succeeded {
+		return d.conclude(awaited{step: i, ticket: ticket}, outcome)
+	}
+	d.inform(i, schedule.Outcome{State: ledger.Waiting, Output: outcome.Output})
+	return d.await(i, ticket, *outcome.Output)
+}
+
+func (d *driver) await(i int, ticket ledger.Ticket, output ledger.Output) error {
+	d.awaited[ticket.ID] = awaited{step: i, ticket: ticket, output: output}
+	return d.join(ticket.ID)
+}
+
+// join hands the scheduler a callback's result, if it has one. That happens once:
+// the step stops waiting on the same page as whatever its result allows.
+func (d *driver) join(id string) error {
+	callback, ok := d.awaited[id]
+	if !ok {
+		return nil // its command still runs, and await will look
+	}
+	callback.stopTimer()
+	var answered bool
+	err := d.insist(func() (err error) {
+		answered, err = d.run.Result(id).Exists()
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if answered || callback.ticket.Expired(time.Now()) {
+		return d.stopWaiting(callback.step)
+	}
+	if expires := callback.ticket.Expires; !expires.IsZero() {
+		callback.expiry = time.AfterFunc(time.Until(expires), func() { d.poke(id) })
+		d.awaited[id] = callback
+	}
+	return nil
+}
+
+// stopWaiting ends a waiting step, with its result if it has one.
+func (d *driver) stopWaiting(i int) error {
+	ticket := d.history.Step(d.graph.Steps[i].Name).Callback
+	if ticket == nil {
+		return nil
+	}
+	callback, ok := d.awaited[ticket.ID]
+	if !ok {
+		return nil // it has ended since the scheduler asked
+	}
+	callback.stopTimer()
+	delete(d.awaited, ticket.ID)
+	return d.conclude(callback, schedule.Outcome{State: ledger.Cancelled})
+}
+
+// conclude ends an attempt as unanswered says, unless a result came first.
+func (d *driver) conclude(callback awaited, unanswered schedule.Outcome) error {
+	var result ledger.Result
+	var damage error
+	err := d.insist(func() (err error) {
+		if result, err = closeCallback(d.run, callback.ticket); errors.Is(err, ledger.ErrDamaged) {
+			damage, err = err, nil
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	outcome := unanswered
+	switch {
+	case damage != nil:
+		outcome = failed(ledger.Fail(ledger.OutcomeUnknown, "%v", damage))
+	case result.Status == ledger.ResultCompleted:
+		callback.output.Result = result.Value
+		if failure := unanswered.Failure; failure != nil && failure.ExitCode != nil {
+			callback.output.ExitCode = *failure.ExitCode
+		}
+		outcome = schedule.Outcome{State: ledger.Succeeded, Output: &callback.output}
+	case result.Status == ledger.ResultFailed && len(result.Value) > 0:
+		outcome = failed(ledger.Fail(ledger.CallbackFailed, "the callback reported a failure: %.1000s", result.Value))
+	case result.Status == ledger.ResultFailed:
+		outcome = failed(ledger.Fail(ledger.CallbackFailed, "the callback reported a failure"))
+	case result.Status == ledger.ResultExpired && unanswered.State != ledger.Pending:
+		outcome = failed(ledger.Fail(ledger.Expired, "no callback came within %s", duration.Format(d.graph.Steps[callback.step].Expires)))
+	}
+	d.inform(callback.step, outcome)
+	return nil
+}
+
+// closeCallback returns a callback's result. If it has none, it is given one
+// that keeps any other out: expired if its time is up, else withdrawn.
+func closeCallback(run ledger.Run, ticket ledger.Ticket) (ledger.Result, error) {
+	document := run.Result(ticket.ID)
+	if result, err := document.Get(); !errors.Is(err, store.ErrNotFound) {
+		return result, err
+	}
+	result := ledger.Result{Time: time.Now(), Status: ledger.ResultWithdrawn}
+	if ticket.Expired(result.Time) {
+		result.Status = ledger.ResultExpired
+	}
+	if err := document.Create(result); !errors.Is(err, store.ErrExists) {
+		return result, err
+	}
+	return document.Get()
+}
+
+// suspend is the last thing a driver does. A result that slips in meanwhile is
+// found by the sweeper, which looks at every run that a driver leaves.
+func (d *driver) suspend() error {
+	suspension := ledger.Suspension{Time: time.Now()}
+	for _, callback := range d.awaited {
+		suspension.Awaits = append(suspension.Awaits, callback.ticket)
+	}
+	slices.SortFunc(suspension.Awaits, func(a, b ledger.Ticket) int { return strings.Compare(a.ID, b.ID) })
+	if err := d.insist(func() error { return d.run.Suspension(d.suspensions + 1).Assert(suspension) }); err != nil {
+		return err
+	}
+	d.engine.emitRun(d.run.ID, "suspended", fmt.Sprintf("callbacks awaited: %d", len(suspension.Awaits)))
+	return nil
+}

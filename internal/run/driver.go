@@ -1,0 +1,347 @@
+package run
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/poll"
+	"github.com/holdfast/holdfast/internal/run/schedule"
+	"github.com/holdfast/holdfast/internal/store"
+)
+
+// driver takes one run from its start or a resume to its end or a suspension.
+// Its loop is the only goroutine that touches the fields above mu, except that
+// steps read those that load has set.
+type driver struct {
+	engine      *Engine
+	run         ledger.Run
+	traceID     string
+	suspensions int
+
+	snapshot ledger.Snapshot
+	graph    *flow.Graph
+	index    map[string]int
+	// read marks the steps whose values another step uses.
+	read []bool
+
+	history   *ledger.History
+	scheduler *schedule.Scheduler
+	// informed says that the scheduler has had news since its last turn.
+	informed bool
+	values   map[int]flow.Value
+	probes   map[*flow.Probe]*poll.Shared
+	awaited  map[string]awaited
+
+	// life ends when the driver does. A task outlives it.
+	life    context.Context
+	steps   sync.WaitGroup
+	stops   map[int]context.CancelFunc
+	reports chan report
+	poked   signal
+
+	mu sync.Mutex
+	// answered holds the callbacks that may have a result.
+	answered []string
+	notes    map[string]note
+}
+
+// report is what a step's goroutine ends with.
+type report struct {
+	step int
+	schedule.Outcome
+	// value is that of a wait, which is never stored.
+	value *flow.Value
+}
+
+// note is what is known of a running step beyond the journal.
+type note struct {
+	text     string
+	retained bool
+}
+
+// wholeRun is the name under which a note is about no one step.
+const wholeRun = ""
+
+func (e *Engine) newDriver(run ledger.Run, traceID string, suspensions int) *driver {
+	return &driver{
+		engine: e, run: run, traceID: traceID, suspensions: suspensions,
+		values: map[int]flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
+		stops: map[int]context.CancelFunc{}, reports: make(chan report), poked: newSignal(), notes: map[string]note{},
+	}
+}
+
+func (d *driver) drive() {
+	var leave context.CancelFunc
+	d.life, leave = context.WithCancel(d.engine.life)
+	err := d.load()
+	if err == nil {
+		err = d.loop()
+	}
+	leave()
+	d.steps.Wait()
+	for _, callback := range d.awaited {
+		callback.stopTimer()
+	}
+	d.engine.driverLeft(d, err)
+}
+
+func (d *driver) load() (err error) {
+	if d.graph == nil {
+		if d.snapshot, d.graph, err = thaw(d.run); err != nil {
+			return err
+		}
+	}
+	if d.history, err = d.run.Replay(); err != nil {
+		return err
+	}
+	d.index, d.read = make(map[string]int, len(d.graph.Steps)), make([]bool, len(d.graph.Steps))
+	for i, step := range d.graph.Steps {
+		d.index[step.Name] = i
+		for _, source := range step.Reads {
+			d.read[source] = true
+		}
+	}
+	d.scheduler = schedule.New(d.graph, schedule.Policy{MaxParallel: d.snapshot.MaxParallel, FailFast: d.snapshot.FailFast}, d.history)
+	if err := d.insist(func() error { return os.MkdirAll(d.engine.outputDir(d.run.ID), 0o700) }); err != nil {
+		return err
+	}
+	return d.readNews()
+}
+
+func (d *driver) loop() error {
+	for {
+		d.informed = false
+		turn := d.scheduler.Next()
+		starts, err := d.persist(turn)
+		if err != nil {
+			return err
+		}
+		if err := d.act(turn, starts); err != nil {
+			return err
+		}
+		switch {
+		case d.informed:
+		case turn.Run == ledger.RunRunning:
+			if err := d.listen(); err != nil {
+				return err
+			}
+		case turn.Run == ledger.RunWaiting:
+			if err := d.readNews(); err != nil {
+				return err
+			} else if !d.informed {
+				return d.suspend()
+			}
+		default:
+			return d.finish(turn.Run)
+		}
+	}
+}
+
+// persist makes a turn durable, and returns the starts that it allows.
+func (d *driver) persist(turn schedule.Turn) ([]*start, error) {
+	if len(turn.Record) == 0 {
+		return nil, nil
+	}
+	page := ledger.Page{Stamp: d.engine.now(), Transitions: turn.Record}
+	starts := make([]*start, 0, len(turn.Start))
+	for at, transition := range page.Transitions {
+		if transition.Step == "" || transition.State != ledger.Running {
+			continue
+		}
+		next, err := d.prepare(turn.Start[len(starts)], transition.Attempt, page.Time)
+		if err != nil {
+			return nil, err
+		}
+		page.Transitions[at].Callback = next.ticket
+		starts = append(starts, next)
+	}
+	if err := d.insist(func() error { return d.run.Page(d.history.Pages + 1).Assert(page) }); err != nil {
+		return nil, err
+	}
+	d.history.Add(page)
+	for _, transition := range page.Transitions {
+		d.engine.options.Emit(d.event(page.Time, transition))
+	}
+	d.engine.changed(d.run.ID)
+	return starts, nil
+}
+
+func (d *driver) act(turn schedule.Turn, starts []*start) error {
+	for _, i := range turn.Adopt {
+		if err := d.adopt(i); err != nil {
+			return err
+		}
+	}
+	for _, next := range starts {
+		d.begin(next)
+	}
+	for _, i := range turn.Stop {
+		if stop, running := d.stops[i]; running {
+			stop()
+		} else if err := d.stopWaiting(i); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// listen waits for news, and then takes all there is so that it shares a page.
+func (d *driver) listen() (err error) {
+	select {
+	case <-d.life.Done():
+		return d.life.Err()
+	case <-d.poked:
+		err = d.readNews()
+	case news := <-d.reports:
+		err = d.receive(news)
+	}
+	for err == nil {
+		select {
+		case news := <-d.reports:
+			err = d.receive(news)
+		default:
+			return nil
+		}
+	}
+	return err
+}
+
+// spawn runs a step's work. Its context ends when the step must stop or the
+// driver leaves; what it reports after the latter is dropped.
+func (d *driver) spawn(i int, work func(context.Context) report) {
+	ctx, stop := context.WithCancel(d.life)
+	d.stops[i] = stop
+	d.steps.Go(func() {
+		news := work(ctx)
+		news.step = i
+		if d.life.Err() == nil {
+			select {
+			case d.reports <- news:
+			case <-d.life.Done():
+			}
+		}
+	})
+}
+
+func (d *driver) receive(news report) error {
+	step := &d.graph.Steps[news.step]
+	d.stops[news.step]()
+	delete(d.stops, news.step)
+	d.setNote(step.Name, note{})
+	if news.value != nil {
+		d.values[news.step] = *news.value
+	}
+	if step.Async {
+		return d.dispatched(news.step, news.Outcome)
+	}
+	d.inform(news.step, news.Outcome)
+	return nil
+}
+
+func (d *driver) inform(i int, outcome schedule.Outcome) {
+	if outcome.State == ledger.Succeeded {
+		d.keep(i, outcome.Output)
+	}
+	d.scheduler.Report(i, outcome)
+	d.informed = true
+}
+
+// poke has the driver look at a callback or, given none, for a cancellation.
+func (d *driver) poke(callback string) {
+	if callback != "" {
+		d.mu.Lock()
+		d.answered = append(d.answered, callback)
+		d.mu.Unlock()
+	}
+	d.poked.raise()
+}
+
+// readNews reads the documents that others create.
+func (d *driver) readNews() error {
+	var cancelled bool
+	err := d.insist(func() (err error) {
+		cancelled, err = d.run.Cancellation().Exists()
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if cancelled {
+		d.scheduler.Cancel()
+		d.informed = true
+	}
+	d.mu.Lock()
+	answered := d.answered
+	d.answered = nil
+	d.mu.Unlock()
+	for _, callback := range answered {
+		if err := d.join(callback); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (d *driver) finish(state ledger.RunState) error {
+	end := ledger.End{Time: time.Now(), State: state}
+	if err := d.insist(func() error { return d.run.End().Assert(end) }); err != nil {
+		return err
+	}
+	d.engine.emitRun(d.run.ID, string(state), "")
+	return nil
+}
+
+// insist holds the run still through a passing fault, such as a full disk.
+func (d *driver) insist(try func() error) error {
+	const longest = 5 * time.Second
+	defer d.setNote(wholeRun, note{})
+	for delay := 50 * time.Millisecond; d.life.Err() == nil; delay = min(2*delay, longest) {
+		err := try()
+		if err == nil || errors.Is(err, store.ErrExists) || errors.Is(err, ledger.ErrNewer) {
+			return err
+		}
+		if d.setNote(wholeRun, note{text: "held up until the store works again: " + err.Error()}) && delay < longest {
+			d.engine.options.Log.Error().Err(err).Str("run", d.run.ID).Msg("cannot use the store; trying again")
+		}
+		pause(d.life, delay)
+	}
+	return d.life.Err()
+}
+
+// setNote reports whether the note is new. The zero note removes one.
+func (d *driver) setNote(step string, next note) bool {
+	d.mu.Lock()
+	isNew := d.notes[step] != next
+	if d.notes[step] = next; next == (note{}) {
+		delete(d.notes, step)
+	}
+	d.mu.Unlock()
+	if isNew {
+		d.engine.changed(d.run.ID)
+	}
+	return isNew
+}
+
+func (e *Engine) notesOn(id string) map[string]note {
+	d := e.driverOf(id)
+	if d == nil {
+		return nil
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return maps.Clone(d.notes)
+}
+
+func (e *Engine) now() ledger.Stamp {
+	var uptime unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &uptime) // every kernel that we run on has it
+	return ledger.Stamp{Time: time.Now(), Boot: e.options.Self.Boot, Uptime: time.Duration(uptime.Nano())}
+}

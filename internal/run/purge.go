@@ -1,0 +1,112 @@
+package run
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// PurgeRequest selects runs that have ended: those named, or else all.
+type PurgeRequest struct {
+	Runs []string `json:"runs,omitempty"`
+	// OlderThan spares the runs that ended more recently.
+	OlderThan ipc.Duration `json:"older_than,omitempty"`
+}
+
+// Purged lists the runs that a purge removed.
+type Purged struct {
+	Runs []string `json:"purged"`
+}
+
+// Purge removes runs with their output. If a named run is unknown or live, it
+// removes none.
+func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
+	purged := Purged{Runs: []string{}}
+	ids, named := request.Runs, len(request.Runs) > 0
+	if !named {
+		var err error
+		if ids, err = e.ledger.Runs(); err != nil {
+			return purged, fmt.Errorf("cannot list the runs: %w", err)
+		}
+	}
+	var chosen []ledger.Run
+	for _, id := range ids {
+		run, standing, err := e.find(id)
+		if err == nil && !standing.State.Ended() {
+			err = refuse(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)
+		}
+		if err != nil && named {
+			return purged, err
+		}
+		if err == nil && (request.OlderThan == 0 || time.Since(standing.End.Time) >= time.Duration(request.OlderThan)) {
+			chosen = append(chosen, run)
+		}
+	}
+	for _, run := range chosen {
+		if err := e.purge(run); err != nil {
+			return purged, fmt.Errorf("cannot purge run %s: %w", run.ID, err)
+		}
+		purged.Runs = append(purged.Runs, run.ID)
+	}
+	return purged, nil
+}
+
+// retire purges a run that has ended if its time has come, or sets an alarm for then.
+func (e *Engine) retire(run ledger.Run, end ledger.End) error {
+	if end.Time.IsZero() {
+		return nil // the end is damaged, so its age is unknown
+	}
+	if left := time.Until(end.Time.Add(time.Duration(e.retention.Load()))); left > 0 {
+		e.agenda.addAfter(run.ID, left)
+		return nil
+	}
+	return e.purge(run)
+}
+
+// purge can be cut short anywhere. The key goes first, so it never leads to part
+// of a run; then the header, after which the rest is debris for the next sweep.
+func (e *Engine) purge(run ledger.Run) error {
+	header, err := run.Header().Get()
+	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ledger.ErrDamaged) {
+		return err
+	}
+	if header.Key != "" {
+		if err := e.freeKey(header.Key, run.ID); err != nil {
+			return err
+		}
+	}
+	if err := e.erase(run); err != nil {
+		return err
+	}
+	e.agenda.add(run.ID) // in place of its alarm
+	e.emitRun(run.ID, "purged", "")
+	return nil
+}
+
+func (e *Engine) freeKey(key, id string) error {
+	e.keys.Lock()
+	defer e.keys.Unlock()
+	lookup, err := e.ledger.Lookup(key).Get()
+	switch {
+	case errors.Is(err, store.ErrNotFound), err == nil && lookup.Run != id:
+		return nil // an earlier purge freed it
+	case err != nil && !errors.Is(err, ledger.ErrDamaged):
+		return err
+	}
+	return e.ledger.Lookup(key).Delete()
+}
+
+func (e *Engine) erase(run ledger.Run) error {
+	if err := run.Header().Delete(); err != nil {
+		return err
+	}
+	if err := os.RemoveAll(e.outputDir(run.ID)); err != nil {
+		return err
+	}
+	return run.Delete()
+}

@@ -1,0 +1,167 @@
+package run
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/duration"
+	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/schedule"
+	"github.com/holdfast/holdfast/internal/run/task"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// maxUnreadStdout is the most that the journal keeps of output that no step uses.
+const maxUnreadStdout = 4 << 10
+
+// retryDelay comes before an attempt, and does not count towards its timeout.
+func retryDelay(attempt int) time.Duration {
+	if attempt < 2 {
+		return 0
+	}
+	return min(100*time.Millisecond<<min(attempt-2, 7), 10*time.Second)
+}
+
+// limit bounds an attempt that has run for a while by the step's timeout, and
+// by the expiry of its callback if it has one.
+func limit(ctx context.Context, step *flow.Step, ran time.Duration, ticket *ledger.Ticket) (context.Context, context.CancelFunc) {
+	left := time.Duration(math.MaxInt64)
+	if step.Timeout > 0 {
+		left = step.Timeout - max(ran, 0)
+	}
+	if ticket != nil && !ticket.Expires.IsZero() {
+		left = min(left, time.Until(ticket.Expires))
+	}
+	return context.WithTimeout(ctx, left)
+}
+
+func (d *driver) runCommand(ctx context.Context, next *start) schedule.Outcome {
+	if !pause(ctx, retryDelay(next.attempt)) {
+		return schedule.Outcome{State: ledger.Cancelled}
+	}
+	step := &d.graph.Steps[next.step]
+	job := d.job(step.Name, next.attempt, next.launch)
+	if next.ticket != nil {
+		job.Env[envCallbackID], job.Env[EnvCallbackToken] = next.ticket.ID, next.token
+	}
+	ctx, cancel := limit(ctx, step, 0, next.ticket)
+	defer cancel()
+	// An error means that the driver is leaving, and will drop the outcome.
+	ending, _ := d.engine.options.Runner.Run(d.life, job, d.watch(ctx, step, job))
+	return d.judge(ctx, next.step, job.Files, ending)
+}
+
+func (d *driver) adoptCommand(ctx context.Context, i int, past ledger.Progress) schedule.Outcome {
+	step, now := &d.graph.Steps[i], d.engine.now()
+	job := d.job(step.Name, past.Attempt, flow.Launch{})
+	rebooted := past.Started.Boot != now.Boot
+	ran := now.Uptime - past.Started.Uptime - retryDelay(past.Attempt)
+	if rebooted {
+		ran = 0
+	}
+	ctx, cancel := limit(ctx, step, ran, past.Callback)
+	defer cancel()
+	ending, _ := d.engine.options.Runner.Adopt(d.life, job, d.watch(ctx, step, job))
+
+	// The shim syncs nothing. After a loss of power a status that is there is
+	// true, but a missing one or the stdout beside it proves nothing.
+	recorded := ending.Code != nil || ending.Signal != ""
+	switch {
+	case rebooted && (!recorded || ending.Succeeded() && d.read[i]):
+		return failed(ledger.Fail(ledger.OutcomeUnknown, "the host restarted before the outcome was recorded; the command may have run"))
+	case !ending.Started:
+		return schedule.Outcome{State: ledger.Pending}
+	}
+	return d.judge(ctx, i, job.Files, ending)
+}
+
+func (d *driver) watch(ctx context.Context, step *flow.Step, job task.Job) task.Watch {
+	return task.Watch{Stop: ctx.Done(), Retained: func(retained bool) {
+		var now note
+		if retained {
+			now = note{fmt.Sprintf("no exit was seen, so the lock of %s is retained: see `holdfast status --retained`", job.ID), true}
+		}
+		d.setNote(step.Name, now)
+	}}
+}
+
+// judge turns the ending of a command, which ran under ctx, into an outcome.
+func (d *driver) judge(ctx context.Context, i int, files task.Files, ending task.Ending) schedule.Outcome {
+	failure := &ledger.Failure{Kind: ledger.Exited, Message: "the command " + ending.String(), ExitCode: ending.Code, Signal: ending.Signal}
+	switch {
+	case ending.Stopped && errors.Is(ctx.Err(), context.DeadlineExceeded):
+		failure.Kind = ledger.TimedOut
+		failure.Message = fmt.Sprintf("the command timed out after %s and %s", duration.Format(d.graph.Steps[i].Timeout), ending)
+	case ending.Stopped:
+		return schedule.Outcome{State: ledger.Cancelled}
+	case ending.Succeeded():
+		return d.succeed(i, files)
+	case !ending.Started:
+		failure.Kind = ledger.StartFailed
+	case ending.Code == nil && ending.Signal == "":
+		failure.Kind = ledger.OutcomeUnknown
+	}
+	failure.Output = files.Tail()
+	return failed(failure)
+}
+
+func (d *driver) succeed(i int, files task.Files) schedule.Outcome {
+	var stdout []byte
+	var tooLarge bool
+	_ = d.insist(func() (err error) { // it fails only if the driver is leaving
+		stdout, err = files.ReadStdout()
+		if tooLarge = errors.Is(err, task.ErrTooLarge); tooLarge {
+			return nil
+		}
+		return err
+	})
+	if tooLarge && d.read[i] {
+		return failed(ledger.Fail(ledger.TooLarge,
+			"another step uses the command's stdout, which is %v: write it to a file and print the path", task.ErrTooLarge))
+	}
+	output := &ledger.Output{}
+	if d.read[i] || len(stdout) <= maxUnreadStdout {
+		output.Stdout = strings.ToValidUTF8(string(stdout), "\ufffd")
+	}
+	return schedule.Outcome{State: ledger.Succeeded, Output: output}
+}
+
+// ensure leaves the ID alone when the step times out or is cancelled: it is the
+// supervisor's, and other callers may share the attempt.
+func (d *driver) ensure(ctx context.Context, next *start) schedule.Outcome {
+	if !pause(ctx, retryDelay(next.attempt)) {
+		return schedule.Outcome{State: ledger.Cancelled}
+	}
+	step, id := &d.graph.Steps[next.step], next.launch.Ensure
+	limited, cancel := limit(ctx, step, 0, nil)
+	defer cancel()
+	result, err := d.engine.options.Runner.Supervisor.Ensure(limited, ipc.EnsureRequest{
+		ID: id, Spec: ipc.Spec{Env: next.launch.Env, Cwd: next.launch.Cwd},
+	})
+	switch {
+	case err == nil && (result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning):
+		return schedule.Outcome{State: ledger.Succeeded, Output: &ledger.Output{Socket: result.Socket, PID: result.PID}}
+	case ctx.Err() != nil:
+		return schedule.Outcome{State: ledger.Cancelled}
+	case limited.Err() != nil:
+		return failed(ledger.Fail(ledger.TimedOut, "%s was not ready within %s; its start goes on", id, duration.Format(step.Timeout)))
+	case err != nil:
+		return failed(ledger.Fail(ledger.StartFailed, "%v", err))
+	}
+	failure := ledger.Fail(ledger.StartFailed, "cannot ensure %s: %s", id, cmp.Or(result.Message, string(result.Outcome)))
+	switch failure.Output = result.Output; result.Outcome {
+	case ipc.OutcomeExited:
+		failure.Kind = ledger.Exited
+	case ipc.OutcomeOccupied:
+		failure.Kind = ledger.Occupied
+	case ipc.OutcomeRetained:
+		failure.Kind = ledger.Retained
+	}
+	return failed(failure)
+}

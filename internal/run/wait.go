@@ -1,0 +1,58 @@
+package run
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/run/poll"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// DefaultWaitTimeout is that of a wait in a flow.
+const DefaultWaitTimeout = 5 * time.Minute
+
+// WaitRequest is a wait on one service, outside any flow.
+type WaitRequest struct {
+	ID      string       `json:"id"`
+	Until   string       `json:"until"`
+	Timeout ipc.Duration `json:"timeout,omitempty"`
+}
+
+// OutcomeSatisfied ends a wait. One that times out has ipc.OutcomePending.
+const OutcomeSatisfied ipc.Outcome = "satisfied"
+
+// Waited is the ID's status when the wait ended.
+type Waited struct {
+	ipc.Entry
+	Outcome ipc.Outcome `json:"outcome"`
+	Message string      `json:"message,omitempty"`
+}
+
+// Wait blocks until the predicate holds of the ID's status, or time is up.
+func (e *Engine) Wait(ctx context.Context, request WaitRequest) (Waited, error) {
+	id, err := ident.Parse(request.ID)
+	if err != nil {
+		return Waited{}, refuse(ipc.KindInvalid, "%v", err)
+	}
+	until, err := flow.ServicePredicate(request.Until)
+	if err != nil {
+		return Waited{}, refuse(ipc.KindInvalid, "%v", err)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(e.life, cancel)()
+
+	waited := Waited{Entry: ipc.Entry{ID: id}, Outcome: OutcomeSatisfied}
+	step := &flow.Step{Name: "on " + id, Until: until, Timeout: cmp.Or(time.Duration(request.Timeout), DefaultWaitTimeout)}
+	source := poll.Service(e.options.Runner.Supervisor, id, func(entry ipc.Entry) { waited.Entry = entry })
+	if _, failure := poll.Wait(ctx, step, source, func(string) {}); failure != nil {
+		if ctx.Err() != nil {
+			return Waited{}, shuttingDown()
+		}
+		waited.Outcome, waited.Message = ipc.OutcomePending, failure.Message
+	}
+	return waited, nil
+}

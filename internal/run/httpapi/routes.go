@@ -1,0 +1,123 @@
+// Package httpapi serves runs over HTTP: every route on the control socket, and
+// the callback route alone over TCP.
+package httpapi
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/run/task"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+const callbackRoute = "POST /v1/callbacks/{callback}"
+
+// Register passes each route to handle, which must admit only the daemon's owner.
+func Register(handle func(pattern string, handler ipc.Handler), engine *run.Engine) {
+	handle("POST /v1/runs", withBody(func(r *http.Request, request run.Request) (run.Started, error) {
+		return engine.Start(request, r.Header.Get("Traceparent"))
+	}))
+	handle("GET /v1/runs", replying(func(*http.Request) (run.Listing, error) { return engine.List() }))
+	handle("POST /v1/runs/purge", withBody(func(_ *http.Request, request run.PurgeRequest) (run.Purged, error) {
+		return engine.Purge(request)
+	}))
+	handle("GET /v1/runs/{run}", replying(func(r *http.Request) (run.Detail, error) { return engine.Show(r.PathValue("run")) }))
+	handle("GET /v1/runs/{run}/watch", watch(engine))
+	handle("GET /v1/runs/{run}/logs", logs(engine))
+	handle("GET /v1/runs/{run}/graph", graph(engine))
+	handle("POST /v1/runs/{run}/cancel", replying(func(r *http.Request) (run.Summary, error) { return engine.Cancel(r.PathValue("run")) }))
+	handle("POST /v1/runs/{run}/retry", replying(func(r *http.Request) (run.Started, error) {
+		return engine.Retry(r.PathValue("run"), r.Header.Get("Traceparent"))
+	}))
+	handle(callbackRoute, callback(engine))
+	handle("POST /v1/wait", withBody(func(r *http.Request, request run.WaitRequest) (run.Waited, error) {
+		return engine.Wait(r.Context(), request)
+	}))
+}
+
+func replying[Reply any](answer func(*http.Request) (Reply, error)) ipc.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		reply, err := answer(r)
+		if err == nil {
+			httpjson.Write(w, http.StatusOK, reply)
+		}
+		return err
+	}
+}
+
+func withBody[Request, Reply any](answer func(*http.Request, Request) (Reply, error)) ipc.Handler {
+	return replying(func(r *http.Request) (reply Reply, err error) {
+		request, err := httpjson.Read[Request](r, httpjson.MaxBody)
+		if err != nil {
+			return reply, err
+		}
+		return answer(r, request)
+	})
+}
+
+// Completer is the part of the engine that callbacks reach.
+type Completer interface {
+	Complete(id, token string, read func() (run.Answer, error)) (run.Receipt, error)
+}
+
+func callback(engine Completer) ipc.Handler {
+	return replying(func(r *http.Request) (run.Receipt, error) {
+		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+		if !strings.EqualFold(scheme, "Bearer") {
+			token = ""
+		}
+		return engine.Complete(r.PathValue("callback"), strings.TrimSpace(token), func() (run.Answer, error) {
+			return httpjson.Read[run.Answer](r, task.MaxResult)
+		})
+	})
+}
+
+func watch(engine *run.Engine) ipc.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		streaming := false
+		err := engine.Watch(r.Context(), r.PathValue("run"), func(updates []run.Update) error {
+			if !streaming {
+				streaming = true
+				w.Header().Set("Content-Type", "application/jsonl")
+			}
+			for _, update := range updates {
+				if err := httpjson.Encode(w, update); err != nil {
+					return err
+				}
+			}
+			return http.NewResponseController(w).Flush()
+		})
+		if streaming {
+			return nil // a watcher that asks again is told what went wrong
+		}
+		return err
+	}
+}
+
+func logs(engine *run.Engine) ipc.Handler {
+	return replying(func(r *http.Request) (run.Logs, error) {
+		query := r.URL.Query()
+		attempt, err := strconv.Atoi(cmp.Or(query.Get("attempt"), "0"))
+		if err != nil {
+			return run.Logs{}, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("attempt %.40q is not a number", query.Get("attempt"))}
+		}
+		return engine.Logs(r.Context(), r.PathValue("run"), query.Get("step"), attempt)
+	})
+}
+
+func graph(engine *run.Engine) ipc.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		drawing, err := engine.Draw(r.PathValue("run"), cmp.Or(r.URL.Query().Get("format"), "dot"))
+		if err == nil {
+			w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+			_, _ = io.WriteString(w, drawing)
+		}
+		return err
+	}
+}

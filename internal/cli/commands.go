@@ -8,5 +8,6 @@ func (a *app) commands() []*cobra.Command {
 		a.statusCommand(), a.resolveCommand(), a.logsCommand(), a.eventsCommand(), a.pruneCommand(),
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),
 		a.validateCommand(), a.fmtCommand(),
+		a.flowCommand(), a.waitCommand(),
 	}
 }

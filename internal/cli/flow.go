@@ -1,0 +1,220 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/run/progress"
+	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+func (a *app) flowCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "flow",
+		Short: "Plan, run and inspect durable flows",
+		Long: `A flow brings up or changes several things in order. Its run belongs to the
+daemon and outlives it: no crash starts a step twice or loses a recorded result.`,
+		Example: `  holdfast flow plan deploy.hcl
+  holdfast flow run deploy.hcl --var domain=example.org`,
+		// Without these, a misspelt subcommand would print the help and exit 0.
+		Args: cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
+	command.AddCommand(
+		a.flowPlanCommand(), a.flowRunCommand(), a.flowListCommand(), a.flowShowCommand(), a.flowWatchCommand(),
+		a.flowLogsCommand(), a.flowCancelCommand(), a.flowRetryCommand(), a.flowPurgeCommand(), a.flowCompleteCommand(),
+	)
+	return command
+}
+
+// callFlows makes one request of the daemon, starting it if need be.
+func callFlows[Reply, Request any](ctx context.Context, a *app, method, path string, request Request) (Reply, error) {
+	client, err := a.connect(ctx)
+	if err != nil {
+		var none Reply
+		return none, err
+	}
+	defer client.Close()
+	return ipc.Call[Reply](ctx, client, method, path, request)
+}
+
+// throughRestarts repeats a request that is safe to repeat for as long as the
+// daemon dies under it, unless that stays away for a minute.
+func (a *app) throughRestarts(ctx context.Context, try func(*ipc.Client) error) error {
+	const patience, pause = time.Minute, 50 * time.Millisecond
+	var lastSeen time.Time
+	for {
+		client, err := a.connect(ctx)
+		if err == nil {
+			err = try(client)
+			client.Close()
+			if refusal, answered := errors.AsType[*ipc.Error](err); err == nil || answered && refusal.Kind != ipc.KindUnavailable {
+				return err
+			}
+			lastSeen = time.Now()
+		} else if time.Since(lastSeen) > patience {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(pause):
+		}
+	}
+}
+
+// runArgument checks that a command's first argument can be part of a route.
+func runArgument(count int) cobra.PositionalArgs {
+	return cobra.MatchAll(cobra.ExactArgs(count), func(_ *cobra.Command, args []string) error {
+		if !store.ValidName(args[0]) {
+			return fmt.Errorf("%.80q is not the ID of a run, as `holdfast flow list` shows them", args[0])
+		}
+		return nil
+	})
+}
+
+func (a *app) flowListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "list",
+		Short: "List runs",
+		Long: `List the runs that are kept, oldest first. A run is running, waiting (for a
+callback), resumable, completed, failed or cancelled.`,
+		Example: `  holdfast flow list --json | jq -r '.runs[] | select(.state == "failed").run'`,
+		Args:    cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			listing, err := callFlows[run.Listing](command.Context(), a, http.MethodGet, "/v1/runs", struct{}{})
+			switch {
+			case err != nil:
+				return err
+			case a.json:
+				return printJSON(a, listing)
+			case len(listing.Runs) == 0:
+				a.warnf("there are no runs: start one with `holdfast flow run PATH`")
+				return nil
+			}
+			return progress.List(a.stdout, listing.Runs, time.Now())
+		},
+	}
+}
+
+func (a *app) flowShowCommand() *cobra.Command {
+	var format string
+	command := &cobra.Command{
+		Use:   "show RUN",
+		Short: "Show a run and its steps",
+		Long: `Show where a run and each of its steps stand, with the trace IDs of the run and
+its resumes. The formats dot and mermaid draw the graph, coloured by state.`,
+		Example: `  holdfast flow show "$run"
+  holdfast flow show "$run" --format dot | dot -Tpng -o run.png`,
+		Args: runArgument(1),
+		RunE: func(command *cobra.Command, args []string) error {
+			switch {
+			case a.json && format != "json" && command.Flags().Changed("format"):
+				return usagef("--json and --format %s disagree: give one of them", format)
+			case format == "dot" || format == "mermaid":
+				return a.drawRun(command.Context(), args[0], format)
+			case format != "text" && format != "json":
+				return usagef("unknown format %q: use text, json, dot or mermaid", format)
+			}
+			a.json = a.json || format == "json"
+			detail, err := callFlows[run.Detail](command.Context(), a, http.MethodGet, "/v1/runs/"+args[0], struct{}{})
+			if err != nil {
+				return err
+			} else if a.json {
+				return printJSON(a, detail)
+			}
+			return progress.Show(a.stdout, detail, time.Now())
+		},
+	}
+	command.Flags().StringVar(&format, "format", "text", "`format` of the output: text, json, dot or mermaid")
+	return command
+}
+
+func (a *app) drawRun(ctx context.Context, id, format string) error {
+	client, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	drawing, err := client.Open(ctx, http.MethodGet, "/v1/runs/"+id+"/graph?format="+format, nil, nil)
+	if err != nil {
+		return err
+	}
+	defer drawing.Close()
+	_, err = io.Copy(a.stdout, drawing)
+	return err
+}
+
+func (a *app) flowLogsCommand() *cobra.Command {
+	var attempt int
+	command := &cobra.Command{
+		Use:   "logs RUN STEP",
+		Short: "Print the output of a task or gate",
+		Long: `Print what a step has written so far: its stdout, and then its stderr. --json
+keeps them apart. For a gate it is the last check. STEP may leave out the formula
+if only one has a step of that name.`,
+		Example: `  holdfast flow logs "$run" storage::migrate
+  holdfast flow logs "$run" migrate --attempt 1`,
+		Args: runArgument(2),
+		RunE: func(command *cobra.Command, args []string) error {
+			query := url.Values{"step": {args[1]}, "attempt": {strconv.Itoa(attempt)}}
+			logs, err := callFlows[run.Logs](command.Context(), a, http.MethodGet, "/v1/runs/"+args[0]+"/logs?"+query.Encode(), struct{}{})
+			if err != nil {
+				return err
+			} else if a.json {
+				return printJSON(a, logs)
+			}
+			if logs.Attempt == 0 {
+				a.warnf("%q has not started", logs.Step)
+			}
+			if logs.Stdout != "" && logs.Stderr != "" && logs.Stdout[len(logs.Stdout)-1] != '\n' {
+				logs.Stdout += "\n"
+			}
+			_, err = io.WriteString(a.stdout, logs.Stdout+logs.Stderr)
+			return err
+		},
+	}
+	command.Flags().IntVar(&attempt, "attempt", 0, "`number` of the attempt (default the latest)")
+	return command
+}
+
+func (a *app) flowPurgeCommand() *cobra.Command {
+	var olderThan string
+	command := &cobra.Command{
+		Use:   "purge [RUN...]",
+		Short: "Delete runs that have ended",
+		Long: `Delete the named runs, or else all that have ended, with their output and keys,
+and print their IDs. A run that has not ended is never deleted. The daemon does
+this itself once a run is past its retention time, by default 30 days.`,
+		Example: `  holdfast flow purge --older-than 7d`,
+		RunE: func(command *cobra.Command, args []string) error {
+			request := run.PurgeRequest{Runs: args}
+			if command.Flags().Changed("older-than") {
+				if err := request.OlderThan.UnmarshalText([]byte(olderThan)); err != nil {
+					return usagef("bad --older-than: %v", err)
+				}
+			}
+			purged, err := callFlows[run.Purged](command.Context(), a, http.MethodPost, "/v1/runs/purge", request)
+			if err != nil {
+				return err
+			} else if a.json {
+				return printJSON(a, purged)
+			}
+			for _, id := range purged.Runs {
+				fmt.Fprintln(a.stdout, id)
+			}
+			return nil
+		},
+	}
+	command.Flags().StringVar(&olderThan, "older-than", "", "spare the runs that ended less than this `duration` ago")
+	return command
+}

@@ -1,0 +1,173 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/signal"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/progress"
+	"github.com/holdfast/holdfast/internal/shell"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// exitDetached is what a shell reports for a command that Ctrl-C ended.
+const exitDetached exitCode = 130
+
+func (a *app) flowWatchCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "watch RUN",
+		Short: "Follow a run to its end",
+		Long: `Show a run's progress until it ends, through restarts of the daemon. Exits 0 if
+it completed, and 3 if it failed or was cancelled. Ctrl-C only detaches.`,
+		Example: `  holdfast flow watch "$(holdfast flow run deploy.hcl --detach)"`,
+		Args:    runArgument(1),
+		RunE:    func(command *cobra.Command, args []string) error { return a.watchRun(command.Context(), args[0]) },
+	}
+}
+
+func (a *app) watchRun(ctx context.Context, id string) error {
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt)
+	defer stop()
+	display := a.display()
+	updates, finished := make(chan run.Update), make(chan error, 1)
+	go func() {
+		finished <- a.followRun(ctx, id, func(update run.Update) bool { updates <- update; return false })
+	}()
+
+	redraw := time.NewTicker(100 * time.Millisecond)
+	defer redraw.Stop()
+	detail := run.Detail{Summary: run.Summary{Run: id}}
+	for {
+		select {
+		case update := <-updates:
+			if display.Update(update, time.Now()); update.Run != nil {
+				detail = *update.Run
+			}
+		case now := <-redraw.C:
+			_ = display.Flush(now) // losing the display must not hide the verdict
+		case err := <-finished:
+			_ = display.Close()
+			if err != nil && ctx.Err() == nil {
+				return err
+			}
+			return a.endWatch(detail)
+		}
+	}
+}
+
+func (a *app) display() *progress.Display {
+	if a.json {
+		return progress.New(io.Discard, nil)
+	}
+	if _, _, ok := terminalSize(a.stdout); !ok {
+		return progress.New(a.stdout, nil)
+	}
+	return progress.New(a.stdout, func() progress.Terminal {
+		_, rows, _ := terminalSize(a.stdout)
+		return progress.Terminal{Rows: rows, Colour: os.Getenv("NO_COLOR") == ""}
+	})
+}
+
+func (a *app) endWatch(detail run.Detail) error {
+	if a.json {
+		if err := printJSON(a, detail); err != nil {
+			return err
+		}
+	}
+	switch detail.State {
+	case ledger.RunCompleted:
+		return nil
+	case ledger.RunCancelled:
+		return exitNotUp
+	case ledger.RunFailed:
+		if detail.Problem != "" {
+			a.warnf("run %s failed: %s", detail.Run, shell.Printable(detail.Problem))
+			return exitNotUp
+		}
+		progress.Failures(a.stderr, detail)
+		fmt.Fprintln(a.stderr)
+		a.warnf("run %s failed; `holdfast flow retry %[1]s` runs what is left", detail.Run)
+		return exitNotUp
+	}
+	a.warnf("detached; the run goes on: `holdfast flow watch %s` follows it, and `holdfast flow cancel %[1]s` stops it", detail.Run)
+	return exitDetached
+}
+
+// followRun passes on a run's updates until it has ended or enough says so.
+func (a *app) followRun(ctx context.Context, id string, enough func(run.Update) bool) error {
+	return a.throughRestarts(ctx, func(client *ipc.Client) error {
+		stream, err := client.Open(ctx, http.MethodGet, "/v1/runs/"+id+"/watch", nil, nil)
+		if err != nil {
+			return err
+		}
+		defer stream.Close()
+		for decoder := json.NewDecoder(stream); ; {
+			var update run.Update
+			if err := decoder.Decode(&update); err != nil {
+				return fmt.Errorf("lost the daemon: %w", err)
+			}
+			if enough(update) || update.Run != nil && update.Run.State.Ended() {
+				return nil
+			}
+		}
+	})
+}
+
+func (a *app) flowCancelCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "cancel RUN",
+		Short: "Stop a run",
+		Long: `Stop a run's tasks, refuse its callbacks and start nothing more. It returns once
+the processes are seen gone. Services that the run ensured stay up. Cancelling a
+run that has ended changes nothing.
+
+Exits 4 if a task's lock is retained; the run then ends when that is resolved.`,
+		Example: `  holdfast flow cancel "$run"`,
+		Args:    runArgument(1),
+		RunE:    func(command *cobra.Command, args []string) error { return a.cancelRun(command.Context(), args[0]) },
+	}
+}
+
+func (a *app) cancelRun(ctx context.Context, id string) error {
+	var summary run.Summary
+	err := a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
+		summary, err = ipc.Call[run.Summary](ctx, client, http.MethodPost, "/v1/runs/"+id+"/cancel", struct{}{})
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	err = a.followRun(ctx, id, func(update run.Update) bool {
+		if update.Run == nil {
+			return update.Step != nil && update.Step.Retained
+		}
+		summary = update.Run.Summary
+		return slices.ContainsFunc(update.Run.Steps, func(step run.Step) bool { return step.Retained })
+	})
+	if err != nil {
+		return err
+	}
+	if a.json {
+		if err := printJSON(a, summary); err != nil {
+			return err
+		}
+	}
+	switch {
+	case !summary.State.Ended():
+		a.warnf("run %s cannot end while the lock of a task is retained: see `holdfast status --retained`", id)
+		return exitRetained
+	case summary.State != ledger.RunCancelled:
+		a.warnf("run %s had already %s", id, summary.State)
+	}
+	return nil
+}

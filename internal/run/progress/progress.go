@@ -1,0 +1,163 @@
+// Package progress shows runs to people.
+package progress
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+)
+
+// Terminal describes where a Display can redraw.
+type Terminal struct {
+	Rows   int
+	Colour bool
+}
+
+// Display follows a watch. In a pipe it writes a line for each change. On a
+// terminal it writes one for each outcome, above a live list of the steps in hand.
+type Display struct {
+	out io.Writer
+	// terminal is nil for a pipe.
+	terminal func() Terminal
+
+	run   run.Summary
+	steps map[string]run.Step
+	// inHand holds the names of the steps that run or wait.
+	inHand map[string]bool
+	ended  int
+
+	lines bytes.Buffer
+	// live counts the lines on the screen that the next Flush replaces.
+	live int
+}
+
+// New returns a display. Terminal is nil for a pipe; it is asked at each redraw.
+func New(out io.Writer, terminal func() Terminal) *Display {
+	return &Display{out: out, terminal: terminal, steps: map[string]run.Step{}, inHand: map[string]bool{}}
+}
+
+// Update takes one line of a watch. It shows only what is new, so a watch may
+// start over after a lost connection.
+func (d *Display) Update(update run.Update, now time.Time) {
+	if update.Step != nil {
+		d.step(*update.Step, now)
+	}
+	if update.Run == nil {
+		return
+	}
+	before := d.run
+	if d.run = update.Run.Summary; before.Run == "" {
+		fmt.Fprintf(&d.lines, "run %s: %s\n", d.run.Run, oneLine(d.run.Path))
+	}
+	for _, step := range update.Run.Steps {
+		d.step(step, now)
+	}
+	if d.run.Problem != "" && d.run.Problem != before.Problem {
+		fmt.Fprintf(&d.lines, "run %s: %s\n", d.run.Run, oneLine(d.run.Problem))
+	}
+	switch {
+	case d.run.State == before.State:
+	case d.run.State.Ended():
+		fmt.Fprintf(&d.lines, "run %s %s after %s\n", d.run.Run, d.run.State, span(d.run.Created, d.run.Ended))
+	case d.run.State == ledger.RunWaiting && d.terminal == nil:
+		fmt.Fprintf(&d.lines, "run %s is waiting\n", d.run.Run)
+	}
+}
+
+func (d *Display) step(step run.Step, now time.Time) {
+	before := d.steps[step.Name]
+	d.steps[step.Name] = step
+	if before.State.Ended() {
+		d.ended--
+	}
+	if step.State.Ended() {
+		d.ended++
+	}
+	active := step.State == ledger.Running || step.State == ledger.Waiting
+	if d.inHand[step.Name] = true; !active {
+		delete(d.inHand, step.Name)
+	}
+
+	unchanged := step.State == before.State && step.Attempts == before.Attempts && step.Detail == before.Detail
+	if unchanged || step.State == ledger.Pending && step.Detail == "" || active && d.terminal != nil {
+		return
+	}
+	d.lines.WriteString(d.line(step, now))
+}
+
+func (d *Display) line(step run.Step, now time.Time) string {
+	state := fmt.Sprintf("%-9s", step.State)
+	if d.terminal != nil && d.terminal().Colour {
+		state = fmt.Sprintf("\x1b[%dm%s\x1b[m", colour(step.State), state)
+	}
+	text := state + "  " + oneLine(step.Name)
+	said := remark(step, now)
+	justBegun := step.State == ledger.Running && step.Detail == "" && d.terminal == nil
+	if elapsed := took(step, now); elapsed != "-" && !justBegun {
+		text += " (" + elapsed + ")"
+	}
+	if said != "" {
+		text += "  " + said
+	}
+	return text + "\n"
+}
+
+func colour(state ledger.State) int {
+	const red, green, yellow, cyan, grey = 31, 32, 33, 36, 90
+	switch state {
+	case ledger.Succeeded:
+		return green
+	case ledger.Failed:
+		return red
+	case ledger.Running:
+		return cyan
+	case ledger.Waiting, ledger.Pending:
+		return yellow
+	}
+	return grey
+}
+
+// Flush writes what is new, and on a terminal redraws the steps in hand.
+func (d *Display) Flush(now time.Time) error {
+	var live []string
+	if d.terminal != nil && d.run.Run != "" && !d.run.State.Ended() {
+		live = d.liveLines(now)
+	}
+	return d.write(live)
+}
+
+// Close writes what is new and takes the live lines off the screen.
+func (d *Display) Close() error { return d.write(nil) }
+
+func (d *Display) write(live []string) error {
+	var frame bytes.Buffer
+	if d.live > 0 {
+		fmt.Fprintf(&frame, "\r\x1b[%dA\x1b[J", d.live)
+	}
+	_, _ = d.lines.WriteTo(&frame)
+	if d.live = len(live); d.live > 0 {
+		// With wrapping off a line takes one row, however wide its characters are.
+		frame.WriteString("\x1b[?7l" + strings.Join(live, "") + "\x1b[?7h")
+	}
+	_, err := frame.WriteTo(d.out)
+	return err
+}
+
+func (d *Display) liveLines(now time.Time) (lines []string) {
+	names := slices.Sorted(maps.Keys(d.inHand))
+	shown := min(len(names), max(d.terminal().Rows-3, 0))
+	for _, name := range names[:shown] {
+		lines = append(lines, d.line(d.steps[name], now))
+	}
+	if shown < len(names) {
+		lines = append(lines, fmt.Sprintf("           and %d more\n", len(names)-shown))
+	}
+	return append(lines, fmt.Sprintf("[%d/%d] %s, %s; Ctrl-C detaches\n", d.ended, len(d.steps), d.run.State, span(d.run.Created, now)))
+}

@@ -21,12 +21,13 @@ import (
 //   - It outlives the stop signal, to record what that did to the command.
 //   - Creating the status file under noclobber marks the start, once only.
 //   - Its own stderr is the status file, where a shell's "Killed" tells a signal
-//     from an exit code above 128. Without such a word it counts as the code.
+//     from an exit code above 128. Bash says it only outside POSIX mode.
 //   - It sets no variable, since that could change one in the environment.
 const shim = `trap : HUP INT TERM
 set -C +eux
 exec 4>&2 2>"$1.status"
 set +C
+command set +o posix 2>&-
 (exec 2>&4 4>&- >"$1.stdout"; umask "$2"; shift 2; exec "$@")
 set -- $?
 echo "exit $1" >&2

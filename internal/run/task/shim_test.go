@@ -18,6 +18,7 @@ func TestShim(t *testing.T) {
 		for script, want := range map[string]string{
 			"exit 0":                  "exited with status 0",
 			"exit 143":                "exited with status 143",
+			"kill -TERM $$":           "was killed by signal TERM",
 			"kill -KILL $$":           "was killed by signal KILL",
 			"kill -TERM $PPID; false": "exited with status 1",
 		} {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"os"
 	"strconv"
 	"time"
 
@@ -37,19 +38,15 @@ daemon and outlives it: no crash starts a step twice or loses a recorded result.
 	return command
 }
 
-// callFlows makes one request of the daemon, starting it if need be.
-func callFlows[Reply, Request any](ctx context.Context, a *app, method, path string, request Request) (Reply, error) {
-	client, err := a.connect(ctx)
-	if err != nil {
-		var none Reply
-		return none, err
-	}
-	defer client.Close()
-	return ipc.Call[Reply](ctx, client, method, path, request)
+// getRuns reads a route under /v1/runs.
+func getRuns[Reply any](ctx context.Context, a *app, path string) (Reply, error) {
+	return ask(ctx, a, func(client *ipc.Client) (Reply, error) {
+		return ipc.Call[Reply](ctx, client, http.MethodGet, "/v1/runs"+path, struct{}{})
+	})
 }
 
-// throughRestarts repeats a request that is safe to repeat for as long as the
-// daemon dies under it, unless that stays away for a minute.
+// throughRestarts is ask for a request that may last days, or must not be lost.
+// It outlasts any number of daemons, unless none comes back within a minute.
 func (a *app) throughRestarts(ctx context.Context, try func(*ipc.Client) error) error {
 	const patience, pause = time.Minute, 50 * time.Millisecond
 	var lastSeen time.Time
@@ -60,6 +57,9 @@ func (a *app) throughRestarts(ctx context.Context, try func(*ipc.Client) error) 
 			client.Close()
 			if refusal, answered := errors.AsType[*ipc.Error](err); err == nil || answered && refusal.Kind != ipc.KindUnavailable {
 				return err
+			}
+			if errors.Is(err, os.ErrPermission) {
+				return a.explainDial(err)
 			}
 			lastSeen = time.Now()
 		} else if time.Since(lastSeen) > patience {
@@ -92,7 +92,7 @@ callback), resumable, completed, failed or cancelled.`,
 		Example: `  holdfast flow list --json | jq -r '.runs[] | select(.state == "failed").run'`,
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			listing, err := callFlows[run.Listing](command.Context(), a, http.MethodGet, "/v1/runs", struct{}{})
+			listing, err := getRuns[run.Listing](command.Context(), a, "")
 			switch {
 			case err != nil:
 				return err
@@ -127,7 +127,7 @@ its resumes. The formats dot and mermaid draw the graph, coloured by state.`,
 				return usagef("unknown format %q: use text, json, dot or mermaid", format)
 			}
 			a.json = a.json || format == "json"
-			detail, err := callFlows[run.Detail](command.Context(), a, http.MethodGet, "/v1/runs/"+args[0], struct{}{})
+			detail, err := getRuns[run.Detail](command.Context(), a, "/"+args[0])
 			if err != nil {
 				return err
 			} else if a.json {
@@ -141,11 +141,9 @@ its resumes. The formats dot and mermaid draw the graph, coloured by state.`,
 }
 
 func (a *app) drawRun(ctx context.Context, id, format string) error {
-	client, err := a.connect(ctx)
-	if err != nil {
-		return err
-	}
-	drawing, err := client.Open(ctx, http.MethodGet, "/v1/runs/"+id+"/graph?format="+format, nil, nil)
+	drawing, err := ask(ctx, a, func(client *ipc.Client) (io.ReadCloser, error) {
+		return client.Open(ctx, http.MethodGet, "/v1/runs/"+id+"/graph?format="+format, nil, nil)
+	})
 	if err != nil {
 		return err
 	}
@@ -167,7 +165,7 @@ if only one has a step of that name.`,
 		Args: runArgument(2),
 		RunE: func(command *cobra.Command, args []string) error {
 			query := url.Values{"step": {args[1]}, "attempt": {strconv.Itoa(attempt)}}
-			logs, err := callFlows[run.Logs](command.Context(), a, http.MethodGet, "/v1/runs/"+args[0]+"/logs?"+query.Encode(), struct{}{})
+			logs, err := getRuns[run.Logs](command.Context(), a, "/"+args[0]+"/logs?"+query.Encode())
 			if err != nil {
 				return err
 			} else if a.json {
@@ -203,7 +201,7 @@ this itself once a run is past its retention time, by default 30 days.`,
 					return usagef("bad --older-than: %v", err)
 				}
 			}
-			purged, err := callFlows[run.Purged](command.Context(), a, http.MethodPost, "/v1/runs/purge", request)
+			purged, err := post[run.Purged](command.Context(), a, "/v1/runs/purge", request)
 			if err != nil {
 				return err
 			} else if a.json {

@@ -12,7 +12,6 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/httpjson"
 	"github.com/holdfast/holdfast/internal/run"
@@ -51,10 +50,8 @@ has mistakes, in which case nothing runs.`,
 			if request.Path, err = filepath.Abs(args[0]); err != nil {
 				return err
 			}
-			umask := unix.Umask(0)
-			unix.Umask(umask)
-			request.Vars, request.Umask = loaded.vars, fmt.Sprintf("%03o", umask)
-			request.Environ = []byte(strings.Join(append(os.Environ(), ""), "\x00"))
+			request.Vars = loaded.vars
+			request.Environ, request.Umask = callerEnvironment()
 			return a.startRun(command.Context(), "/v1/runs", request, detach)
 		},
 	}

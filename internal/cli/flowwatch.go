@@ -139,11 +139,7 @@ Exits 4 if a task's lock is retained; the run then ends when that is resolved.`,
 }
 
 func (a *app) cancelRun(ctx context.Context, id string) error {
-	var summary run.Summary
-	err := a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
-		summary, err = ipc.Call[run.Summary](ctx, client, http.MethodPost, "/v1/runs/"+id+"/cancel", struct{}{})
-		return err
-	})
+	summary, err := post[run.Summary](ctx, a, "/v1/runs/"+id+"/cancel", struct{}{})
 	if err != nil {
 		return err
 	}

@@ -117,10 +117,7 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 	}
 	if len(request.Command) > 0 {
 		request.Cwd = cmp.Or(request.Cwd, ".")
-		request.Environ = []byte(strings.Join(os.Environ(), "\x00") + "\x00")
-		mask := unix.Umask(0o077)
-		unix.Umask(mask)
-		request.Umask = fmt.Sprintf("%03o", mask)
+		request.Environ, request.Umask = callerEnvironment()
 	}
 	for _, path := range []*string{&request.Cwd, &request.Socket} {
 		if *path != "" {
@@ -139,4 +136,11 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 		return request, usagef("%v", err)
 	}
 	return request, nil
+}
+
+// callerEnvironment returns our environment and umask in the forms of ipc.Spec.
+func callerEnvironment() (environ []byte, umask string) {
+	mask := unix.Umask(0o077)
+	unix.Umask(mask)
+	return []byte(strings.Join(os.Environ(), "\x00") + "\x00"), fmt.Sprintf("%03o", mask)
 }

@@ -90,11 +90,10 @@ func Run(ctx context.Context, options Options) error {
 // open sweeps the records. Callers meanwhile wait in the socket's queue.
 func (d *daemon) open() (err error) {
 	// A bad file must not keep the daemon from adopting and stopping children.
-	if err := d.services.load(d.Config); err != nil {
+	err = d.services.load(d.Config)
+	d.flows.prepare(d)
+	if err != nil {
 		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + err.Error()})
-	}
-	if err := d.flows.prepare(d); err != nil {
-		return err
 	}
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
 	d.supervisor, err = supervisor.Open(supervisor.Config{
@@ -122,6 +121,7 @@ func (d *daemon) close() {
 	serving.Go(func() { d.server.Shutdown(ctx) })
 	d.flows.close()
 	d.supervisor.Close()
+	d.flows.publisher.Close()
 	serving.Wait()
 }
 

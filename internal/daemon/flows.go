@@ -1,25 +1,90 @@
 package daemon
 
 import (
+	"math"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/bootdir"
 	"github.com/holdfast/holdfast/internal/config"
-	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/internal/fswatch"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/internal/publish"
+	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/run/httpapi"
+	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/task"
+	"github.com/holdfast/holdfast/internal/store"
 )
 
 // flows is the daemon's side of runs, callbacks and event publishing.
-type flows struct{}
+type flows struct {
+	publisher *publish.Publisher
+	engine    *run.Engine
+	callbacks *httpapi.Listener
+}
 
 // prepare comes before the sweep, whose events are published too.
-func (f *flows) prepare(*daemon) error { return nil }
+func (f *flows) prepare(d *daemon) {
+	f.publisher = publish.New(d.log)
+	f.publishTo(d.services.current.Load().Events)
+}
+
+func (f *flows) publishTo(events config.Events) {
+	f.publisher.Configure(publish.Target{URL: events.NATSURL, SubjectPrefix: events.SubjectPrefix})
+}
 
 // open comes after the sweep and before the server serves.
-func (f *flows) open(*daemon) error { return nil }
+func (f *flows) open(d *daemon) error {
+	origin, err := bootdir.Here()
+	if err != nil {
+		return err
+	}
+	self, err := proc.Identify(os.Getpid())
+	if err != nil {
+		return err
+	}
+	documents, err := store.NewRegistry().Open(store.File, filepath.Join(d.Dir.Flows(), "store"))
+	if err != nil {
+		return err
+	}
+	watcher, _ := fswatch.Shared() // the supervisor has reported any error
+	f.engine = run.Open(run.Options{
+		Store:  documents,
+		Runner: task.Runner{Supervisor: d.supervisor, Dir: d.Dir, Watcher: watcher, Log: d.log},
+		Emit:   d.emit,
+		Log:    d.log,
+		Self:   ledger.Holder{Boot: origin.Boot, PID: self.PID, StartTicks: self.Start},
+		Alive: func(holder ledger.Holder) (bool, error) {
+			return proc.Identity{PID: holder.PID, Start: holder.StartTicks}.Alive()
+		},
+		Retention: retention(d.services.current.Load()),
+	})
+	httpapi.Register(d.server.Handle, f.engine)
+	f.callbacks = httpapi.NewListener(f.engine, d.log)
+	return nil
+}
 
 // configure applies the service files, at the start and after each reload.
-func (f *flows) configure(*config.Config) error { return nil }
+func (f *flows) configure(current *configuration) error {
+	f.publishTo(current.Events)
+	f.engine.SetRetention(retention(current))
+	return f.callbacks.Configure(current.Callbacks)
+}
 
-// publish is given every event, and must not block.
-func (f *flows) publish(ipc.Event) {}
+// retention is unlimited while the service files are broken, since they may ask
+// for more than the default.
+func retention(current *configuration) time.Duration {
+	if current.broken != nil {
+		return math.MaxInt64
+	}
+	return current.FlowRetention
+}
 
 // close comes before the supervisor closes, and before a shutdown stops every
 // child. It may be called twice.
-func (f *flows) close() {}
+func (f *flows) close() {
+	f.callbacks.Close()
+	f.engine.Close()
+}

@@ -111,7 +111,7 @@ func (d *daemon) reload() (Reloaded, error) {
 // were autostarted before, since the operator may have stopped them since.
 func (d *daemon) apply(started []string) error {
 	current := d.services.current.Load()
-	err := errors.Join(d.control.share(current.AccessGroup != ""), d.flows.configure(current.Config))
+	err := errors.Join(d.control.share(current.AccessGroup != ""), d.flows.configure(current))
 	for _, name := range current.Autostart() {
 		if !slices.Contains(started, name) {
 			_, startErr := d.supervisor.Start(d.ctx, ipc.EnsureRequest{ID: name})

@@ -37,12 +37,11 @@ func TestMain(m *testing.M) {
 	if err != nil {
 		panic(err)
 	}
-	watcher, _ := fswatch.New()
+	watcher, _ := fswatch.Shared()
 	sharedRunner = task.Runner{Supervisor: processes, Dir: places.Dir(dir), Watcher: watcher, Log: zerolog.Nop()}
 	m.Run()
 	processes.StopAll(context.Background())
 	processes.Close()
-	watcher.Close()
 	_ = os.RemoveAll(dir)
 }
 

@@ -67,6 +67,9 @@ func validate(path string, vars map[string]string) (verdict, error) {
 	if err != nil {
 		return verdict{}, err
 	}
+	if !slices.ContainsFunc(sources, func(source hclfile.Source) bool { return len(source.Content) > 0 }) {
+		return verdict{}, fmt.Errorf("there is nothing to check: %s is empty", path)
+	}
 	result := verdict{Valid: true, Problems: []*hclfile.Problem{}}
 	if len(vars) > 0 || isFlow(sources) {
 		graph, err := flow.Outline(flow.Sources{Dir: dir, Files: sources}, vars)

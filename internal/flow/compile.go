@@ -181,8 +181,13 @@ func (c *compiler) constant(block *hclsyntax.Block, key string) *hclsyntax.Attri
 	return attribute
 }
 
+// constantValue evaluates an expression that passes isConstant.
 func (c *compiler) constantValue(expr hclsyntax.Expression) cty.Value {
-	if !c.usesOnlyVariables(expr, "this") {
+	before := c.Count()
+	for _, use := range expr.Variables() {
+		c.checkVariable(pathOf(use))
+	}
+	if c.Count() > before {
 		return cty.DynamicVal
 	}
 	return c.Value(expr)

@@ -2,6 +2,8 @@ package flow
 
 import (
 	"encoding/json"
+	"fmt"
+	"strings"
 	"testing"
 )
 
@@ -44,7 +46,7 @@ func launchWith(t *testing.T, graph *Graph, name string, build Value) (Launch, e
 
 func TestLaunch(t *testing.T) {
 	graph := mustCompile(t, values, map[string]string{"name": "a b", "port": "90", "flags": `["-x", "-y"]`})
-	const output = `{"argv":["go",1],"dir":"d","files":["$(reboot)"],"id":12345678901234567890}`
+	const output = `{"argv":["go",1],"dir":"d","files":["$(reboot)"],"id":12345678901234567890,"none":null}`
 	for name, want := range map[string]Launch{
 		"up::db": {Ensure: "db@a b"},
 		"f::use": {
@@ -79,4 +81,33 @@ func TestLaunchRefusesValuesThatDoNotFit(t *testing.T) {
 		_, err := launchWith(t, graph, "f::computed", TaskValue(output, 0))
 		expectError(t, err, want)
 	}
+}
+
+// FuzzLaunch feeds a task's output, which nothing has checked, to expressions
+// that were accepted without knowing it.
+func FuzzLaunch(f *testing.F) {
+	for _, expr := range []string{
+		`jsonencode(R)`, `join(",", R.a[*].b)`, `join(",", concat(R.a, R.c))`, `"${R.a[0].b}" == R.c`, `R.n + 1`,
+		`jsonencode(R.n == 1 ? R.a : R.c)`, `jsonencode(R.n == 1 ? R.o : R.a[0])`, `jsonencode({ for k, v in R : k => v if v != null })`,
+	} {
+		for _, output := range []string{
+			`{"a": [{"b": null}, null, 1], "c": [null], "n": 1, "o": {"b": [], "x": null}}`,
+			`{"a": [{"b": "x"}], "c": [], "n": "1e999999999", "o": {}}`, `null`,
+		} {
+			f.Add(strings.ReplaceAll(expr, "R", "task.a.result"), output)
+		}
+	}
+	f.Fuzz(func(t *testing.T, expr, output string) {
+		graph, err := Compile(sourcesOf(fmt.Sprintf(`formula "f" {
+		  task "a" { command = "x" }
+		  task "b" { command = ["x", %s] }
+		}`, expr)), nil)
+		if err != nil {
+			return
+		}
+		launch, err := stepNamed(t, graph, "f::b").Launch(func(int) Value { return TaskValue(output, 0) })
+		if err == nil && launch.Command[0] != "x" {
+			t.Fatalf("got %q", launch.Command)
+		}
+	})
 }

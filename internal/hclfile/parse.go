@@ -3,6 +3,7 @@ package hclfile
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"maps"
 	"math"
 	"unicode/utf8"
@@ -92,7 +93,13 @@ func (r *Report) addSyntax(diagnostics hcl.Diagnostics) bool {
 	for _, diagnostic := range diagnostics {
 		if line := diagnostic.Subject.Start.Line; !seen[line] {
 			seen[line] = true
-			r.addDiagnostic(diagnostic, *diagnostic.Subject)
+			problem := r.addDiagnostic(diagnostic, *diagnostic.Subject)
+			// The culprit may be invisible, as a no-break space is.
+			culprit, _ := utf8.DecodeRuneInString(r.Text(*diagnostic.Subject))
+			if diagnostic.Summary == "Invalid character" && (culprit < ' ' || culprit > '~') {
+				problem.Message += fmt.Sprintf(" %U", culprit)
+				problem.Hint = "remove it, or type a plain space or quote in its place"
+			}
 		}
 	}
 	return len(diagnostics) == 0

@@ -48,6 +48,7 @@ func TestOtherEncodingsAreRefused(t *testing.T) {
 		"\x00\x00\x00a":                 "UTF-32",
 		"\xff\xfea\x00b":                "UTF-16 is damaged",
 		"\xff\xfea\x00\x00\xd8b\x00":    "UTF-16 is damaged",
+		"a =\u00a01":                    "invalid character U+00A0",
 		"a = 1\x00":                     "NUL byte",
 	} {
 		expectError(t, text, parseText(text), want)

@@ -55,12 +55,14 @@ func (r *Report) Duplicate(at, first hcl.Range, what string) {
 }
 
 // addDiagnostic records a problem that HCL found, in our wording's case.
-func (r *Report) addDiagnostic(diagnostic *hcl.Diagnostic, at hcl.Range) {
+func (r *Report) addDiagnostic(diagnostic *hcl.Diagnostic, at hcl.Range) *Problem {
 	lower := func(sentence string) string {
 		_, size := utf8.DecodeRuneInString(sentence)
 		return strings.ToLower(sentence[:size]) + strings.TrimSuffix(sentence[size:], ".")
 	}
-	r.Addf(at, "%s", lower(diagnostic.Summary)).Hint = lower(strings.Join(strings.Fields(diagnostic.Detail), " "))
+	problem := r.Addf(at, "%s", lower(diagnostic.Summary))
+	problem.Hint = lower(strings.Join(strings.Fields(diagnostic.Detail), " "))
+	return problem
 }
 
 // Count is the number of problems so far.

@@ -1,0 +1,28 @@
+package cli
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestLanguageManualsAreValid(t *testing.T) {
+	for _, page := range []string{"services.md", "flow-language.md"} {
+		text, err := os.ReadFile(filepath.Join("../../docs", page))
+		examples := strings.Split(string(text), "```hcl\n")[1:]
+		if err != nil || len(examples) == 0 {
+			t.Fatalf("%s has no examples: %v", page, err)
+		}
+		for _, example := range examples {
+			example, _, _ = strings.Cut(example, "```")
+			path := filepath.Join(t.TempDir(), "example.hcl")
+			if err := os.WriteFile(path, []byte(example), 0o600); err != nil {
+				t.Fatal(err)
+			}
+			if _, err := validate(path, nil); err != nil {
+				t.Errorf("%s: %v", page, err)
+			}
+		}
+	}
+}

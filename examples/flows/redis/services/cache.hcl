@@ -1,0 +1,3 @@
+service "cache" {
+  command = ["redis-server", "--port", "0", "--unixsocket", socket, "--save", ""]
+}

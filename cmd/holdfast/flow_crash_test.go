@@ -1,0 +1,118 @@
+package main_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/probe"
+	"github.com/holdfast/holdfast/internal/testkit"
+)
+
+func runDocument(k *testkit.Kit, id, name string) string {
+	return filepath.Join(k.Dir.Flows(), "store", "runs", id, name)
+}
+
+func fileExists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}
+
+// spinUntil looks far more often than Eventually, so that a kill can follow closely.
+func spinUntil(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(200 * time.Microsecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// TestEachTaskRunsOnceThrough200Kills runs a flow of 50 tasks again and again
+// until the daemon has been killed 200 times in the middle of one. Each task
+// writes down that it ran, and what it was given by the one before.
+func TestEachTaskRunsOnceThrough200Kills(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		const kills, steps, chains = 200, 50, 3
+		var text strings.Builder
+		var want []string
+		for i := range steps {
+			given, value := `"none"`, "none"
+			if i >= chains {
+				given, value = fmt.Sprintf("task.t%d.stdout", i-chains), fmt.Sprintf("f::t%d", i-chains)
+			}
+			fmt.Fprintf(&text, "task \"t%d\" {\n command = \"echo $HOLDFAST_STEP/$GIVEN >>$HOLDFAST_RUN; sleep 0.0%d; printf $HOLDFAST_STEP\"\n env = { GIVEN = %s }\n}\n", i, i%3, given)
+			want = append(want, fmt.Sprintf("f::t%d/%s", i, value))
+		}
+		k.Write("flow.hcl", "formula \"f\" {\n"+text.String()+"}\n")
+		slices.Sort(want)
+
+		runs := 0
+		for landed := 0; landed < kills; runs++ {
+			id := detachRun(k, "flow.hcl")
+			ended := func() bool { return fileExists(runDocument(k, id, "end")) }
+			k.KillDaemon()
+			for landed < kills && !ended() {
+				pages, _ := os.ReadDir(runDocument(k, id, "journal"))
+				next := runDocument(k, id, fmt.Sprintf("journal/%08d", len(pages)+1))
+				daemon := k.Start("daemon")
+				// Half the kills fall in recovery, and half just after a turn.
+				if rand.N(2) == 0 {
+					spinUntil(t, "a daemon listens", func() bool { _, err := probe.Socket(k.Dir.Control()); return err == nil })
+					time.Sleep(rand.N(15 * time.Millisecond))
+				} else {
+					spinUntil(t, "the run moves", func() bool { return fileExists(next) || ended() })
+					time.Sleep(rand.N(3 * time.Millisecond))
+				}
+				if err := daemon.Kill(); err != nil {
+					t.Fatalf("the daemon ended by itself: %+v", daemon.Wait())
+				}
+				if daemon.Wait(); !ended() {
+					landed++
+				}
+			}
+			k.Expect(0, "flow", "watch", id)
+			if got := slices.Sorted(slices.Values(wordsOf(k, id))); !slices.Equal(got, want) {
+				t.Fatalf("the tasks' own records are\n%q\nwant\n%q", got, want)
+			}
+		}
+		t.Logf("%d kills in %d runs", kills, runs)
+		if left := k.Status().IDs; len(left) > 0 {
+			t.Errorf("IDs are left over: %+v", left)
+		}
+	})
+}
+
+func TestATaskThatEndsWithNoDaemonKeepsItsOutcome(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		k.Write("flow.hcl", `formula "f" {
+			task "a" { command = "echo a >>ran; until [ -e go ]; do sleep 0.01; done; echo printed; echo warned >&2; exit 42" }
+		}`)
+		id := detachRun(k, "flow.hcl")
+		testkit.Eventually(t, "the task runs", func() bool { return fileExists(k.Path("ran")) })
+		k.KillDaemon()
+		k.Write("go", "")
+		k.Await("flow/"+id+"/f::a", "dormant")
+		if said := k.Expect(3, "flow", "watch", id).Stderr; !strings.Contains(said, "status 42\n  | printed\n  | warned\n") || len(wordsOf(k, "ran")) != 1 {
+			t.Errorf("it ran %d times, and the run ended with:\n%s", len(wordsOf(k, "ran")), said)
+		}
+	})
+}
+
+// The daemon that this task starts must not count as part of the task's tree.
+func TestATaskCanCompleteItselfWithNoDaemon(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		k.Write("flow.hcl", askFlow("; until [ -e go ]; do sleep 0.01; done; echo 7 | holdfast flow complete $HOLDFAST_CALLBACK_ID"))
+		id := detachRun(k, "flow.hcl")
+		testkit.Eventually(t, "the task runs", func() bool { return len(wordsOf(k, "asked")) == 2 })
+		k.KillDaemon()
+		k.Write("go", "")
+		testkit.Eventually(t, "the run ends", func() bool { return fileExists(runDocument(k, id, "end")) })
+		wantOneUse(k, "7")
+	})
+}

@@ -22,7 +22,7 @@ func (t *tenure) conclude(v verdict) phase {
 		return func() phase { return t.retryRelease(v) }
 	case observation == release.Ready:
 		t.update(func() {
-			t.state, t.detail, t.command = ipc.StateReady, "", proc.Command{}
+			t.state, t.life.Retained, t.detail, t.command = ipc.StateReady, nil, "", proc.Command{}
 			t.answer(t.attemptResult(t.liveResult(), v), nil)
 		})
 		return t.live
@@ -76,12 +76,13 @@ func (t *tenure) age() ipc.Duration {
 // recordReady hands the ID over from the claim to the instance record.
 func (t *tenure) recordReady(server proc.Identity) (err error) {
 	life := t.life
-	life.WasReady, life.Retained, life.Tree.Main = true, nil, server
+	life.WasReady, life.Tree.Main = true, server
 	if life.Launcher {
 		t.s.machine.Forget(life.Tree.Root)
 		life.Tree = proc.Tree{Main: server}
 	}
 	t.update(func() { t.life = life })
+	life.Retained = nil // which callers see until the release has succeeded
 	if err := t.s.records.SaveInstance(t.slot.id, life); err != nil {
 		return err
 	}
@@ -151,6 +152,8 @@ func (t *tenure) end(result ipc.Result, err error) phase {
 	}
 	t.update(func() {
 		t.slot.tenure = nil
+		// A process that no record told of is for the next request to take over.
+		t.slot.loaded = result.Reason != reasonSurvivor
 		t.applyBrake()
 		t.answer(result, err)
 		t.s.rearm(t.slot, explain(result, err))

@@ -53,7 +53,10 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureReq
 			if err := s.await(ctx, sl, func() bool { return attempt.done }); err != nil {
 				return ipc.Result{}, err
 			}
-			return t.noteOtherCommand(attempt.result, request), attempt.err
+			// A restart that cuts an attempt short makes another, which will do.
+			if attempt.result.Reason != reasonStopped || !t.restarting {
+				return t.noteOtherCommand(attempt.result, request), attempt.err
+			}
 
 		default:
 			fault := t.reach()

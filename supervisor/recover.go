@@ -152,16 +152,15 @@ func (s *Supervisor) guess(sl *slot, damage error) (record.Life, error) {
 		life = s.newLife(sl, *launch)
 		life.Generation, life.Tree = sl.memory.Generation, s.machine.Tree(sl.id)
 	} else if launch != nil || err != nil {
-		life.Launcher = true
-	}
-	if life.Launcher {
+		// A launcher is never in the ID's own tree.
 		_, alive, err := s.machine.Survivor(life.Tree)
 		if err != nil {
 			return life, err
 		}
-		if life.Launcher = !alive; life.Launcher {
-			life.Tree = proc.Tree{}
-		}
+		life.Launcher = !alive
+	}
+	if life.Launcher {
+		life.Tree = proc.Tree{}
 	}
 	life.Retained = retention(life, recordUnreadable, damage.Error())
 	return life, nil

@@ -59,7 +59,7 @@ func (t *tenure) exitedResult(v verdict) ipc.Result {
 	case v.timedOut:
 		result.Message = fmt.Sprintf("timed out after %s waiting for %s, and then %s", t.life.ReadyTimeout, awaited(t.life), result.Message)
 	case t.life.Stopping:
-		result.Reason, result.Message = "stopped", "it was stopped before it was ready"
+		result.Reason, result.Message = reasonStopped, "it was stopped before it was ready"
 	default:
 		result.Message += " before it was ready"
 	}
@@ -76,11 +76,21 @@ func describeExit(exit ipc.Exit) string {
 	return "ended with an unknown status"
 }
 
+// The reasons that the supervisor acts on itself.
+const (
+	reasonStopped  = "stopped"
+	reasonSurvivor = "survivor"
+)
+
 func (t *tenure) startFailedResult(cause error) ipc.Result {
 	if errors.Is(cause, proc.ErrSurvivor) {
-		return t.occupiedResult("survivor", cause.Error())
+		return t.occupiedResult(reasonSurvivor, cause.Error())
 	}
-	return ipc.Result{ID: t.slot.id, Outcome: ipc.OutcomeStartFailed, Socket: t.life.Socket, Message: cause.Error() + remedy(cause)}
+	result := ipc.Result{ID: t.slot.id, Outcome: ipc.OutcomeStartFailed, Socket: t.life.Socket, Message: cause.Error() + remedy(cause)}
+	if errors.Is(cause, errStopped) {
+		result.Reason = reasonStopped
+	}
+	return result
 }
 
 func (t *tenure) occupiedResult(reason, message string) ipc.Result {

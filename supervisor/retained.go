@@ -99,9 +99,7 @@ func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (i
 }
 
 // resolved needs slot.mu held.
-func (t *tenure) resolved() bool {
-	return t.over() || t.life.Retained == nil && t.state != ipc.StateStopping && t.state != ipc.StateRetained
-}
+func (t *tenure) resolved() bool { return t.over() || t.state == ipc.StateReady }
 
 // resolve needs slot.mu held, which also keeps the kill from reaching a later generation.
 func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refusal string, err error) {
@@ -113,10 +111,11 @@ func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refus
 		}
 	}
 	t.wake()
-	if err := s.awaitFor(ctx, t.slot, patience, t.resolved); err != nil || request.Attest == "" {
+	if err := s.awaitFor(ctx, t.slot, patience, t.resolved); err != nil {
 		return "", err
 	}
-	if err := s.await(ctx, t.slot, func() bool { return t.resolved() || t.settled() }); err != nil || t.resolved() {
+	// Someone may have asked for a stop meanwhile.
+	if err := s.await(ctx, t.slot, func() bool { return t.resolved() || t.settled() }); err != nil || t.resolved() || request.Attest == "" {
 		return "", err
 	}
 	if pid, alive := t.sighted(); alive {

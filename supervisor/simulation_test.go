@@ -68,9 +68,6 @@ func simulate(t *testing.T, seed uint64, crashAt int) (effects int) {
 		sim.do(func() {
 			sim.log("the faults stop")
 			sim.calm, effects = true, sim.effects
-			if sim.seams != nil {
-				sim.seams.crashAt = 0
-			}
 		})
 		sim.checkUsable()
 		cancel()

@@ -40,6 +40,9 @@ func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ip
 			defer s.leave(sl)
 			sl.mu.Lock()
 			defer sl.mu.Unlock()
+			if sl.tenure != nil {
+				sl.tenure.restarting = true
+			}
 			result, err := s.stop(context.Background(), sl)
 			if err == nil && result.Outcome == ipc.OutcomeStopped {
 				result, err = s.ensure(context.Background(), sl, request)

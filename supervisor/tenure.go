@@ -29,7 +29,7 @@ type tenure struct {
 	// Written under slot.mu. Only the running phase writes life and state, so
 	// it reads them without.
 	life    record.Life
-	state   ipc.State
+	state   ipc.State // retained only while life.Retained is set
 	detail  string
 	locked  bool
 	attempt *attempt
@@ -37,8 +37,10 @@ type tenure struct {
 	clearing bool
 	// Requests for the running phase, and the way to wake it.
 	stopAsked bool
-	attested  string
-	wake      context.CancelFunc
+	// restarting says that the stop is the first half of a restart.
+	restarting bool
+	attested   string
+	wake       context.CancelFunc
 
 	// The running phase's own.
 	claim   record.Claim

@@ -44,7 +44,7 @@ type process struct {
 	proc.Identity
 	id    string
 	alive bool
-	// outside is true for what a launcher starts: no tree contains it.
+	// outside is true for a launcher and what it starts: the ID's tree has neither.
 	outside  bool
 	listened bool
 	// stubborn ones ignore TERM, and stuck ones KILL too for a long while.
@@ -148,6 +148,7 @@ func (w *world) spawn(id string, life record.Life, parent *incarnation) *process
 		w.violate("%s: spawned with no claim on disk", id)
 	}
 	root := w.fork(id, parent)
+	root.outside = life.Launcher
 	switch {
 	case life.Launcher && w.chance(20):
 		w.after(w.upTo(time.Second), root, func() { w.end(root, ipc.Exit{Code: new(1)}) })
@@ -219,7 +220,7 @@ func (in *incarnation) effect(name, id string, act func() error) (err error) {
 	w := in.w
 	w.do(func() {
 		if !in.dead {
-			if w.effects++; w.effects == in.crashAt {
+			if w.effects++; w.effects == in.crashAt && !w.calm {
 				in.crash()
 			}
 		}

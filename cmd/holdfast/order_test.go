@@ -1,0 +1,95 @@
+package main_test
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/testkit"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+func TestAnOrderIsRetriedThroughACrashUntilItHasBeenReady(t *testing.T) {
+	k := parallelKit(t)
+	mentions(t, k.Expect(0, with("start a", "./later")...).Stderr, "keep trying")
+	mentions(t, k.Await("a", ipc.StateBackoff).Detail, "later")
+	k.KillDaemon()
+	k.Expect(0, "daemon", "--detach")
+	noError(t, os.Rename(k.Write("draft", "#!/bin/sh\n"+script(k, "exec CHILD")[2]+"\n"), k.Path("later")))
+	pid := k.Await("a", ipc.StateReady).PID
+
+	k.Kill(pid)
+	k.Await("a", ipc.StateDormant)
+	k.KillDaemon()
+	k.Expect(0, "daemon", "--detach")
+	same(t, "the state of a fulfilled order", k.Entry("a").State, ipc.StateDormant)
+	same(t, "the number of starts", len(k.Noted("start")), 1)
+}
+
+func TestStopWithdrawsAnOrderDurably(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, with("start a --restart always", "false")...)
+	k.Expect(0, "stop", "a")
+	generation := k.Entry("a").Generation
+	k.KillDaemon()
+	k.Expect(0, "daemon", "--detach")
+	if entry := k.Entry("a"); entry.State != ipc.StateDormant || entry.Generation != generation {
+		t.Fatalf("got %+v", entry)
+	}
+}
+
+func TestRestartPolicies(t *testing.T) {
+	for _, test := range []struct {
+		policy, code string
+		again        bool
+	}{{"always", "0", true}, {"on-failure", "1", true}, {"on-failure", "0", false}, {"never", "1", false}} {
+		t.Run(test.policy+"-"+test.code, func(t *testing.T) {
+			k := parallelKit(t)
+			k.Expect(0, with("ensure a --ready none --restart "+test.policy, "sh", "-c", `test $HOLDFAST_RESUME = 1 && exec sleep 1000; exit `+test.code)...)
+			var entry ipc.Entry
+			testkit.Eventually(t, "it has settled", func() bool {
+				entry = k.Entry("a")
+				return entry.State == ipc.StateDormant || entry.Generation == 2
+			})
+			same(t, "started again", entry.Generation == 2, test.again)
+		})
+	}
+}
+
+func TestShutdownLeavesChildrenAndStopAllKeepsOrders(t *testing.T) {
+	k := parallelKit(t)
+	pid := k.Result(0, with("ensure a --restart always", k.Child()...)...).PID
+	daemon := k.Status().Daemon.PID
+	k.Expect(0, "shutdown")
+	isGone(t, daemon)
+	isAlive(t, pid)
+	k.Expect(0, "shutdown")
+
+	k.Expect(0, "shutdown", "--stop-all")
+	isGone(t, pid)
+	same(t, "the number of stop signals", len(k.Noted("term")), 1)
+	k.Expect(0, "daemon", "--detach")
+	same(t, "the generation", k.Await("a", ipc.StateReady).Generation, 2)
+}
+
+func TestACrashLoopIsBrakedAndReported(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, "daemon", "--detach")
+	client := k.Client()
+	// It is ready, and then the probe that saw so makes it exit.
+	request := ipc.EnsureRequest{ID: "a", Spec: ipc.Spec{Command: k.Child("-exit", "1")}}
+	var result ipc.Result
+	testkit.Eventually(t, "the brake is on", func() bool {
+		var err error
+		result, err = client.Ensure(t.Context(), request)
+		noError(t, err)
+		return result.Reason == "crash-loop"
+	})
+	same(t, "the outcome", result.Outcome, ipc.OutcomeStartFailed)
+	if !slices.ContainsFunc(k.Events("a"), func(event ipc.Event) bool { return strings.HasPrefix(event.Detail, "5 short lives") }) {
+		t.Error("the history does not tell of the loop")
+	}
+	k.Expect(0, "stop", "a")
+	same(t, "spawned, after a stop", k.Result(0, with("ensure a", k.Child()...)...).Spawned, true)
+}

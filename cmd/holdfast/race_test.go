@@ -1,0 +1,150 @@
+package main_test
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/testkit"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+func TestFiftyCallersWithNoDaemonGetOneDaemonAndOneChild(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		callers := make([]*testkit.Pending, 50)
+		for i := range callers {
+			callers[i] = k.Start(with("ensure a --json", k.Child()...)...)
+		}
+		first := resultOf(t, callers[0])
+		for _, caller := range callers {
+			result := resultOf(t, caller)
+			if result.Outcome != ipc.OutcomeReady || result.PID != first.PID || result.Socket != first.Socket {
+				t.Fatalf("one caller got %+v, another %+v", first, result)
+			}
+		}
+		same(t, "the pid that serves", servedBy(t, first.Socket), first.PID)
+		same(t, "the number of starts", len(k.Noted("start")), 1)
+		daemons := slices.DeleteFunc(k.Events(""), func(event ipc.Event) bool { return event.Type != "daemon.started" })
+		same(t, "the number of daemons", len(daemons), 1)
+	})
+}
+
+// Odd rounds mix in stops and restarts. The Kit fails the test on any overlap.
+func TestAHundredRoundsOfFiftyRacingCallers(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		k.Expect(0, "daemon", "--detach")
+		client, ctx := k.Client(), context.Background()
+		request := ipc.EnsureRequest{ID: "a", Spec: ipc.Spec{Command: k.Child("-linger", "2ms")}}
+		for round := range 100 {
+			results := make([]ipc.Result, 50)
+			var callers sync.WaitGroup
+			for i := range results {
+				callers.Go(func() {
+					var err error
+					switch mixed := round%2 == 1; {
+					case mixed && i%16 == 7:
+						results[i], err = client.Stop(ctx, "a")
+					case mixed && i%16 == 15:
+						results[i], err = client.Restart(ctx, request)
+					default:
+						results[i], err = client.Ensure(ctx, request)
+					}
+					if err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			callers.Wait()
+			for _, result := range results {
+				agrees := result.Outcome == ipc.OutcomeReady && result.PID == results[0].PID
+				mixedIn := result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeStopped || result.Reason == "stopped"
+				if !agrees && (round%2 == 0 || !mixedIn) {
+					t.Fatalf("round %d: one caller got %+v, another %+v", round, results[0], result)
+				}
+			}
+			stopped, err := client.Stop(ctx, "a")
+			noError(t, err)
+			same(t, "the outcome of stop", stopped.Outcome, ipc.OutcomeStopped)
+		}
+		if starts := len(k.Noted("start")); starts < 50 {
+			t.Errorf("only %d children started", starts)
+		}
+	})
+}
+
+func TestARetryJoinsTheAttemptOfAKilledCallerOrDaemon(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		ensure := with("ensure a --json", k.Child("-bind-gate", k.Path("gate"))...)
+		first := k.Start(ensure...)
+		pid := k.AwaitNoted("start", 1)
+		k.Kill(first.Pid)
+		same(t, "an impatient caller's outcome", k.Result(6, "ensure", "a", "--timeout", "50ms").Outcome, ipc.OutcomePending)
+
+		second := k.Start(ensure...)
+		k.KillDaemon()
+		third := k.Start(ensure...)
+		k.Write("gate", "")
+		same(t, "the pid for a caller whose daemon died", resultOf(t, second).PID, pid)
+		same(t, "the pid for a new caller", resultOf(t, third).PID, pid)
+		same(t, "the number of starts", len(k.Noted("start")), 1)
+	})
+}
+
+func TestEnsureDuringAStopWaitsForTheExit(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		dying := k.Result(0, with("ensure a --kill-grace 1h", k.Child("-exit-gate", k.Path("gate"))...)...).PID
+		stop := k.Start("stop", "a")
+		k.AwaitNoted("term", 1)
+		k.Expect(6, "ensure", "a", "--timeout", "50ms")
+		// The next daemon knows that it is dying too.
+		k.KillDaemon()
+		k.Expect(6, "ensure", "a", "--timeout", "50ms")
+		k.Kill(stop.Pid)
+
+		ensure := k.Start("ensure", "a", "--json")
+		k.Write("gate", "")
+		if next := resultOf(t, ensure); next.Outcome != ipc.OutcomeReady || next.PID == dying {
+			t.Fatalf("got %+v while pid %d was stopping", next, dying)
+		}
+		isGone(t, dying)
+	})
+}
+
+func TestOneSlowIDDoesNotDelayAnother(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, with("start slow --ready-timeout 1h", k.Child("-bind-gate", k.Path("never"))...)...)
+	k.Expect(0, with("ensure quick", k.Child()...)...)
+	same(t, "the slow one's state", k.Entry("slow").State, ipc.StateStarting)
+}
+
+func TestStatusAndPruneNeverMakeAStartFail(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, "daemon", "--detach")
+	client := k.Client()
+	ctx, cancel := context.WithCancel(context.Background())
+	var others sync.WaitGroup
+	defer others.Wait()
+	defer cancel()
+	others.Go(func() {
+		for ctx.Err() == nil {
+			_, _ = client.Prune(ctx)
+			_, _ = client.Status(ctx)
+		}
+	})
+	others.Go(func() {
+		for ctx.Err() == nil {
+			k.Run("status", "--retained")
+		}
+	})
+	for round := range 40 {
+		id := fmt.Sprint("id", round%3)
+		result, err := client.Ensure(ctx, ipc.EnsureRequest{ID: id, Spec: ipc.Spec{Command: k.Child()}})
+		noError(t, err)
+		same(t, "the outcome", result.Outcome, ipc.OutcomeReady)
+		same(t, "the pid that serves", servedBy(t, result.Socket), result.PID)
+		_, err = client.Stop(ctx, id)
+		noError(t, err)
+	}
+}

@@ -1,0 +1,143 @@
+package main_test
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/internal/testkit"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// eachMode runs test under both kinds of tracking, the second as an ordinary user.
+func eachMode(t *testing.T, test func(*testing.T, *testkit.Kit)) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		if strings.HasSuffix(t.Name(), host.TrackProcess) {
+			k.Unprivileged()
+		}
+		test(t, k)
+	})
+}
+
+// The server sheds everything that it can: session, environment and descriptors.
+func TestADoubleForkingWrapper(t *testing.T) {
+	eachMode(t, func(t *testing.T, k *testkit.Kit) {
+		ensure := with("ensure a", script(k, `
+			(setsid sh -c 'echo $$ >helper; exec sleep 1000' &) >/dev/null 2>&1 3>&-
+			(setsid env -i CHILD -id a -socket "$HOLDFAST_SOCKET" -bind-gate gate &) >/dev/null 2>&1 3>&-`)...)
+		k.Expect(6, append([]string{"--timeout=200ms"}, ensure...)...)
+		server, helper := k.AwaitNoted("start", 1), readPID(t, k.Path("helper"))
+		k.KillDaemon()
+		same(t, "the state with no daemon", k.Entry("a").State, ipc.StateStarting)
+		k.Write("gate", "")
+		same(t, "the pid", k.Result(0, ensure...).PID, server)
+		k.KillDaemon()
+		same(t, "the pid after a crash", k.Result(0, ensure...).PID, server)
+
+		k.Expect(0, "stop", "a")
+		isGone(t, server)
+		isGone(t, helper)
+		same(t, "the number of starts", len(k.Noted("start")), 1)
+	})
+}
+
+func TestProgramsThatDaemonise(t *testing.T) {
+	for name, command := range map[string][]string{
+		"redis-server": {"redis-server", "--port", "0", "--unixsocket", "{socket}", "--daemonize", "yes", "--pidfile", ""},
+		// It listens before it forks, and then hides from /proc.
+		"ssh-agent": {"ssh-agent", "-a", "{socket}"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachMode(t, func(t *testing.T, k *testkit.Kit) {
+				testkit.Need(t, name)
+				k.Expect(0, with("ensure a", command...)...)
+				// The first process may be reported while it is still leaving.
+				var pid int
+				testkit.Eventually(t, "the daemonised process is followed", func() bool {
+					pid = k.Entry("a").PID
+					stat, _ := os.ReadFile(fmt.Sprint("/proc/", pid, "/stat"))
+					return proc.Runs(pid) && len(stat) > 0 && !strings.Contains(k.Expect(0, "events").Stdout, fmt.Sprintf("process.spawned    a pid=%d ", pid))
+				})
+				k.KillDaemon()
+				again := k.Result(0, "ensure", "a")
+				if again.Spawned || again.PID != pid {
+					t.Fatalf("got %+v, want pid %d adopted", again, pid)
+				}
+				k.Expect(0, "stop", "a")
+				isGone(t, pid)
+			})
+		})
+	}
+}
+
+func TestWhatADeadServerLeavesIsStopped(t *testing.T) {
+	eachMode(t, func(t *testing.T, k *testkit.Kit) {
+		result := k.Result(0, with("ensure a", script(k, `setsid sleep 1000 & echo $! >helper; exec CHILD`)...)...)
+		helper := readPID(t, k.Path("helper"))
+		k.Kill(result.PID)
+		same(t, "the last signal", *k.Await("a", ipc.StateDormant).LastExit.Signal, "KILL")
+		isGone(t, helper)
+	})
+}
+
+func TestWhatAFailedStartLeavesIsStopped(t *testing.T) {
+	eachMode(t, func(t *testing.T, k *testkit.Kit) {
+		result := k.Result(3, with("ensure a --ready-timeout 1h", "sh", "-c", `sleep 1000 & echo $! >helper; exit 7`)...)
+		same(t, "its exit code", *result.Code, 7)
+		isGone(t, readPID(t, k.Path("helper")))
+	})
+}
+
+func TestAProcessThatShedsItsTagIsFoundByItsWitness(t *testing.T) {
+	k := parallelKit(t).Tracking(host.TrackProcess).Unprivileged()
+	testkit.Need(t, "prlimit")
+	k.Expect(0, with("ensure a --ready none", "sh", "-c", `setsid prlimit --locks=unlimited sh -c 'echo $$ >helper; exec sleep 1000' &`)...)
+	helper := readPID(t, k.Path("helper"))
+	k.KillDaemon()
+	same(t, "spawned", k.Result(0, "ensure", "a").Spawned, false)
+
+	// Someone who only reads the log is no part of the tree.
+	reader := k.Begin(k.Command("tail", "-f", k.Dir.Output("a")))
+	k.Expect(0, "stop", "a")
+	isGone(t, helper)
+	isAlive(t, reader.Pid)
+}
+
+func TestADaemonThatAChildStartsIsNotInItsTree(t *testing.T) {
+	eachMode(t, func(t *testing.T, k *testkit.Kit) {
+		k.Expect(0, with("ensure a --ready none", "sh", "-c", `until test -e gate; do sleep 0.01; done; holdfast stop other; touch done; exec sleep 1000`)...)
+		k.KillDaemon()
+		k.Write("gate", "")
+		awaitFile(t, k.Path("done"))
+		daemon := k.Status().Daemon.PID
+		k.Expect(0, "stop", "a")
+		isAlive(t, daemon)
+	})
+}
+
+func TestALauncherWithARealTmux(t *testing.T) {
+	eachMode(t, func(t *testing.T, k *testkit.Kit) {
+		tmux := []string{testkit.Need(t, "tmux"), "-f", "/dev/null", "-S", k.Path("tmux")}
+		run := func(args ...string) testkit.Reply {
+			return k.Begin(k.Command(tmux[0], append(tmux[1:], args...)...)).Wait()
+		}
+		defer run("kill-server")
+		launch := func(id string) ipc.Result {
+			command := append(append(tmux, "new-session", "-d", "-s", id), k.Child("-id", id, "-socket", "{socket}", "-delay", "100ms")...)
+			return k.Result(0, with("ensure --launcher "+id, command...)...)
+		}
+		// The first launcher also starts the tmux server, which both then share.
+		a, b := launch("a"), launch("b")
+		same(t, "the pid that serves", servedBy(t, a.Socket), a.PID)
+		k.KillDaemon()
+		same(t, "the pid after a crash", launch("a").PID, a.PID)
+		k.Expect(0, "stop", "a")
+		isGone(t, a.PID)
+		isAlive(t, b.PID)
+		k.Kill(b.PID)
+		k.Await("b", ipc.StateDormant)
+	})
+}

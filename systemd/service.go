@@ -1,5 +1,6 @@
-// Package systemd is holdfast's side of running as a systemd service. Outside
-// systemd everything here does nothing.
+// Package systemd is holdfast's side of running as a systemd service: the unit
+// files, socket activation, notifications and the watchdog. Outside systemd the
+// last three do nothing.
 package systemd
 
 import (

@@ -81,6 +81,9 @@ func (a *app) autostart(ctx context.Context) error {
 		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
 			"no daemon is running in %s, and HOLDFAST_AUTOSTART=0 forbids starting one: run `holdfast daemon`", a.dir)}
 	}
+	if installed, err := a.startUnit(ctx); installed {
+		return err
+	}
 	if err := daemon.PrepareDir(a.dir); err != nil {
 		return err
 	}

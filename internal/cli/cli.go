@@ -112,7 +112,10 @@ occupied; 6 --timeout passed.`,
 		Example:       `  redis-cli -s "$(holdfast ensure cache -- redis-server --port 0 --unixsocket {socket})" ping`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
-		PersistentPreRunE: func(*cobra.Command, []string) (err error) {
+		PersistentPreRunE: func(command *cobra.Command, _ []string) (err error) {
+			if command.Name() == cobra.ShellCompRequestCmd {
+				a.offerCompletions(command.Root())
+			}
 			a.dir, err = places.State(a.dirFlag)
 			return err
 		},
@@ -121,6 +124,6 @@ occupied; 6 --timeout passed.`,
 	flags.StringVar(&a.dirFlag, "dir", "", "state `directory` (default $HOLDFAST_DIR, else /var/lib/holdfast for root, else $XDG_STATE_HOME/holdfast)")
 	flags.StringVar(&a.configFlag, "config", "", "`directory` of service files (default $HOLDFAST_CONFIG, else /etc/holdfast for root, else $XDG_CONFIG_HOME/holdfast)")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON on stdout, whatever the exit code")
-	root.AddCommand(a.commands()...)
+	addGrouped(root, a.commands())
 	return root
 }

@@ -6,7 +6,7 @@ func (a *app) commands() []*cobra.Command {
 	return []*cobra.Command{
 		a.ensureCommand(), a.startCommand(), a.execCommand(), a.stopCommand(), a.restartCommand(),
 		a.statusCommand(), a.resolveCommand(), a.logsCommand(), a.eventsCommand(), a.pruneCommand(),
-		a.systemdCommand(), a.doctorCommand(),
+		a.systemdCommand(), a.doctorCommand(), a.completionCommand(),
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),
 		a.validateCommand(), a.fmtCommand(),
 		a.flowCommand(), a.waitCommand(),

@@ -1,0 +1,613 @@
+openapi: 3.1.0
+info:
+  title: holdfast
+  version: "1"
+  license: {name: MIT, identifier: MIT}
+  description: |
+    JSON over HTTP on control.sock in the state directory. The peer's uid decides access; see api.md.
+    A request with an unknown field is refused. Replies may gain fields, so ignore those you do not know.
+servers:
+  - url: http://holdfast
+    description: Any host name will do, as in `curl --unix-socket DIR/control.sock http://holdfast/v1/status`.
+
+paths:
+  /v1/ensure:
+    post:
+      operationId: ensure
+      summary: Return once the ID is usable, spawning it only if it is provably absent
+      description: |
+        A child that does not come up is an outcome, with status 200. Hanging up does not end the attempt.
+        A member of the access group may send only `id` and `timeout`, for a declared service.
+      requestBody: {$ref: "#/components/requestBodies/Ensure"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/start:
+    post:
+      operationId: start
+      summary: Record an order on disk, which the daemon retries until the ID is ready
+      requestBody: {$ref: "#/components/requestBodies/Ensure"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/restart:
+    post:
+      operationId: restart
+      summary: Stop the ID, then ensure it
+      requestBody: {$ref: "#/components/requestBodies/Ensure"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/stop:
+    post:
+      operationId: stop
+      summary: Withdraw the ID's order, and return once its tree is seen gone or its lock is retained
+      requestBody: {$ref: "#/components/requestBodies/ID"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/exec:
+    post:
+      operationId: exec
+      summary: Make the calling process the ID's one process
+      description: The outcome is `running` if the caller now holds the ID, which it does until it ends.
+      requestBody: {$ref: "#/components/requestBodies/ID"}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/resolve:
+    post:
+      operationId: resolve
+      summary: Try to end the retention of a lock
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/ResolveRequest"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/prune:
+    post:
+      operationId: prune
+      summary: Forget the given IDs, or all that are dormant and have no order
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, properties: {ids: {$ref: "#/components/schemas/IDs"}}}}}
+      responses:
+        "200":
+          description: The IDs that were forgotten.
+          content: {application/json: {schema: {type: object, required: [ids], properties: {ids: {$ref: "#/components/schemas/IDs"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/wait:
+    post:
+      operationId: wait
+      summary: Block until the ID's status satisfies a predicate
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/WaitRequest"}}}
+      responses:
+        "200":
+          description: The ID's status when the wait ended.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Waited"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/status:
+    get:
+      operationId: status
+      summary: Report on the given IDs, or on all
+      description: Open to members of the access group.
+      parameters:
+        - {name: id, in: query, description: May be repeated., schema: {$ref: "#/components/schemas/IDs"}}
+      responses:
+        "200":
+          description: An ID that has never run is dormant.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/logs:
+    get:
+      operationId: logs
+      summary: Read what the ID's processes wrote
+      parameters:
+        - {name: id, in: query, required: true, schema: {$ref: "#/components/schemas/ID"}}
+        - {name: lines, in: query, description: Begin with this many last lines., schema: {type: integer, minimum: 0}}
+        - $ref: "#/components/parameters/follow"
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/events:
+    get:
+      operationId: events
+      summary: Read the history of one ID or run, or of everything
+      parameters:
+        - {name: id, in: query, schema: {$ref: "#/components/schemas/ID"}}
+        - $ref: "#/components/parameters/follow"
+      responses:
+        "200":
+          description: One event on each line.
+          content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Read the metrics, in Prometheus's text format
+      description: Open to members of the access group. monitoring.md lists them.
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/reload:
+    post:
+      operationId: reload
+      summary: Reread the service files
+      description: A mistake in a file is refused as `invalid`, and the last good configuration stays in force.
+      responses:
+        "200":
+          description: The services now declared.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/shutdown:
+    post:
+      operationId: shutdown
+      summary: End the daemon, by default leaving children running
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/ShutdownRequest"}}}
+      responses:
+        "200":
+          description: Sent just before the daemon exits.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Farewell"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/runs:
+    post:
+      operationId: startRun
+      summary: Freeze a flow and begin to run it
+      parameters: [$ref: "#/components/parameters/traceparent"]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/RunRequest"}}}
+      responses:
+        "200": {$ref: "#/components/responses/RunStarted"}
+        default: {$ref: "#/components/responses/Refusal"}
+    get:
+      operationId: listRuns
+      summary: List the runs
+      responses:
+        "200":
+          description: Oldest first.
+          content: {application/json: {schema: {$ref: "#/components/schemas/RunListing"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/purge:
+    post:
+      operationId: purgeRuns
+      summary: Delete the given runs, or all that have ended
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/PurgeRequest"}}}
+      responses:
+        "200":
+          description: The runs that were deleted.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Purged"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}:
+    get:
+      operationId: showRun
+      summary: Show a run and its steps
+      parameters: [$ref: "#/components/parameters/run"]
+      responses:
+        "200":
+          description: The run.
+          content: {application/json: {schema: {$ref: "#/components/schemas/RunDetail"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}/watch:
+    get:
+      operationId: watchRun
+      summary: Follow a run until it ends
+      parameters: [$ref: "#/components/parameters/run"]
+      responses:
+        "200":
+          description: One update on each line; the first has the whole run. If it stops before the run has ended, ask again.
+          content: {application/jsonl: {schema: {$ref: "#/components/schemas/RunUpdate"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}/logs:
+    get:
+      operationId: stepLogs
+      summary: Read the output of a task or gate
+      parameters:
+        - $ref: "#/components/parameters/run"
+        - {name: step, in: query, required: true, schema: {type: string}}
+        - {name: attempt, in: query, description: By default the latest., schema: {type: integer, minimum: 0}}
+      responses:
+        "200":
+          description: What the step has written so far.
+          content: {application/json: {schema: {$ref: "#/components/schemas/StepLogs"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}/graph:
+    get:
+      operationId: drawRun
+      summary: Draw a run's graph, coloured by state
+      parameters:
+        - $ref: "#/components/parameters/run"
+        - {name: format, in: query, schema: {type: string, enum: [dot, mermaid], default: dot}}
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}/cancel:
+    post:
+      operationId: cancelRun
+      summary: Order a run to stop
+      parameters: [$ref: "#/components/parameters/run"]
+      responses:
+        "200":
+          description: The run, which may not have ended yet.
+          content: {application/json: {schema: {$ref: "#/components/schemas/RunSummary"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/runs/{run}/retry:
+    post:
+      operationId: retryRun
+      summary: Begin a new run that reuses what succeeded in this one
+      parameters: [$ref: "#/components/parameters/run", $ref: "#/components/parameters/traceparent"]
+      responses:
+        "200": {$ref: "#/components/responses/RunStarted"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/callbacks/{callback}:
+    post:
+      operationId: completeCallback
+      summary: Record the result of an async task
+      description: The only route that is also served over TCP, where a `callbacks` block says. The body may be 1 MiB.
+      security: [callbackToken: []]
+      parameters:
+        - {name: callback, in: path, required: true, description: The task's $HOLDFAST_CALLBACK_ID., schema: {type: string}}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/CallbackAnswer"}}}
+      responses:
+        "200":
+          description: Sent once the result is on disk.
+          content: {application/json: {schema: {$ref: "#/components/schemas/CallbackReceipt"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+components:
+  securitySchemes:
+    callbackToken: {type: http, scheme: bearer, description: The task's $HOLDFAST_CALLBACK_TOKEN.}
+
+  parameters:
+    follow: {name: follow, in: query, description: Keep sending until either side leaves., schema: {type: boolean, default: false}}
+    run: {name: run, in: path, required: true, schema: {type: string}}
+    traceparent: {name: traceparent, in: header, description: A W3C trace context to join., schema: {type: string}}
+
+  requestBodies:
+    Ensure:
+      required: true
+      content: {application/json: {schema: {$ref: "#/components/schemas/EnsureRequest"}}}
+    ID:
+      required: true
+      content: {application/json: {schema: {type: object, required: [id], properties: {id: {$ref: "#/components/schemas/ID"}}}}}
+
+  responses:
+    Result:
+      description: The outcome, which may be a failure of the child.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+    RunStarted:
+      description: The run is on disk.
+      content: {application/json: {schema: {$ref: "#/components/schemas/RunStarted"}}}
+    Text:
+      description: Plain text.
+      content: {text/plain: {schema: {type: string}}}
+    Refusal:
+      description: |
+        400 invalid, 403 denied, 404 unknown-id or not-found, 409 conflict, 413 too-large,
+        429 rate-limited, 500 internal, 503 unavailable.
+      headers:
+        Holdfast-Version: {description: The daemon's version., schema: {type: string}}
+      content: {application/json: {schema: {type: object, required: [error], properties: {error: {$ref: "#/components/schemas/Error"}}}}}
+
+  schemas:
+    ID:
+      type: string
+      minLength: 1
+      description: 1 to 255 bytes of UTF-8 with no control characters, normalised to NFC.
+    IDs: {type: array, items: {$ref: "#/components/schemas/ID"}}
+    Duration: {type: string, examples: [500ms, 30s, 1h30m, 75min, 2d]}
+    Time: {type: string, format: date-time}
+    Strings: {type: array, items: {type: string}}
+    Environ:
+      type: string
+      contentEncoding: base64
+      description: Replaces the small default environment. K=V entries, each ended by a NUL.
+
+    Error:
+      type: object
+      required: [kind, message]
+      properties:
+        kind: {type: string, enum: [invalid, too-large, unknown-id, not-found, conflict, denied, rate-limited, unavailable, internal]}
+        message: {type: string, description: For a person; its wording may change.}
+
+    EnsureRequest:
+      type: object
+      description: With no command it means the service that matches the ID, else what the ID last ran; other fields override that.
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        command: {$ref: "#/components/schemas/Strings", description: "No shell reads it. {socket} stands for the socket's path."}
+        verbatim: {type: boolean, description: "Leave {socket} in the command as it is."}
+        socket: {type: string, description: An absolute path; by default one in the state directory.}
+        ready: {type: string, default: socket, description: "socket, tcp:HOST:PORT, notify, check:SHELL-COMMAND or none."}
+        ready_timeout: {$ref: "#/components/schemas/Duration", default: 30s}
+        kill_grace: {$ref: "#/components/schemas/Duration", default: 10s}
+        stop_signal: {type: string, default: TERM}
+        force_kill: {type: boolean, default: true, description: Send SIGKILL at half of kill_grace.}
+        launcher: {type: boolean, description: The command starts the real process outside its own tree.}
+        cwd: {type: string, description: An absolute path; by default the user's home.}
+        env: {type: object, additionalProperties: {type: string}, description: Added to the environment.}
+        environ: {$ref: "#/components/schemas/Environ"}
+        umask: {type: string, examples: ["022"]}
+        restart: {type: string, enum: [never, on-failure, always], default: never}
+        timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
+        ephemeral: {type: boolean, description: Store neither the command nor its routine events.}
+
+    ResolveRequest:
+      type: object
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        kill: {type: boolean, description: Send SIGKILL to the tree first.}
+        attest: {type: string, description: "The operator's recorded word that nothing runs, and why."}
+
+    Result:
+      type: object
+      required: [id, outcome, spawned, managed, timed_out]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        outcome: {type: string, enum: [ready, running, exited, start-failed, retained, occupied, pending, ordered, stopped, released]}
+        spawned: {type: boolean, description: The attempt that this caller began or joined spawned a process.}
+        managed: {type: boolean, description: False for a server that holdfast found but did not start.}
+        pid: {type: integer}
+        socket: {type: string}
+        generation: {type: integer, description: Rises with each spawn.}
+        resumed: {type: boolean, description: The ID had been ready before this generation.}
+        timed_out: {type: boolean, description: ready_timeout passed first.}
+        exit_code: {type: [integer, "null"]}
+        signal: {type: [string, "null"]}
+        output: {$ref: "#/components/schemas/Strings", description: The last lines of a child that exited.}
+        lock_path: {type: string}
+        retained: {$ref: "#/components/schemas/Retention"}
+        reason: {type: string, description: A stable word for the cause of a failure., examples: [crash-loop, unreachable, held, locked]}
+        message: {type: string}
+        warning: {type: string}
+
+    Exit:
+      type: object
+      description: With both null, nobody saw the status.
+      required: [exit_code, signal]
+      properties:
+        exit_code: {type: [integer, "null"]}
+        signal: {type: [string, "null"], examples: [KILL]}
+
+    Retention:
+      type: object
+      required: [reason, error, since, alive]
+      properties:
+        reason: {type: string, enum: [kill-unconfirmed, observe-failed, record-unreadable, foreign-host, release-failed]}
+        error: {type: string}
+        since: {$ref: "#/components/schemas/Time"}
+        ready_timeout: {$ref: "#/components/schemas/Duration"}
+        kill_grace: {$ref: "#/components/schemas/Duration"}
+        alive: {type: boolean, description: A process of the ID can be seen now.}
+
+    Status:
+      type: object
+      required: [daemon, ids]
+      properties:
+        daemon: {$ref: "#/components/schemas/Daemon"}
+        ids: {type: array, items: {$ref: "#/components/schemas/Entry"}}
+
+    Daemon:
+      type: object
+      required: [pid, version, tracking, config]
+      properties:
+        pid: {type: integer}
+        version: {type: string}
+        tracking: {type: string, enum: [cgroup, process]}
+        config: {type: string, description: Where it reads service files.}
+
+    Entry:
+      type: object
+      required: [id, state, pid, socket, lock_path, lock_held, since, generation, last_exit]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        state: {type: string, enum: [dormant, starting, ready, running, unreachable, stopping, backoff, retained]}
+        pid: {type: integer, description: 0 if there is none.}
+        socket: {type: string}
+        lock_path: {type: string}
+        lock_held: {type: boolean}
+        since: {$ref: "#/components/schemas/Time"}
+        generation: {type: integer}
+        last_exit: {oneOf: [$ref: "#/components/schemas/Exit", type: "null"]}
+        retained: {$ref: "#/components/schemas/Retention"}
+        detail: {type: string, description: "What the ID is waiting for, or what is wrong with it."}
+
+    Event:
+      type: object
+      required: [time, type]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        type: {type: string, examples: [process.ready, lock.released, lock.retained, dag.task.started]}
+        id: {$ref: "#/components/schemas/ID"}
+        observation: {type: string, description: What justified a release.}
+        pid: {type: integer}
+        generation: {type: integer}
+        elapsed: {$ref: "#/components/schemas/Duration"}
+        run: {type: string}
+        formula: {type: string}
+        step: {type: string}
+        detail: {type: string}
+
+    WaitRequest:
+      type: object
+      required: [id, until]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        until: {type: string, description: "A predicate, as in flow-language.md."}
+        timeout: {$ref: "#/components/schemas/Duration", default: 5m}
+
+    Waited:
+      allOf:
+        - $ref: "#/components/schemas/Entry"
+        - type: object
+          required: [outcome]
+          properties:
+            outcome: {type: string, enum: [satisfied, pending]}
+            message: {type: string}
+
+    Reloaded:
+      type: object
+      required: [services]
+      properties:
+        services: {$ref: "#/components/schemas/Strings"}
+
+    ShutdownRequest:
+      type: object
+      properties:
+        stop_all: {type: boolean, description: Stop every child first. Orders are kept.}
+
+    Farewell:
+      type: object
+      required: [pid, retained]
+      properties:
+        pid: {type: integer}
+        retained: {type: array, items: {$ref: "#/components/schemas/Result"}, description: The IDs that were not seen to stop.}
+
+    RunRequest:
+      type: object
+      required: [path]
+      properties:
+        path: {type: string, description: "The absolute path of a flow's file or folder, which the daemon reads."}
+        vars: {type: object, additionalProperties: {type: string}}
+        key: {type: string, description: The same key gives the same run.}
+        max_parallel: {type: integer, minimum: 1, default: 64}
+        fail_fast: {type: boolean}
+        environ: {$ref: "#/components/schemas/Environ"}
+        umask: {type: string}
+
+    RunStarted:
+      type: object
+      required: [run, created]
+      properties:
+        run: {type: string}
+        created: {type: boolean, description: False if the key already had a run.}
+        warning: {type: string}
+
+    RunListing:
+      type: object
+      required: [runs]
+      properties:
+        runs: {type: array, items: {$ref: "#/components/schemas/RunSummary"}}
+
+    RunSummary:
+      type: object
+      required: [run, state, path, created, trace_id]
+      properties:
+        run: {type: string}
+        state: {type: string, enum: [running, waiting, resumable, completed, failed, cancelled]}
+        path: {type: string}
+        key: {type: string}
+        created: {$ref: "#/components/schemas/Time"}
+        ended: {$ref: "#/components/schemas/Time"}
+        trace_id: {type: string}
+        retry_of: {type: string}
+        problem: {type: string, description: Trouble with the run's own documents.}
+
+    RunDetail:
+      allOf:
+        - $ref: "#/components/schemas/RunSummary"
+        - type: object
+          required: [resumes, steps]
+          properties:
+            resumes: {type: array, items: {$ref: "#/components/schemas/RunResume"}}
+            steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
+
+    RunResume:
+      type: object
+      required: [time, trace_id, run, parent_trace_id]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        trace_id: {type: string}
+        run: {type: string}
+        parent_trace_id: {type: string}
+
+    RunUpdate:
+      type: object
+      description: Has one of the two.
+      properties:
+        run: {$ref: "#/components/schemas/RunDetail"}
+        step: {$ref: "#/components/schemas/Step"}
+
+    Step:
+      type: object
+      required: [name, kind, state, error, attempts]
+      properties:
+        name: {type: string}
+        kind: {type: string, enum: [task, health_gate, wait]}
+        state: {type: string, enum: [pending, running, waiting, succeeded, failed, skipped, cancelled]}
+        error: {oneOf: [$ref: "#/components/schemas/StepFailure", type: "null"], description: Set if the latest attempt failed.}
+        attempts: {type: integer}
+        started: {$ref: "#/components/schemas/Time"}
+        ended: {$ref: "#/components/schemas/Time"}
+        detail: {type: string, description: "Why it is skipped or pending again, or what it last saw."}
+        retained: {type: boolean}
+        callback_id: {type: string}
+        expires: {$ref: "#/components/schemas/Time"}
+        exit_code: {type: integer}
+        stdout: {type: string}
+        result: {description: Any JSON value.}
+        socket: {type: string}
+        pid: {type: integer}
+        reused_from: {type: string, description: The run whose result a retry has reused.}
+
+    StepFailure:
+      type: object
+      required: [kind, message]
+      properties:
+        kind:
+          type: string
+          enum: [exited, start-failed, timeout, outcome-unknown, too-large, bad-expression, occupied, retained, not-found, fail-when, callback-failed, expired]
+        message: {type: string}
+        exit_code: {type: integer}
+        signal: {type: string}
+        output: {$ref: "#/components/schemas/Strings"}
+
+    StepLogs:
+      type: object
+      required: [run, step, attempt, stdout, stderr]
+      properties:
+        run: {type: string}
+        step: {type: string}
+        attempt: {type: integer, description: 0 if the step has not started.}
+        stdout: {type: string}
+        stderr: {type: string}
+
+    PurgeRequest:
+      type: object
+      properties:
+        runs: {$ref: "#/components/schemas/Strings"}
+        older_than: {$ref: "#/components/schemas/Duration", description: Spare the runs that ended more recently.}
+
+    Purged:
+      type: object
+      required: [purged]
+      properties:
+        purged: {$ref: "#/components/schemas/Strings"}
+
+    CallbackAnswer:
+      type: object
+      required: [status]
+      properties:
+        status: {type: string, enum: [completed, failed]}
+        result: {description: Any JSON value.}
+
+    CallbackReceipt:
+      type: object
+      required: [callback, run, step, recorded, status]
+      properties:
+        callback: {type: string}
+        run: {type: string}
+        step: {type: string}
+        recorded: {type: boolean, description: False if another answer came first.}
+        status: {type: string, description: That of the answer that counts.}

@@ -36,16 +36,16 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureReq
 				return ipc.Result{}, err
 			}
 
-		case t.stopAsked || t.state == ipc.StateStopping && t.attempt == nil:
+		case t.settled():
+			return t.retainedResult(), nil
+
+		case t.stopAsked || t.attempt == nil && !t.serving():
 			// A dying process is never reported ready: wait for its exit.
-			if err := s.await(ctx, sl, t.settled); err != nil {
+			if err := s.await(ctx, sl, func() bool { return t.settled() || t.serving() }); err != nil {
 				return ipc.Result{}, err
 			}
 
-		case t.state == ipc.StateRetained:
-			return t.retainedResult(), nil
-
-		case t.life.Attached:
+		case t.life.Attached && t.attempt != nil:
 			return t.heldResult(), nil
 
 		case t.attempt != nil:
@@ -68,6 +68,9 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureReq
 			}
 			if !t.serving() {
 				continue
+			}
+			if t.life.Attached {
+				return t.heldResult(), nil
 			}
 			if fault != nil {
 				return t.unreachableResult(fault), nil

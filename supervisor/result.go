@@ -133,7 +133,7 @@ func (t *tenure) retainedResult() ipc.Result {
 	result := t.result(ipc.OutcomeRetained)
 	retention := *t.life.Retained
 	var pid int
-	if pid, retention.Alive = t.sighted(); pid != 0 {
+	if pid, retention.Alive, _ = t.sighted(); pid != 0 {
 		result.PID = pid
 	}
 	result.LockPath, result.Retained, result.Reason = t.s.lockPath(t.slot.id), &retention, retention.Reason

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/record"
 	"github.com/holdfast/holdfast/internal/shell"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
@@ -104,7 +105,7 @@ func (t *tenure) resolved() bool { return t.over() || t.state == ipc.StateReady 
 // resolve needs slot.mu held, which also keeps the kill from reaching a later generation.
 func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refusal string, err error) {
 	s, patience := t.s, secondLook
-	if _, alive := t.sighted(); request.Kill && alive {
+	if _, alive, err := t.sighted(); request.Kill && (alive || err != nil) {
 		s.warn(t.slot.id, t.signal(t.life, unix.SIGKILL))
 		if !t.life.Blind() {
 			patience = max(patience, time.Duration(t.life.KillGrace))
@@ -118,7 +119,10 @@ func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refus
 	if err := s.await(ctx, t.slot, func() bool { return t.resolved() || t.settled() }); err != nil || t.resolved() || request.Attest == "" {
 		return "", err
 	}
-	if pid, alive := t.sighted(); alive {
+	// Where holdfast can never look, the operator's word is the only way out.
+	if pid, alive, err := t.sighted(); record.Transient(err) {
+		return fmt.Sprintf("cannot look for its processes just now: %v", err), nil
+	} else if alive {
 		return fmt.Sprintf("%s is alive; `%s` kills it", describePID(pid), shell.Holdfast("resolve", t.slot.id, "--kill")), nil
 	}
 	if t.life.Retained.Reason == releaseFailed {
@@ -132,9 +136,9 @@ func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refus
 }
 
 // sighted names a process of the ID that can be seen alive. It needs slot.mu held.
-func (t *tenure) sighted() (pid int, alive bool) {
+func (t *tenure) sighted() (pid int, alive bool, err error) {
 	if t.foreign {
-		return 0, false
+		return 0, false, nil
 	}
 	return t.s.sighted(t.life)
 }

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/ident"
 	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/probe"
 	"github.com/holdfast/holdfast/internal/record"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -124,7 +126,7 @@ func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State, fore
 		retention := *life.Retained
 		if !foreign {
 			var pid int
-			pid, retention.Alive = s.sighted(life)
+			pid, retention.Alive, _ = s.sighted(life)
 			entry.PID = cmp.Or(pid, entry.PID)
 		}
 		entry.Retained = &retention
@@ -133,14 +135,15 @@ func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State, fore
 }
 
 // sighted names a process of a life that can be seen alive.
-func (s *Supervisor) sighted(life record.Life) (pid int, alive bool) {
-	survivor, alive, _ := s.machine.Survivor(visible(life))
-	if !alive && life.Blind() {
-		var err error
+func (s *Supervisor) sighted(life record.Life) (pid int, alive bool, err error) {
+	survivor, alive, err := s.machine.Survivor(visible(life))
+	if err == nil && !alive && life.Blind() {
 		survivor, err = s.machine.Server(s.ctx, life)
-		alive = err == nil
+		if alive = err == nil; errors.Is(err, probe.ErrNoListener) {
+			err = nil
+		}
 	}
-	return survivor.PID, alive
+	return survivor.PID, alive, err
 }
 
 // Inspect is Status for a directory that has no supervisor. It reads the

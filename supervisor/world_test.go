@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -229,7 +230,10 @@ func (in *incarnation) effect(name, id string, act func() error) (err error) {
 			err = errCrashed
 			return
 		case w.chance(3):
-			err = []error{unix.EMFILE, unix.EIO}[w.random.IntN(2)]
+			// Only the disk fails in a way that need not pass.
+			if err = unix.EMFILE; strings.HasPrefix(name, "read") && w.chance(50) {
+				err = unix.EIO
+			}
 		default:
 			err = act()
 		}

@@ -93,7 +93,7 @@ func (d *daemon) open() (err error) {
 	err = d.services.load(d.Config)
 	d.flows.prepare(d)
 	if err != nil {
-		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + err.Error()})
+		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + brief(err)})
 	}
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
 	d.supervisor, err = supervisor.Open(supervisor.Config{

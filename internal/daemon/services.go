@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/holdfast/holdfast/internal/config"
+	"github.com/holdfast/holdfast/internal/hclfile"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/ident"
 	"github.com/holdfast/holdfast/ipc"
@@ -80,12 +81,20 @@ func (s *services) explain(request ipc.EnsureRequest, result ipc.Result, err err
 		return result, err
 	}
 	if refusal, ok := errors.AsType[*ipc.Error](err); ok && refusal.Kind == ipc.KindUnknownID {
-		return result, &ipc.Error{Kind: ipc.KindInvalid, Message: "the service files have mistakes; mend them and run `holdfast reload`:\n" + broken.Error()}
+		return result, &ipc.Error{Kind: ipc.KindInvalid, Message: "the service files have mistakes; mend them and run `holdfast reload`: " + brief(broken)}
 	}
 	if result.Warning == "" {
 		result.Warning = "the service files have mistakes, so the ID's last command stands; `holdfast reload` shows them"
 	}
 	return result, err
+}
+
+// brief leaves out the source snippets, which may show the values of an env.
+func brief(err error) string {
+	if problems, ok := errors.AsType[*hclfile.Problems](err); ok {
+		return problems.Brief()
+	}
+	return err.Error()
 }
 
 // Reloaded answers a reload.
@@ -99,7 +108,7 @@ func (d *daemon) reload() (Reloaded, error) {
 	defer d.services.reloading.Unlock()
 	before := d.services.current.Load()
 	if err := d.services.load(d.Config); err != nil {
-		d.emit(ipc.Event{Type: "config.rejected", Detail: err.Error()})
+		d.emit(ipc.Event{Type: "config.rejected", Detail: brief(err)})
 		return Reloaded{}, &ipc.Error{Kind: ipc.KindInvalid, Message: "the last good configuration stays in force:\n" + err.Error()}
 	}
 	names := append([]string{}, d.services.current.Load().Names()...)

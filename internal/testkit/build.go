@@ -22,6 +22,9 @@ var bin string
 // TestMain. Under the race detector, holdfast is built with it too.
 func Main(m *testing.M) {
 	os.Exit(func() int {
+		if bin = os.Getenv(builtVariable); bin != "" {
+			return m.Run()
+		}
 		var err error
 		if bin, err = os.MkdirTemp("", "holdfast-bin-"); err == nil {
 			defer os.RemoveAll(bin)
@@ -39,6 +42,28 @@ func Main(m *testing.M) {
 		}
 		return m.Run()
 	}())
+}
+
+// builtVariable hands the programs on to a test that Isolate runs.
+const builtVariable = "HOLDFAST_TEST_BIN"
+
+// Isolate runs the calling test again in pid and mount namespaces of its own,
+// passing on flags, and reports whether this is that second run. It needs root.
+func Isolate(t *testing.T, flags ...string) (inside bool) {
+	t.Helper()
+	if os.Getenv(builtVariable) != "" {
+		return true
+	}
+	// The shell is pid 1, and reaps orphans.
+	args := []string{"--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c", `"$@"; exit`, "init",
+		os.Args[0], "-test.v", "-test.timeout=0", "-test.run=^" + t.Name() + "$"}
+	command := exec.Command(Need(t, "unshare"), append(args, flags...)...)
+	command.Env = append(os.Environ(), builtVariable+"="+bin)
+	output, err := command.CombinedOutput()
+	if t.Logf("%s", output); err != nil {
+		t.Fatal(err)
+	}
+	return false
 }
 
 // Build builds a main package of this module into the directory that a Kit has on its PATH.

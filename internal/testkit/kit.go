@@ -35,6 +35,8 @@ type Kit struct {
 	// User, if set, is who runs the commands.
 	User *syscall.Credential
 
+	// cgroup, if set, is where commands start.
+	cgroup *os.File
 	shared *shared
 }
 
@@ -108,6 +110,23 @@ func (k *Kit) Unprivileged() *Kit {
 	return k
 }
 
+// Delegate starts every command in a new cgroup that belongs to the Kit's user,
+// as systemd would, and returns its directory. It needs root.
+func (k *Kit) Delegate() string {
+	own, err := proc.OwnCgroup()
+	k.must(err)
+	dir, err := os.MkdirTemp(own, "holdfast-test-")
+	k.must(err)
+	k.cgroup, err = os.Open(dir)
+	k.must(err)
+	if k.User != nil {
+		for _, name := range []string{".", "cgroup.procs", "cgroup.threads", "cgroup.subtree_control"} {
+			k.must(os.Chown(filepath.Join(dir, name), int(k.User.Uid), int(k.User.Gid)))
+		}
+	}
+	return dir
+}
+
 // As returns a view of the Kit whose commands another user runs. It needs root.
 func (k *Kit) As(uid, gid uint32, groups ...uint32) *Kit {
 	other := *k
@@ -155,6 +174,9 @@ func (k *Kit) Command(program string, args ...string) *exec.Cmd {
 	command := exec.CommandContext(k.shared.ctx, program, args...)
 	command.Dir, command.Env, command.WaitDelay = k.Scratch, k.Environ(), 30*time.Second
 	command.SysProcAttr = &syscall.SysProcAttr{Credential: k.User}
+	if k.cgroup != nil {
+		command.SysProcAttr.UseCgroupFD, command.SysProcAttr.CgroupFD = true, int(k.cgroup.Fd())
+	}
 	return command
 }
 

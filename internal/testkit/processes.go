@@ -2,6 +2,7 @@ package testkit
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -31,6 +32,22 @@ func (k *Kit) Noted(what string) (pids []int) {
 		}
 	}
 	return pids
+}
+
+// Children returns the test children of an ID, or with "" of all, that live.
+func (k *Kit) Children(id string) (children []proc.Identity) {
+	journal, _ := os.ReadFile(k.Path("evidence", "journal"))
+	// One that started long ago and still lives would have shown as an overlap.
+	for line := range strings.Lines(string(journal[max(len(journal)-4096, 0):])) {
+		var child proc.Identity
+		var whose string
+		if _, err := fmt.Sscanf(line, "start %d %d %s", &child.PID, &child.Start, &whose); err == nil && (id == "" || id == whose) {
+			if alive, _ := child.Alive(); alive {
+				children = append(children, child)
+			}
+		}
+	}
+	return children
 }
 
 // AwaitNoted waits until count children have noted what, and returns the last.
@@ -86,6 +103,9 @@ func (k *Kit) clearAway() {
 		}
 		k.killTrees()
 	}
+	if k.cgroup != nil {
+		_ = k.cgroup.Close()
+	}
 	if overlaps := k.Noted("overlap"); len(overlaps) > 0 {
 		k.T.Errorf("the promise is broken: pids %v found another process of their ID alive", overlaps)
 	}
@@ -126,6 +146,9 @@ func (k *Kit) killTrees() {
 		for _, cgroup := range cgroups {
 			trees = append(trees, proc.Tree{Cgroup: cgroup})
 		}
+	}
+	if k.cgroup != nil {
+		trees = append(trees, proc.Tree{Cgroup: k.cgroup.Name()})
 	}
 	for _, tree := range trees {
 		if _, alive, _ := observer.Survivor(tree); alive {

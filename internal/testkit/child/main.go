@@ -6,6 +6,7 @@ package main
 import (
 	"flag"
 	"fmt"
+	"io"
 	"log"
 	"net"
 	"os"
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/proc"
 )
 
 func main() {
@@ -32,13 +34,23 @@ func main() {
 	backlog := flag.Int("backlog", 128, "length of the accept queue")
 	exitCode := flag.Int("exit", -1, "exit with this code after the first connection")
 	chatter := flag.Bool("chatter", false, "print numbered lines without end")
+	dial := flag.String("dial", "", "only print what the child at this socket answers")
 	flag.Parse()
+	if *dial != "" {
+		conn, err := net.Dial("unix", *dial)
+		check(err)
+		_, err = io.Copy(os.Stdout, conn)
+		check(err)
+		return
+	}
 
+	self, err := proc.Identify(os.Getpid())
+	check(err)
 	note := func(what string) {
 		file, err := os.OpenFile(filepath.Join(*evidence, "journal"), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
 		check(err)
 		defer file.Close()
-		_, err = fmt.Fprintf(file, "%s %d %s\n", what, os.Getpid(), *id)
+		_, err = fmt.Fprintf(file, "%s %d %d %s\n", what, self.PID, self.Start, *id)
 		check(err)
 	}
 	terms := make(chan os.Signal, 1)

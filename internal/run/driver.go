@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/flow"
@@ -18,8 +19,8 @@ import (
 )
 
 // driver takes one run from its start or a resume to its end or a suspension.
-// Its loop is the only goroutine that touches the fields above mu, except that
-// steps read those that load has set.
+// Only its loop changes the fields above mu. Steps, each in a goroutine, may use
+// those that stay as load left them.
 type driver struct {
 	engine      *Engine
 	run         ledger.Run
@@ -46,6 +47,7 @@ type driver struct {
 	stops   map[int]context.CancelFunc
 	reports chan report
 	poked   signal
+	reads   *semaphore.Weighted
 
 	mu sync.Mutex
 	// answered holds the callbacks that may have a result.
@@ -75,6 +77,7 @@ func (e *Engine) newDriver(run ledger.Run, traceID string, suspensions int) *dri
 		engine: e, run: run, traceID: traceID, suspensions: suspensions,
 		values: map[int]flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
 		stops: map[int]context.CancelFunc{}, reports: make(chan report), poked: newSignal(), notes: map[string]note{},
+		reads: semaphore.NewWeighted(maxReads),
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -48,6 +49,22 @@ func TestATaskThatEndedMeanwhileKeepsItsStatus(t *testing.T) {
 	b.restart()
 	b.wantFailure(stepOf(b.reach(id, ledger.RunFailed), "a"), ledger.Exited, "status 7", "printed\nwarned")
 	b.wantFile("ran", "a")
+}
+
+func TestAnAdoptedTaskKeepsItsDeadline(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	b.fifos("pid")
+	id := b.run(`task "a" {{ command = "echo $$ >pid; exec sleep 600" ;; timeout = "1h" }}`)
+	pid := b.read("pid")[0]
+	b.Close()
+	first := b.ledger.Run(id).Page(1)
+	page, err := first.Get()
+	page.Uptime -= time.Hour
+	b.must(errors.Join(err, first.Delete(), first.Create(page)))
+	b.restart()
+	b.wantFailure(stepOf(b.reach(id, ledger.RunFailed), "a"), ledger.TimedOut, "after 1h")
+	b.wantGone(pid)
 }
 
 func TestARecordedTaskThatNeverStarted(t *testing.T) {

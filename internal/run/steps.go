@@ -82,7 +82,7 @@ func (d *driver) begin(next *start) {
 			return report{Outcome: polled(ctx, failure), value: &value}
 		})
 	case step.Kind == flow.KindGate:
-		check := poll.Check(step, d.engine.options.Runner, d.job(step.Name, 1, next.launch))
+		check := d.rationed(poll.Check(step, d.engine.options.Runner, d.job(step.Name, 1, next.launch)))
 		d.spawn(i, func(ctx context.Context) report {
 			return report{Outcome: polled(ctx, poll.Gate(ctx, step, check, d.noter(step)))}
 		})
@@ -120,9 +120,22 @@ func (d *driver) source(wait *flow.Step, since time.Time) poll.Source {
 		return poll.Service(runner.Supervisor, wait.Target.Service, nil)
 	}
 	if d.probes[probe] == nil {
-		d.probes[probe] = poll.Share(poll.Probe(probe, runner, d.probeJob(probe)))
+		d.probes[probe] = poll.Share(d.rationed(poll.Probe(probe, runner, d.probeJob(probe))))
 	}
 	return d.probes[probe].Every(wait.Interval, since)
+}
+
+// maxReads keeps a flow with thousands of probes from forking them all at once.
+const maxReads = 128
+
+func (d *driver) rationed(read poll.Reader) poll.Reader {
+	return func(ctx context.Context) (flow.Value, error) {
+		if err := d.reads.Acquire(ctx, 1); err != nil {
+			return flow.Value{}, err
+		}
+		defer d.reads.Release(1)
+		return read(ctx)
+	}
 }
 
 func (d *driver) noter(step *flow.Step) func(string) {

@@ -73,8 +73,8 @@ func (a *app) display() *progress.Display {
 		return progress.New(a.stdout, nil)
 	}
 	return progress.New(a.stdout, func() progress.Terminal {
-		_, rows, _ := terminalSize(a.stdout)
-		return progress.Terminal{Rows: rows, Colour: os.Getenv("NO_COLOR") == ""}
+		columns, rows, _ := terminalSize(a.stdout)
+		return progress.Terminal{Columns: columns, Rows: rows, Colour: os.Getenv("NO_COLOR") == ""}
 	})
 }
 

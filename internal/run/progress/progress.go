@@ -6,9 +6,11 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
@@ -16,8 +18,8 @@ import (
 
 // Terminal describes where a Display can redraw.
 type Terminal struct {
-	Rows   int
-	Colour bool
+	Columns, Rows int
+	Colour        bool
 }
 
 // Display follows a watch. In a pipe it writes a line for each change. On a
@@ -89,15 +91,17 @@ func (d *Display) step(step run.Step, now time.Time) {
 	if unchanged || step.State == ledger.Pending && step.Detail == "" || active && d.terminal != nil {
 		return
 	}
-	d.lines.WriteString(d.line(step, now))
+	d.lines.WriteString(d.line(step, now, math.MaxInt))
 }
 
-func (d *Display) line(step run.Step, now time.Time) string {
-	state := fmt.Sprintf("%-9s", step.State)
+// line describes a step in at most width characters.
+func (d *Display) line(step run.Step, now time.Time, width int) string {
+	const stateWidth = 11
+	state := fmt.Sprintf("%-*s", stateWidth, step.State)
 	if d.terminal != nil && d.terminal().Colour {
 		state = fmt.Sprintf("\x1b[%dm%s\x1b[m", colour(step.State), state)
 	}
-	text := state + "  " + oneLine(step.Name)
+	text := oneLine(step.Name)
 	said := remark(step, now)
 	justBegun := step.State == ledger.Running && step.Detail == "" && d.terminal == nil
 	if elapsed := took(step, now); elapsed != "-" && !justBegun {
@@ -106,7 +110,10 @@ func (d *Display) line(step run.Step, now time.Time) string {
 	if said != "" {
 		text += "  " + said
 	}
-	return text + "\n"
+	if room := max(width-stateWidth, 4); utf8.RuneCountInString(text) > room {
+		text = string([]rune(text)[:room-3]) + "..."
+	}
+	return state + text + "\n"
 }
 
 func colour(state ledger.State) int {
@@ -152,9 +159,10 @@ func (d *Display) write(live []string) error {
 
 func (d *Display) liveLines(now time.Time) (lines []string) {
 	names := slices.Sorted(maps.Keys(d.inHand))
-	shown := min(len(names), max(d.terminal().Rows-3, 0))
+	terminal := d.terminal()
+	shown := min(len(names), max(terminal.Rows-3, 0))
 	for _, name := range names[:shown] {
-		lines = append(lines, d.line(d.steps[name], now))
+		lines = append(lines, d.line(d.steps[name], now, terminal.Columns))
 	}
 	if shown < len(names) {
 		lines = append(lines, fmt.Sprintf("           and %d more\n", len(names)-shown))

@@ -58,13 +58,13 @@ run r failed after 9s
 
 func TestATerminalRedrawsWhatFits(t *testing.T) {
 	var out strings.Builder
-	display := New(&out, func() Terminal { return Terminal{Rows: 4} })
-	display.Update(whole(ledger.RunRunning, running("f::a", ""), running("f::b", "")), second(0))
+	display := New(&out, func() Terminal { return Terminal{Columns: 30, Rows: 4} })
+	display.Update(whole(ledger.RunRunning, running("f::a", ""), running("f::b", "more than fits")), second(0))
 	_ = display.Flush(second(3))
 	wantText(t, &out, "run r: /a.hcl\n\x1b[?7lrunning    f::a (3s)\n           and 1 more\n[0/2] running, 3s; Ctrl-C detaches\n\x1b[?7h")
 	display.Update(run.Update{Step: new(failedStep())}, second(4))
 	_ = display.Flush(second(5))
-	wantText(t, &out, "\r\x1b[3A\x1b[Jfailed     f::a (4s)  it\\nfailed\n\x1b[?7lrunning    f::b (5s)\n[1/2] running, 5s; Ctrl-C detaches\n\x1b[?7h")
+	wantText(t, &out, "\r\x1b[3A\x1b[Jfailed     f::a (4s)  it\\nfailed\n\x1b[?7lrunning    f::b (5s)  more ...\n[1/2] running, 5s; Ctrl-C detaches\n\x1b[?7h")
 	_ = display.Close()
 	wantText(t, &out, "\r\x1b[2A\x1b[J")
 }

@@ -37,55 +37,68 @@ func spinUntil(t testing.TB, what string, done func() bool) {
 // until the daemon has been killed 200 times in the middle of one. Each task
 // writes down that it ran, and what it was given by the one before.
 func TestEachTaskRunsOnceThrough200Kills(t *testing.T) {
-	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
-		const kills, steps, chains = 200, 50, 3
-		var text strings.Builder
-		var want []string
-		for i := range steps {
-			given, value := `"none"`, "none"
-			if i >= chains {
-				given, value = fmt.Sprintf("task.t%d.stdout", i-chains), fmt.Sprintf("f::t%d", i-chains)
-			}
-			fmt.Fprintf(&text, "task \"t%d\" {\n command = \"echo $HOLDFAST_STEP/$GIVEN >>$HOLDFAST_RUN; sleep 0.0%d; printf $HOLDFAST_STEP\"\n env = { GIVEN = %s }\n}\n", i, i%3, given)
-			want = append(want, fmt.Sprintf("f::t%d/%s", i, value))
+	t.Parallel()
+	k := testkit.New(t)
+	const kills, steps, chains = 200, 50, 3
+	var text strings.Builder
+	var want []string
+	for i := range steps {
+		given, value := `"none"`, "none"
+		if i >= chains {
+			given, value = fmt.Sprintf("task.t%d.stdout", i-chains), fmt.Sprintf("f::t%d", i-chains)
 		}
-		k.Write("flow.hcl", "formula \"f\" {\n"+text.String()+"}\n")
-		slices.Sort(want)
+		fmt.Fprintf(&text, `task "t%d" {
+			command = "echo $HOLDFAST_STEP/$GIVEN >>$HOLDFAST_RUN; sleep 0.0%d; printf $HOLDFAST_STEP"
+			env     = { GIVEN = %s }
+		}`+"\n", i, i%3*3, given)
+		want = append(want, fmt.Sprintf("f::t%d/%s", i, value))
+	}
+	k.Write("flow.hcl", "formula \"f\" {\n"+text.String()+"}\n")
+	slices.Sort(want)
 
-		runs := 0
-		for landed := 0; landed < kills; runs++ {
-			id := detachRun(k, "flow.hcl")
-			ended := func() bool { return fileExists(runDocument(k, id, "end")) }
-			k.KillDaemon()
-			for landed < kills && !ended() {
-				pages, _ := os.ReadDir(runDocument(k, id, "journal"))
-				next := runDocument(k, id, fmt.Sprintf("journal/%08d", len(pages)+1))
-				daemon := k.Start("daemon")
-				// Half the kills fall in recovery, and half just after a turn.
-				if rand.N(2) == 0 {
-					spinUntil(t, "a daemon listens", func() bool { _, err := probe.Socket(k.Dir.Control()); return err == nil })
-					time.Sleep(rand.N(15 * time.Millisecond))
-				} else {
-					spinUntil(t, "the run moves", func() bool { return fileExists(next) || ended() })
-					time.Sleep(rand.N(3 * time.Millisecond))
-				}
-				if err := daemon.Kill(); err != nil {
-					t.Fatalf("the daemon ended by itself: %+v", daemon.Wait())
-				}
-				if daemon.Wait(); !ended() {
-					landed++
-				}
-			}
-			k.Expect(0, "flow", "watch", id)
-			if got := slices.Sorted(slices.Values(wordsOf(k, id))); !slices.Equal(got, want) {
-				t.Fatalf("the tasks' own records are\n%q\nwant\n%q", got, want)
-			}
+	runs := 0
+	for landed := 0; landed < kills; runs++ {
+		id := detachRun(k, "flow.hcl")
+		k.KillDaemon()
+		for landed < kills && killMidRun(k, id) {
+			landed++
 		}
-		t.Logf("%d kills in %d runs", kills, runs)
-		if left := k.Status().IDs; len(left) > 0 {
-			t.Errorf("IDs are left over: %+v", left)
+		k.Expect(0, "flow", "watch", id)
+		if got := slices.Sorted(slices.Values(wordsOf(k, id))); !slices.Equal(got, want) {
+			t.Fatalf("the tasks' own records are\n%q\nwant\n%q", got, want)
 		}
-	})
+	}
+	t.Logf("%d kills in %d runs", kills, runs)
+	if left := k.Status().IDs; len(left) > 0 {
+		t.Errorf("IDs are left over: %+v", left)
+	}
+}
+
+// killMidRun starts a daemon with either tracking, and kills it soon after it has
+// begun to recover, has recorded a turn or has started a task. Going by those
+// spreads the kills alike on a fast host and a slow one. It reports whether the
+// run is still unfinished.
+func killMidRun(k *testkit.Kit, id string) bool {
+	pages, _ := os.ReadDir(runDocument(k, id, "journal"))
+	started := len(wordsOf(k, id))
+	moments := []func() bool{
+		func() bool { _, err := probe.Socket(k.Dir.Control()); return err == nil },
+		func() bool { return fileExists(runDocument(k, id, fmt.Sprintf("journal/%08d", len(pages)+1))) },
+		func() bool { return len(wordsOf(k, id)) > started },
+	}
+	moment, ended := moments[rand.N(len(moments))], func() bool { return fileExists(runDocument(k, id, "end")) }
+	command := k.Command("holdfast", "daemon")
+	if rand.N(2) == 0 {
+		command.Env = append(command.Env, "HOLDFAST_TRACKING=process")
+	}
+	daemon := k.Begin(command)
+	spinUntil(k.T, "the moment comes", func() bool { return moment() || ended() })
+	time.Sleep(rand.N(8 * time.Millisecond))
+	if err := daemon.Kill(); err != nil {
+		k.T.Fatalf("the daemon ended by itself: %+v", daemon.Wait())
+	}
+	daemon.Wait()
+	return !ended()
 }
 
 func TestATaskThatEndsWithNoDaemonKeepsItsOutcome(t *testing.T) {

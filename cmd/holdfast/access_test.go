@@ -33,7 +33,9 @@ service "broken" { command = ["sh", "-c", "echo secret output; exit 1"] }
 	mentions(t, string(status), fmt.Sprintf("Uid:\t%[1]d\t%[1]d\t%[1]d", testkit.Nobody))
 	same(t, "the pid in a member's status", member.Entry("agent@1").PID, result.PID)
 
-	reach := func(who *testkit.Kit) testkit.Reply { return who.Begin(who.Command("child", "-dial", result.Socket)).Wait() }
+	reach := func(who *testkit.Kit) testkit.Reply {
+		return who.Begin(who.Command("child", "-dial", result.Socket)).Wait()
+	}
 	same(t, "what the child tells a member", reach(member).Stdout, fmt.Sprintln(result.PID))
 	mentions(t, reach(outsider).Stderr, "permission denied")
 

@@ -66,14 +66,33 @@ func TestWatchdog(t *testing.T) {
 	m := installed(t, "WatchdogSec=3s")
 	child := m.spawn("a")
 	m.await("ActiveState", "active")
-	daemon, fed := m.mainPID(), m.show("WatchdogTimestampMonotonic")
-	testkit.Eventually(t, "the watchdog is fed", func() bool { return m.show("WatchdogTimestampMonotonic") != fed })
+	daemon := m.mainPID()
+	m.awaitFeeding()
 	m.expect("NRestarts", "0")
 
 	check(t, unix.Kill(daemon, unix.SIGSTOP))
 	m.awaitSuccessor(daemon)
 	expectText(t, m.log(), "SIGABRT") // which leaves the stacks of the stuck daemon in its log
 	m.expectSame("a", child)
+}
+
+func TestWatchdogIsFedWhileChildrenStop(t *testing.T) {
+	m := installed(t, "WatchdogSec=3s")
+	m.Expect(0, append([]string{"ensure", "a", "--kill-grace", "10min", "--"}, m.Child("-exit-gate", m.Path("gate"))...)...)
+	shutdown := m.Start("shutdown", "--stop-all")
+	m.AwaitNoted("term", 1)
+	m.awaitFeeding()
+	m.awaitFeeding() // the first check may have begun before the shutdown
+	m.expect("NRestarts", "0")
+	m.Write("gate", "")
+	if reply := shutdown.Wait(); reply.Code != 0 {
+		t.Errorf("%+v", reply)
+	}
+}
+
+func (m *manager) awaitFeeding() {
+	fed := m.show("WatchdogTimestampMonotonic")
+	testkit.Eventually(m.T, "the watchdog is fed", func() bool { return m.show("WatchdogTimestampMonotonic") != fed })
 }
 
 func TestStatusLineCountsRetainedLocks(t *testing.T) {
@@ -105,7 +124,7 @@ func TestManagerExitStopsChildren(t *testing.T) {
 	for name, before := range map[string][]string{"daemon up": {"start", "holdfast.service"}, "daemon down": {"stop", "holdfast.service"}} {
 		t.Run(name, func(t *testing.T) {
 			m := installed(t)
-			m.Expect(0, append([]string{"start", "a", "--restart", "always", "--"}, m.Child("-exit-gate", m.Path("gate"))...)...)
+			m.Expect(0, append([]string{"start", "a", "--restart", "always", "--kill-grace", "10min", "--"}, m.Child("-exit-gate", m.Path("gate"))...)...)
 			child := m.Await("a", ipc.StateReady).PID
 			m.systemctl(before...)
 
@@ -149,6 +168,7 @@ func TestMemberWakesTheDaemon(t *testing.T) {
 	m.As(testkit.Nobody, testkit.Nobody).Expect(0, "ensure", "a")
 	m.systemctl("stop", "holdfast.service")
 	m.As(testkit.Nobody, testkit.Nobody).Expect(0, "ensure", "a")
+	expectText(t, m.As(testkit.Nobody, testkit.Nobody).Expect(0, "doctor").Stdout, "it is another user's")
 	expectText(t, m.As(testkit.Nobody-1, testkit.Nobody-1).Expect(1, "ensure", "a").Stderr, "access denied")
 }
 

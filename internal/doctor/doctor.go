@@ -75,8 +75,11 @@ func Examine(ctx context.Context, subject Subject) Report {
 	add("filesystem", e.filesystem())
 	add("hole-punching", e.holePunching())
 	add("free-space", e.freeSpace())
-	add("open-files", e.openFiles())
-	add("processes", e.processes())
+	// A unit's daemon does not inherit this process's limits.
+	if e.Status.Daemon != nil || e.unit == nil {
+		add("open-files", e.openFiles())
+		add("processes", e.processes())
+	}
 	add("systemd", e.units(ctx))
 	add("lingering", e.lingering())
 	add("service-files", e.serviceFiles())

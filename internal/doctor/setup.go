@@ -8,6 +8,8 @@ import (
 	"os"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/config"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/hclfile"
@@ -28,6 +30,9 @@ func installCommand() string {
 func (e exam) units(ctx context.Context) Finding {
 	if !systemctl.Booted() {
 		return okf("not running here, so commands start the daemon themselves")
+	}
+	if e.unit == nil && unix.Access(e.site(), unix.W_OK) != nil {
+		return okf("not checked: no system unit serves this directory, and it is another user's")
 	}
 	if e.unit == nil {
 		return warning("no unit serves this directory, so the daemon lives in its first caller's session and does not start at boot", installCommand())

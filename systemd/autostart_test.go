@@ -45,6 +45,18 @@ func TestAutostartNamesTheFixWithNoManager(t *testing.T) {
 	m.spawn("a")
 }
 
+// The sandbox has an /etc/systemd of its own, and no system manager. The test
+// is not parallel, so that no other sees its units.
+func TestAutostartLeavesTheDirectoryToASystemUnit(t *testing.T) {
+	needSandbox(t)
+	k := testkit.New(t)
+	expectText(t, k.Expect(0, "systemd", "install").Stdout, "systemctl enable holdfast.service")
+	defer os.Remove("/etc/systemd/system/holdfast.service")
+	defer os.Remove("/etc/systemd/system/holdfast.socket")
+	expectText(t, k.Expect(1, "ensure", "a", "--", "true").Stderr, "/etc/systemd/system/holdfast.socket", "systemctl status holdfast.socket")
+	expectText(t, k.As(testkit.Nobody, testkit.Nobody).Expect(1, "ensure", "a").Stderr, "have root run `systemctl start holdfast.socket`")
+}
+
 func TestUnitTakesOverFromAnAutostartedDaemon(t *testing.T) {
 	m := newManager(t)
 	m.boot()

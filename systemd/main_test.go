@@ -1,7 +1,6 @@
 package systemd_test
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -90,7 +89,7 @@ func furnishSandbox() error {
 		{"proc", "/proc"}, {"tmpfs", "/sys/fs/cgroup"}, {"cgroup2", "/sys/fs/cgroup"},
 		{"tmpfs", "/run"}, {"tmpfs", "/etc/systemd"}, {"tmpfs", "/var/lib/systemd"},
 	} {
-		if err := unix.Mount(mount[0], mount[1], mount[0], 0, ""); err != nil && !errors.Is(err, unix.ENOENT) {
+		if err := unix.Mount(mount[0], mount[1], mount[0], 0, ""); err != nil {
 			return fmt.Errorf("cannot mount %s: %w", mount[1], err)
 		}
 	}

@@ -27,7 +27,7 @@ func newManager(t *testing.T) *manager {
 	m.Env = append(m.Env, "XDG_RUNTIME_DIR="+m.Path("run"))
 	check(t, os.Mkdir(m.Path("run"), 0o700))
 	// There is no journal.
-	m.dropIn("log", "StandardOutput=append:"+m.Path("systemd.log"))
+	m.dropIn("log", "StandardOutput=append:"+m.Path("service.log"))
 	return m
 }
 
@@ -52,12 +52,9 @@ func (m *manager) boot() {
 	}
 	cgroup, err := os.MkdirTemp("/sys/fs/cgroup", "manager-")
 	check(t, err)
-	log, err := os.OpenFile(m.Path("systemd.log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	check(t, err)
-	defer log.Close()
-	systemd := m.Command(program, "--user", "--log-target=console")
+	systemd := m.Command(program, "--user", "--log-target=null")
 	// The daemon must get its places from the unit alone.
-	systemd.Env, systemd.Stdout, systemd.Stderr = m.Env, log, log
+	systemd.Env = m.Env
 	check(t, startIn(cgroup, systemd))
 	go func() {
 		_ = systemd.Wait()
@@ -68,7 +65,7 @@ func (m *manager) boot() {
 		<-m.exited
 		testkit.Eventually(t, "the manager's cgroup is empty", func() bool { return proc.RemoveCgroup(cgroup) == nil })
 		if log := m.log(); t.Failed() || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic: ") {
-			t.Errorf("the log of systemd and the daemon:\n%.8000s", log)
+			t.Errorf("the service's log:\n%.8000s", log)
 		}
 	})
 	testkit.Eventually(t, "systemd has started", func() bool {
@@ -78,7 +75,7 @@ func (m *manager) boot() {
 }
 
 func (m *manager) log() string {
-	log, _ := os.ReadFile(m.Path("systemd.log"))
+	log, _ := os.ReadFile(m.Path("service.log"))
 	return string(log)
 }
 
@@ -127,9 +124,9 @@ func (m *manager) awaitSuccessor(old int) {
 }
 
 // spawn ensures a test child, and returns its pid.
-func (m *manager) spawn(id string, flags ...string) int {
+func (m *manager) spawn(id string) int {
 	m.T.Helper()
-	return m.Result(0, append([]string{"ensure", id, "--"}, m.Child(flags...)...)...).PID
+	return m.Result(0, append([]string{"ensure", id, "--"}, m.Child()...)...).PID
 }
 
 // expectSame fails unless the unit's daemon has the ID ready as the same, undisturbed process.

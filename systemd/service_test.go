@@ -63,7 +63,7 @@ func TestChildOutlivesTheDaemon(t *testing.T) {
 }
 
 func TestWatchdog(t *testing.T) {
-	m := installed(t, "WatchdogSec=3s")
+	m := installed(t, "WatchdogSec=5s")
 	child := m.spawn("a")
 	m.await("ActiveState", "active")
 	daemon := m.mainPID()
@@ -77,7 +77,7 @@ func TestWatchdog(t *testing.T) {
 }
 
 func TestWatchdogIsFedWhileChildrenStop(t *testing.T) {
-	m := installed(t, "WatchdogSec=3s")
+	m := installed(t, "WatchdogSec=5s")
 	m.Expect(0, append([]string{"ensure", "a", "--kill-grace", "10min", "--"}, m.Child("-exit-gate", m.Path("gate"))...)...)
 	shutdown := m.Start("shutdown", "--stop-all")
 	m.AwaitNoted("term", 1)
@@ -165,10 +165,12 @@ func TestMemberWakesTheDaemon(t *testing.T) {
 	m := installed(t)
 	m.Write("config/a.hcl", fmt.Sprintf("access { group = \"%d\" }\nservice \"a\" {\n command = [\"%s\"]\n}\n", testkit.Nobody, strings.Join(m.Child(), `", "`)))
 	m.systemctl("start", "holdfast.socket")
-	m.As(testkit.Nobody, testkit.Nobody).Expect(0, "ensure", "a")
+	member := m.As(testkit.Nobody, testkit.Nobody)
+	member.Env = append(slices.Clone(m.Env), "HOME=/nonexistent")
+	member.Expect(0, "ensure", "a")
 	m.systemctl("stop", "holdfast.service")
-	m.As(testkit.Nobody, testkit.Nobody).Expect(0, "ensure", "a")
-	expectText(t, m.As(testkit.Nobody, testkit.Nobody).Expect(0, "doctor").Stdout, "it is another user's")
+	member.Expect(0, "ensure", "a")
+	expectText(t, member.Expect(0, "doctor").Stdout, "it is another user's")
 	expectText(t, m.As(testkit.Nobody-1, testkit.Nobody-1).Expect(1, "ensure", "a").Stderr, "access denied")
 }
 

@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -20,15 +19,13 @@ type fileStore struct {
 }
 
 // openFile discards what a crash left half-written, so a directory must have
-// one process at a time.
+// one process at a time. It creates nothing, and so works on a full disk.
 func openFile(root string) (Store, error) {
-	err := os.RemoveAll(filepath.Join(root, drafts))
-	if err == nil {
-		err = makeDirs(filepath.Join(root, drafts))
-	}
+	root, err := filepath.Abs(root)
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the store: %w", err)
+		return nil, err
 	}
+	_ = os.RemoveAll(filepath.Join(root, drafts)) // what is left only takes up room
 	return fileStore{root}, nil
 }
 
@@ -43,7 +40,11 @@ func (s fileStore) Create(key string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	draft, err := os.CreateTemp(filepath.Join(s.root, drafts), "")
+	var draft *os.File
+	err = inFolder(filepath.Join(s.root, drafts), func() (err error) {
+		draft, err = os.CreateTemp(filepath.Join(s.root, drafts), "")
+		return err
+	})
 	if err != nil {
 		return err
 	}
@@ -56,11 +57,7 @@ func (s fileStore) Create(key string, data []byte) error {
 	}
 
 	folder := filepath.Dir(path)
-	if err = os.Link(draft.Name(), path); errors.Is(err, fs.ErrNotExist) {
-		if err = makeDirs(folder); err == nil {
-			err = os.Link(draft.Name(), path)
-		}
-	}
+	err = inFolder(folder, func() error { return os.Link(draft.Name(), path) })
 	lost := errors.Is(err, fs.ErrExist)
 	if err != nil && !lost {
 		return err
@@ -134,15 +131,21 @@ func (s fileStore) Delete(key string) error {
 	return nil
 }
 
+// inFolder calls create, and if folder is missing makes it and calls create again.
+func inFolder(folder string, create func() error) error {
+	err := create()
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = makeDirs(folder); err == nil {
+			err = create()
+		}
+	}
+	return err
+}
+
 // makeDirs is os.MkdirAll that survives power loss.
 func makeDirs(path string) error {
 	parent := filepath.Dir(path)
-	err := os.Mkdir(path, 0o700)
-	if errors.Is(err, fs.ErrNotExist) && parent != path {
-		if err = makeDirs(parent); err == nil {
-			err = os.Mkdir(path, 0o700)
-		}
-	}
+	err := inFolder(parent, func() error { return os.Mkdir(path, 0o700) })
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}

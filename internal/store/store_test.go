@@ -54,7 +54,11 @@ func TestRegistry(t *testing.T) {
 
 func TestFilesArePrivateAndOutliveACrash(t *testing.T) {
 	root := filepath.Join(t.TempDir(), "store")
-	if err := open(t, store.File, root).Create("a/b/doc", []byte("secret")); err != nil {
+	first := open(t, store.File, root)
+	if _, err := os.Stat(root); err == nil {
+		t.Error("opening made a directory, which a full disk would refuse")
+	}
+	if err := first.Create("a/b/doc", []byte("secret")); err != nil {
 		t.Fatal(err)
 	}
 	if err := os.WriteFile(filepath.Join(root, ".drafts", "torn"), []byte("sec"), 0o600); err != nil {

@@ -101,7 +101,10 @@ func Gate(ctx context.Context, step *flow.Step, check Reader, note func(string))
 	defer cancel()
 
 	last, passed := "no check finished", false
-	Share(check).Every(step.Interval, began)(ctx, func(reading Reading) bool {
+	checks := Share(check)
+	// A check may be a whole smoke test, and nothing else waits for its turn.
+	checks.patience = max(checks.patience, step.Timeout/2)
+	checks.Every(step.Interval, began)(ctx, func(reading Reading) bool {
 		if passed = reading.Err == nil; !passed {
 			last = "last check: " + reading.Err.Error()
 			note(last)

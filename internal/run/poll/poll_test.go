@@ -144,6 +144,15 @@ func TestGateTellsOfItsLastCheck(t *testing.T) {
 	})
 }
 
+func TestAGateLetsASlowCheckFinish(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		target := &script{step: waitOn(t, `file = "unused"`), replies: []string{"slow"}}
+		if failure := Gate(t.Context(), &flow.Step{Timeout: time.Minute}, target.read, func(string) {}); failure != nil || target.reads != 1 {
+			t.Errorf("got %+v after %d checks", failure, target.reads)
+		}
+	})
+}
+
 func TestProbes(t *testing.T) {
 	const reply = `{"status": "ISSUED"}`
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -93,7 +93,7 @@ func (s *Server) Routes() []string { return s.patterns }
 
 // Serve serves a Unix listener until Shutdown, and then returns nil.
 func (s *Server) Serve(listener net.Listener) error {
-	if err := s.http.Serve(withSpare(listener)); !errors.Is(err, http.ErrServerClosed) {
+	if err := s.http.Serve(&spareListener{Listener: listener}); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil

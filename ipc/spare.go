@@ -20,18 +20,14 @@ import (
 // that on telling a caller so, who would otherwise hang in the accept queue.
 type spareListener struct {
 	net.Listener
-	mu    sync.Mutex
-	spare *os.File
-}
-
-func withSpare(listener net.Listener) net.Listener {
-	l := &spareListener{Listener: listener}
-	l.reserve()
-	return l
+	mu     sync.Mutex
+	spare  *os.File
+	closed bool
 }
 
 func (l *spareListener) Accept() (net.Conn, error) {
 	for {
+		l.reserve()
 		conn, err := l.Listener.Accept()
 		if !errors.Is(err, unix.EMFILE) && !errors.Is(err, unix.ENFILE) {
 			return conn, err
@@ -42,19 +38,23 @@ func (l *spareListener) Accept() (net.Conn, error) {
 			return conn, err
 		}
 		turnAway(conn)
-		l.reserve()
 	}
 }
 
 func (l *spareListener) Close() error {
-	defer l.spend()
+	l.mu.Lock()
+	l.closed = true
+	l.mu.Unlock()
+	l.spend()
 	return l.Listener.Close()
 }
 
 func (l *spareListener) reserve() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.spare, _ = os.Open(os.DevNull)
+	if l.spare == nil && !l.closed {
+		l.spare, _ = os.Open(os.DevNull)
+	}
 	return l.spare != nil
 }
 

@@ -7,6 +7,7 @@
 package lock
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -71,7 +72,7 @@ func (d *Dir) Acquire(id, nonce string, terms json.RawMessage) (*Claim, error) {
 		return nil, err
 	}
 	found, err := d.claims.Find(id)
-	if err == nil && (found.Current || found.OtherHost != "") {
+	if err == nil && (found.Current != "" || found.OtherHost != "") {
 		err = ErrClaimed
 	}
 	if err == nil {
@@ -131,7 +132,11 @@ func (d *Dir) lockFile(id string) (*flock.Flock, error) {
 // Terms returns the terms of the claim on id that was made in this boot. The
 // error matches fs.ErrNotExist if there is none. It takes no lock.
 func (d *Dir) Terms(id string) (json.RawMessage, error) {
-	path := d.claims.Path(id)
+	found, err := d.claims.Find(id)
+	if err != nil {
+		return nil, err
+	}
+	path := cmp.Or(found.Current, d.claims.Path(id))
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err

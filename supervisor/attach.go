@@ -21,7 +21,7 @@ func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
 		// A holder that has just ended may not have been noticed yet.
 		if t := sl.tenure; t != nil && t.attempt == nil && t.state != ipc.StateRetained {
-			if _, alive, err := t.sighted(); err == nil && !alive {
+			if _, alive, err := s.sighted(t.life); err == nil && !alive {
 				if err := s.awaitFor(ctx, sl, time.Duration(t.life.KillGrace), t.settled); err != nil {
 					return ipc.Result{}, err
 				}

@@ -32,7 +32,7 @@ func (t *tenure) applyBrake() {
 		return // there was no life to measure
 	case !t.spawnedAt.IsZero() && time.Since(t.spawnedAt) < shortLife:
 		count = sl.memory.ShortLives + 1
-	default:
+	case t.life.WasReady:
 		sl.order.failures = 0
 	}
 	if count != sl.memory.ShortLives {

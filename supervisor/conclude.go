@@ -23,7 +23,11 @@ func (t *tenure) conclude(v verdict) phase {
 	case observation == release.Ready:
 		t.update(func() {
 			t.state, t.life.Retained, t.detail, t.command = ipc.StateReady, nil, "", proc.Command{}
-			t.answer(t.attemptResult(t.liveResult(), v), nil)
+			// If it is about to be stopped, its callers get the end of that instead.
+			if t.serving() {
+				t.s.warn(t.slot.id, t.noteReady()) // again, for an order placed just now
+				t.answer(t.attemptResult(t.liveResult(), v), nil)
+			}
 		})
 		return t.live
 	case observation == release.SpawnFailed:
@@ -79,7 +83,7 @@ func (t *tenure) recordReady(server proc.Identity) (err error) {
 	life.WasReady, life.Tree.Main = true, server
 	if life.Launcher {
 		t.s.machine.Forget(life.Tree.Root)
-		life.Tree = proc.Tree{Main: server}
+		life.Tree = proc.Tree{Main: server, Socket: life.Socket}
 	}
 	t.update(func() { t.life = life })
 	life.Retained = nil // which callers see until the release has succeeded
@@ -152,8 +156,6 @@ func (t *tenure) end(result ipc.Result, err error) phase {
 	}
 	t.update(func() {
 		t.slot.tenure = nil
-		// A process that no record told of is for the next request to take over.
-		t.slot.loaded = result.Reason != reasonSurvivor
 		t.applyBrake()
 		t.answer(result, err)
 		t.s.rearm(t.slot, explain(result, err))

@@ -59,15 +59,18 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureReq
 			}
 
 		default:
-			fault := t.reach()
+			fault := t.reach(ctx)
 			if fault != nil {
 				if err := s.awaitFor(ctx, sl, deathNotice, func() bool { return !t.serving() }); err != nil {
 					return ipc.Result{}, err
 				}
-				fault = t.reach()
+				fault = t.reach(ctx)
 			}
 			if !t.serving() {
 				continue
+			}
+			if fault != nil && ctx.Err() != nil {
+				return ipc.Result{}, context.Cause(ctx)
 			}
 			if t.life.Attached {
 				return t.heldResult(), nil

@@ -46,19 +46,17 @@ func (t *tenure) live() phase {
 // what is left, or the end of the life. With no phase, the life goes on.
 func (t *tenure) succeed(ctx context.Context, exit ipc.Exit) (phase, error) {
 	machine, life := t.s.machine, t.life
-	if life.Launcher {
-		// Nothing but the socket can show that the listener has forked.
-		life.WasReady = false
-		if server, err := machine.Server(ctx, life); err == nil {
-			t.follow(server)
-			return nil, nil
-		}
+	// A wrapper that waits for its server needs a moment to clear up and follow it.
+	if life.Tree.Root != life.Leader() && life.Tree.Root != (proc.Identity{}) {
+		brief, cancel := context.WithTimeout(ctx, deathNotice/2)
+		_, _ = machine.AwaitProcess(brief, life.Tree.Root)
+		cancel()
 	}
-	heir, alive, err := machine.Survivor(t.life.Tree)
+	heir, alive, err := machine.Survivor(life.Tree)
 	if err != nil {
 		return nil, err
 	}
-	if alive && heir != life.Tree.Root && !life.Attached {
+	if alive && !life.Attached {
 		var usable bool
 		if heir, usable = t.stillUsable(ctx, heir, exit); !usable {
 			return t.stop, nil
@@ -84,13 +82,17 @@ func (t *tenure) succeed(ctx context.Context, exit ipc.Exit) (phase, error) {
 // stillUsable tells a program that has daemonised from one that has died and
 // left helpers behind. In doubt, nothing is stopped.
 func (t *tenure) stillUsable(ctx context.Context, heir proc.Identity, exit ipc.Exit) (proc.Identity, bool) {
-	if kind := t.life.Ready.Kind; kind == spec.ReadyNone || kind == spec.ReadyNotify {
+	switch t.life.Ready.Kind {
+	case spec.ReadyNone:
 		return heir, !failed(exit)
+	case spec.ReadyNotify:
+		// There is nothing to ask, and a helper must not pass for a ready server.
+		return heir, exit.Code != nil && *exit.Code == 0
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(t.life.ReadyTimeout))
 	defer cancel()
 	server, err := t.s.machine.Answers(ctx, t.life, t.recallCommand())
-	if err == nil {
+	if err == nil && server != (proc.Identity{}) {
 		return server, true
 	}
 	return heir, !errors.Is(err, probe.ErrNoListener) && !errors.Is(err, host.ErrMismatch)
@@ -128,24 +130,30 @@ const connectEvery = time.Second
 
 // reach says why the child cannot be used now, or returns nil. It needs slot.mu
 // held, and lets go of it meanwhile.
-func (t *tenure) reach() error { return t.look(true) }
+func (t *tenure) reach(ctx context.Context) error { return t.look(ctx, true) }
 
-// glance is reach for status: it connects only to a child that was unreachable.
-func (t *tenure) glance() error { return t.look(false) }
+// glance is reach for status: it connects only to a child that was unreachable,
+// and never waits for someone else's connection.
+func (t *tenure) glance() error { return t.look(t.s.ctx, false) }
 
-func (t *tenure) look(thorough bool) (fault error) {
-	life := t.life
-	t.slot.unlocked(func() {
-		var stamp uint64
-		stamp, fault = t.s.machine.Glance(life)
-		t.probe.Lock()
-		defer t.probe.Unlock()
-		stale := stamp != t.probe.stamp || time.Since(t.probe.at) > connectEvery
-		if fault == nil && (thorough && stale || t.probe.fault != nil) {
-			_, fault = t.s.machine.Server(t.s.ctx, life)
-			t.probe.at, t.probe.stamp = time.Now(), stamp
+func (t *tenure) look(ctx context.Context, thorough bool) (fault error) {
+	life, last := t.life, &t.probe
+	var stamp uint64
+	if t.slot.unlocked(func() { stamp, fault = t.s.machine.Glance(life) }); fault != nil {
+		return fault
+	}
+	stale, faulty := stamp != last.stamp || time.Since(last.at) > connectEvery, last.fault != nil
+	switch {
+	case last.running && thorough:
+		if err := t.s.await(ctx, t.slot, func() bool { return !last.running }); err != nil {
+			return err
 		}
-		t.probe.fault = fault
-	})
-	return fault
+	case last.running:
+	case thorough && (stale || faulty), stale && faulty:
+		last.running = true
+		t.slot.unlocked(func() { _, fault = t.s.machine.Server(t.s.ctx, life) })
+		last.running, last.at, last.stamp, last.fault = false, time.Now(), stamp, fault
+		t.slot.announce()
+	}
+	return last.fault
 }

@@ -64,6 +64,10 @@ func (t *tenure) awaitExit(ctx context.Context, orphaned func()) sighting {
 		if failed(exit) {
 			orphaned()
 		}
+		// Only now can it be seen whom a launcher's listener leaves behind.
+		if life.Launcher && life.Stopping && !life.Blind() {
+			t.s.warn(t.slot.id, machine.Signal(life.Tree, life.StopSignal))
+		}
 		err = machine.AwaitEmpty(ctx, life.Tree)
 	}
 	if err != nil {

@@ -28,7 +28,7 @@ type order struct {
 // Start records an order to start the ID, and returns once that is on the disk.
 // The supervisor then retries until the ID has been ready, and after that as
 // the restart policy says. A start that fails is never the caller's error.
-func (s *Supervisor) Start(_ context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
+func (s *Supervisor) Start(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
 	if err := spec.Check(request.Spec); err != nil {
 		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
 	}
@@ -43,7 +43,7 @@ func (s *Supervisor) Start(_ context.Context, request ipc.EnsureRequest) (ipc.Re
 			result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 		}
 		t, wanted := sl.tenure, orderFor(request.Spec, launch)
-		up := t != nil && t.serving() && !t.life.Attached && t.reach() == nil && t.serving()
+		up := t != nil && t.serving() && !t.life.Attached && t.reach(ctx) == nil && t.serving()
 		if up && wanted.Restart == spec.RestartNever {
 			return t.noteOtherCommand(t.liveResult(), request), nil
 		}
@@ -69,6 +69,20 @@ func orderFor(asked ipc.Spec, launch record.Launch) record.Order {
 		asked = launch.Spec
 	}
 	return record.Order{Spec: asked, Restart: cmp.Or(launch.Restart, spec.RestartNever)}
+}
+
+// standingOrder is the order that an ensure or a restart places, or nil. What
+// it is asked to run replaces what an earlier order would run again.
+func (o *order) standingOrder(asked ipc.Spec, launch record.Launch) *record.Order {
+	wanted := orderFor(asked, launch)
+	chosen := asked.Restart != "" || launch.Declared && launch.Restart != ""
+	if !chosen && o.restart != "" && o.restart != spec.RestartNever {
+		wanted.Restart = o.restart
+	}
+	if wanted.Restart == spec.RestartNever && o.restart == "" {
+		return nil
+	}
+	return &wanted
 }
 
 func (s *Supervisor) placeOrder(sl *slot, wanted record.Order) error {

@@ -71,8 +71,10 @@ func (s *Supervisor) examine(sl *slot) (finding, error) {
 	}
 	f := finding{Stored: stored, state: ipc.StateDormant}
 	known := cmp.Or(stored.Claim, stored.Instance)
-	if stored.Instance != nil && stored.Claim != nil && stored.Claim.Blind() {
-		known = stored.Instance // only that names what the launcher started
+	// With both records, the daemon died either in a stop, or between seeing
+	// the child ready and releasing; then the instance record is the newer.
+	if claim, instance := stored.Claim, stored.Instance; claim != nil && instance != nil && claim.Generation == instance.Generation && !claim.WasReady {
+		known = instance
 	}
 	switch {
 	case known != nil:

@@ -76,15 +76,12 @@ func describeExit(exit ipc.Exit) string {
 	return "ended with an unknown status"
 }
 
-// The reasons that the supervisor acts on itself.
-const (
-	reasonStopped  = "stopped"
-	reasonSurvivor = "survivor"
-)
+// reasonStopped marks an attempt that a stop cut short.
+const reasonStopped = "stopped"
 
 func (t *tenure) startFailedResult(cause error) ipc.Result {
 	if errors.Is(cause, proc.ErrSurvivor) {
-		return t.occupiedResult(reasonSurvivor, cause.Error())
+		return t.occupiedResult("survivor", cause.Error())
 	}
 	result := ipc.Result{ID: t.slot.id, Outcome: ipc.OutcomeStartFailed, Socket: t.life.Socket, Message: cause.Error() + remedy(cause)}
 	if errors.Is(cause, errStopped) {
@@ -133,7 +130,7 @@ func (t *tenure) retainedResult() ipc.Result {
 	result := t.result(ipc.OutcomeRetained)
 	retention := *t.life.Retained
 	var pid int
-	if pid, retention.Alive, _ = t.sighted(); pid != 0 {
+	if pid, retention.Alive, _ = t.s.sighted(t.life); pid != 0 {
 		result.PID = pid
 	}
 	result.LockPath, result.Retained, result.Reason = t.s.lockPath(t.slot.id), &retention, retention.Reason

@@ -105,7 +105,7 @@ func (t *tenure) resolved() bool { return t.over() || t.state == ipc.StateReady 
 // resolve needs slot.mu held, which also keeps the kill from reaching a later generation.
 func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refusal string, err error) {
 	s, patience := t.s, secondLook
-	if _, alive, err := t.sighted(); request.Kill && (alive || err != nil) {
+	if _, alive, err := s.sighted(t.life); request.Kill && (alive || err != nil) {
 		s.warn(t.slot.id, t.signal(t.life, unix.SIGKILL))
 		if !t.life.Blind() {
 			patience = max(patience, time.Duration(t.life.KillGrace))
@@ -120,7 +120,7 @@ func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refus
 		return "", err
 	}
 	// Where holdfast can never look, the operator's word is the only way out.
-	if pid, alive, err := t.sighted(); record.Transient(err) {
+	if pid, alive, err := s.sighted(t.life); record.Transient(err) {
 		return fmt.Sprintf("cannot look for its processes just now: %v", err), nil
 	} else if alive {
 		return fmt.Sprintf("%s is alive; `%s` kills it", describePID(pid), shell.Holdfast("resolve", t.slot.id, "--kill")), nil
@@ -133,12 +133,4 @@ func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refus
 	return "", s.await(ctx, t.slot, func() bool {
 		return t.resolved() || t.settled() && t.life.Retained.Reason == releaseFailed
 	})
-}
-
-// sighted names a process of the ID that can be seen alive. It needs slot.mu held.
-func (t *tenure) sighted() (pid int, alive bool, err error) {
-	if t.foreign {
-		return 0, false, nil
-	}
-	return t.s.sighted(t.life)
 }

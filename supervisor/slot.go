@@ -30,6 +30,8 @@ type slot struct {
 	// brakeUntil is when a crash-looping ID may be spawned again.
 	brakeUntil time.Time
 	order      order
+	// stops counts them, so that a restart can tell that one has overtaken it.
+	stops int
 }
 
 // enter returns the slot of an ID, which stays valid until leave.

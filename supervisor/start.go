@@ -16,8 +16,8 @@ import (
 	"github.com/holdfast/holdfast/release"
 )
 
-// begin starts an attempt on a dormant ID. It needs sl.mu held. With
-// placeOrder, a restart policy of the launch becomes an order.
+// begin starts an attempt on a dormant ID. It needs sl.mu held. placeOrder is
+// false for an attempt that is itself carrying out an order.
 func (s *Supervisor) begin(sl *slot, request ipc.EnsureRequest, placeOrder bool) error {
 	launch, err := s.plan(sl.id, request.Spec)
 	if err != nil {
@@ -27,8 +27,8 @@ func (s *Supervisor) begin(sl *slot, request ipc.EnsureRequest, placeOrder bool)
 	// Recovery from a damaged record needs to know whether a launcher ran.
 	life.Ephemeral = request.Ephemeral && !launch.Launcher
 	var order *record.Order
-	if placeOrder && launch.Restart != "" && launch.Restart != spec.RestartNever {
-		order = new(orderFor(request.Spec, launch))
+	if placeOrder {
+		order = sl.order.standingOrder(request.Spec, launch)
 	}
 	if !s.admit() {
 		return errClosing

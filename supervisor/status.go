@@ -103,7 +103,7 @@ func (s *Supervisor) entry(sl *slot) ipc.Entry {
 	if t.stopAsked {
 		state = ipc.StateStopping
 	}
-	entry := s.lifeEntry(sl, t.life, state, t.foreign)
+	entry := s.lifeEntry(sl, t.life, state)
 	entry.LockHeld, entry.Detail = t.locked, cmp.Or(entry.Detail, t.detail)
 	return entry
 }
@@ -115,7 +115,7 @@ func (s *Supervisor) dormantEntry(sl *slot) ipc.Entry {
 	}
 }
 
-func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State, foreign bool) ipc.Entry {
+func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State) ipc.Entry {
 	entry := s.dormantEntry(sl)
 	entry.State, entry.PID, entry.Socket = state, life.Leader().PID, life.Socket
 	entry.Since, entry.Generation = life.Since, life.Generation
@@ -124,12 +124,9 @@ func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State, fore
 	}
 	if state == ipc.StateRetained && life.Retained != nil {
 		retention := *life.Retained
-		if !foreign {
-			var pid int
-			pid, retention.Alive, _ = s.sighted(life)
-			entry.PID = cmp.Or(pid, entry.PID)
-		}
-		entry.Retained = &retention
+		var pid int
+		pid, retention.Alive, _ = s.sighted(life)
+		entry.PID, entry.Retained = cmp.Or(pid, entry.PID), &retention
 	}
 	return entry
 }
@@ -183,7 +180,7 @@ func (s *Supervisor) inspect(sl *slot) ipc.Entry {
 	if err != nil {
 		life := s.lastLife(sl)
 		life.Retained = retention(life, observeFailed, err.Error())
-		return s.lifeEntry(sl, life, ipc.StateRetained, true)
+		return s.lifeEntry(sl, life, ipc.StateRetained)
 	}
 	if f.state == ipc.StateDormant {
 		entry := s.dormantEntry(sl)
@@ -195,7 +192,7 @@ func (s *Supervisor) inspect(sl *slot) ipc.Entry {
 		}
 		return entry
 	}
-	entry := s.lifeEntry(sl, f.life, f.state, f.OtherHost != "")
+	entry := s.lifeEntry(sl, f.life, f.state)
 	entry.LockHeld = f.Claimed
 	if f.state == ipc.StateReady {
 		if _, err := s.machine.Glance(f.life); err != nil {

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/holdfast/holdfast/ipc"
@@ -14,6 +15,9 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
 		if err := s.withdrawOrder(sl); err != nil {
 			return ipc.Result{}, fmt.Errorf("cannot withdraw the order for %q: %w", sl.id, err)
+		}
+		if sl.stops++; sl.tenure != nil {
+			sl.tenure.restarting = false
 		}
 		return s.stop(ctx, sl)
 	})
@@ -34,19 +38,13 @@ func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ip
 			return t.heldResult(), nil
 		}
 		// A caller that gives up between the halves must not leave it stopped.
-		shared := &attempt{}
+		shared, stops := &attempt{}, sl.stops
 		s.hold(sl)
 		admitted := s.background(func() {
 			defer s.leave(sl)
 			sl.mu.Lock()
 			defer sl.mu.Unlock()
-			if sl.tenure != nil {
-				sl.tenure.restarting = true
-			}
-			result, err := s.stop(context.Background(), sl)
-			if err == nil && result.Outcome == ipc.OutcomeStopped {
-				result, err = s.ensure(context.Background(), sl, request)
-			}
+			result, err := s.restart(sl, request, stops)
 			*shared = attempt{true, result, err}
 			sl.announce()
 		})
@@ -61,9 +59,25 @@ func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ip
 	})
 }
 
+// restart needs sl.mu held. It gives way to any stop that came after it.
+func (s *Supervisor) restart(sl *slot, request ipc.EnsureRequest, stops int) (ipc.Result, error) {
+	if sl.stops == stops {
+		if sl.tenure != nil {
+			sl.tenure.restarting = true
+		}
+		if result, err := s.stop(context.Background(), sl); err != nil || result.Outcome != ipc.OutcomeStopped {
+			return result, err
+		}
+	}
+	if sl.stops != stops {
+		return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Reason: reasonStopped, Message: errStopped.Error()}, nil
+	}
+	return s.ensure(context.Background(), sl, request)
+}
+
 // StopAll refuses all new work and stops every tree, for a shutdown. Orders are
-// kept for the next supervisor. It returns the IDs whose locks are retained.
-func (s *Supervisor) StopAll(ctx context.Context) (retained []ipc.Result) {
+// kept for the next supervisor. It returns the IDs that were not seen to stop.
+func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
 	s.drain()
 	ids := s.allIDs()
 	results := make([]ipc.Result, len(ids))
@@ -73,17 +87,15 @@ func (s *Supervisor) StopAll(ctx context.Context) (retained []ipc.Result) {
 	for i, id := range ids {
 		turns <- struct{}{}
 		all.Go(func() {
-			results[i], _ = s.with(id, func(sl *slot) (ipc.Result, error) { return s.stop(ctx, sl) })
+			var err error
+			if results[i], err = s.with(id, func(sl *slot) (ipc.Result, error) { return s.stop(ctx, sl) }); err != nil {
+				results[i] = ipc.Result{ID: id, Outcome: ipc.OutcomeOccupied, Message: err.Error()}
+			}
 			<-turns
 		})
 	}
 	all.Wait()
-	for _, result := range results {
-		if result.Outcome == ipc.OutcomeRetained {
-			retained = append(retained, result)
-		}
-	}
-	return retained
+	return slices.DeleteFunc(results, func(result ipc.Result) bool { return result.Outcome == ipc.OutcomeStopped })
 }
 
 // stop needs sl.mu held.

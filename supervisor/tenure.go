@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -53,11 +52,12 @@ type tenure struct {
 	// signalled is true once we have had a hand in how the child ends.
 	signalled atomic.Bool
 
+	// probe is the last connection made to a ready child. It is under slot.mu.
 	probe struct {
-		sync.Mutex
-		at    time.Time
-		stamp uint64
-		fault error
+		running bool
+		at      time.Time
+		stamp   uint64
+		fault   error
 	}
 }
 
@@ -168,7 +168,7 @@ func (t *tenure) over() bool { return t.slot.tenure != t }
 
 // serving is true while the child is up and nobody has asked it to stop.
 func (t *tenure) serving() bool {
-	return !t.over() && !t.stopAsked && (t.state == ipc.StateReady || t.state == ipc.StateRunning)
+	return !t.over() && !t.stopAsked && !t.life.Stopping && (t.state == ipc.StateReady || t.state == ipc.StateRunning)
 }
 
 // settled is true once a stop has run its course.

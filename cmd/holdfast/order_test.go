@@ -93,3 +93,29 @@ func TestACrashLoopIsBrakedAndReported(t *testing.T) {
 	k.Expect(0, "stop", "a")
 	same(t, "spawned, after a stop", k.Result(0, with("ensure a", k.Child()...)...).Spawned, true)
 }
+
+func TestRestartWithACommandChangesTheOrder(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, with("ensure a --restart always", "sh", "-c", script(k, "touch old; exec CHILD")[2])...)
+	noError(t, os.Remove(k.Path("old")))
+	k.Kill(k.Result(0, with("restart a", k.Child()...)...).PID)
+	k.AwaitNoted("start", 3)
+	if _, err := os.Stat(k.Path("old")); err == nil {
+		t.Fatal("the old command ran again")
+	}
+	k.Kill(k.Result(0, "restart", "a", "--restart", "never").PID)
+	k.Await("a", ipc.StateDormant)
+}
+
+func TestAStopOvertakesAPendingRestart(t *testing.T) {
+	k := parallelKit(t)
+	k.Expect(0, with("ensure a --kill-grace 1h --restart always", k.Child("-exit-gate", k.Path("gate"))...)...)
+	restart := k.Start("restart", "a", "--json")
+	k.AwaitNoted("term", 1)
+	stop := k.Start("stop", "a")
+	testkit.Eventually(t, "the stop has come", func() bool { return strings.Contains(k.Expect(0, "events").Stdout, "order.withdrawn") })
+	k.Write("gate", "")
+	same(t, "the stop's exit code", stop.Wait().Code, 0)
+	same(t, "the restart's reason", resultOf(t, restart).Reason, "stopped")
+	same(t, "the state", k.Entry("a").State, ipc.StateDormant)
+}

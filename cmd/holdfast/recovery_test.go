@@ -262,3 +262,43 @@ func TestOutputIsBoundedAndKeepsItsNewestLines(t *testing.T) {
 	all := strings.Fields(k.Expect(0, "logs", "a").Stdout)
 	same(t, "the first line that is kept", all[0], fmt.Sprint(4000001-len(all)))
 }
+
+func TestAHostThatChangesItsNameKeepsItsChildren(t *testing.T) {
+	k := parallelKit(t)
+	pid := k.Result(0, with("ensure a", k.Child()...)...).PID
+	job := k.Result(0, with("ensure job --ready none", "sleep", "1000")...).PID
+	k.KillDaemon()
+	reorigin(k, func(_, boot string) string { return "old-name." + boot })
+	same(t, "the pid", k.Result(0, "ensure", "a").PID, pid)
+	same(t, "the job's pid", k.Result(0, "ensure", "job").PID, job)
+
+	// Whatever a record says, an attestation cannot outweigh a process.
+	k.KillDaemon()
+	reorigin(k, func(host, _ string) string { return host + "-else.where" })
+	mentions(t, k.Expect(4, "resolve", "a", "--attest", "surely").Stderr, "attestation refused")
+}
+
+func TestNotifyThroughACrash(t *testing.T) {
+	k := parallelKit(t)
+	testkit.Need(t, "systemd-notify")
+	server := "sleep 1000 & echo $! >helper; until test -e gate; do sleep 0.01; done; systemd-notify --ready; exec sleep 1000"
+	k.Expect(0, with("start a --ready notify", "sh", "-c", server)...)
+	helper := readPID(t, k.Path("helper"))
+	k.KillDaemon()
+	k.Expect(0, "daemon", "--detach")
+	path := recordOf(k, "claims", "a")
+	claim, err := os.ReadFile(path)
+	noError(t, err)
+	k.Write("gate", "")
+	pid := k.Result(0, "ensure", "a").PID
+
+	// As if the daemon had died just before it released: READY=1 is not sent twice.
+	k.KillDaemon()
+	noError(t, os.WriteFile(path, claim, 0o600))
+	same(t, "the pid", k.Result(0, "ensure", "a").PID, pid)
+
+	// Nobody sees its status now, and its helper must not pass for it.
+	k.Kill(pid)
+	k.Await("a", ipc.StateDormant)
+	isGone(t, helper)
+}

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/proc"
 	"github.com/holdfast/holdfast/internal/testkit"
@@ -139,5 +141,53 @@ func TestALauncherWithARealTmux(t *testing.T) {
 		isAlive(t, b.PID)
 		k.Kill(b.PID)
 		k.Await("b", ipc.StateDormant)
+	})
+}
+
+func TestALaunchersListenerIsFollowedToItsFork(t *testing.T) {
+	for _, when := range []string{"watched", "no daemon", "stopping"} {
+		t.Run(when, func(t *testing.T) {
+			k := parallelKit(t)
+			first := k.Result(0, with("ensure a --launcher --no-force-kill", script(k, "CHILD -hand-over gate &")...)...).PID
+			k.Write("gate", "")
+			heir := readPID(t, k.Path("heir"))
+			if when == "no daemon" {
+				k.KillDaemon()
+			}
+			if when != "stopping" {
+				k.Kill(first)
+				k.Expect(0, "daemon", "--detach")
+				testkit.Eventually(t, "the fork is followed", func() bool { return k.Entry("a").PID == heir })
+			}
+			k.Expect(0, "stop", "a")
+			isGone(t, heir)
+			same(t, "the number of starts", len(k.Noted("start")), 1)
+		})
+	}
+}
+
+func TestAWrapperThatOutlivesItsServerIsStopped(t *testing.T) {
+	k := parallelKit(t)
+	server := k.Result(0, with("ensure a", script(k, `echo $$ >wrapper; CHILD & exec sleep 1000`)...)...).PID
+	k.Kill(server)
+	k.Await("a", ipc.StateDormant)
+	isGone(t, readPID(t, k.Path("wrapper")))
+}
+
+// ssh's control master is sent its clients' stdout in this way.
+func TestAnOlderProcessThatHoldsTheOutputIsNeverSignalled(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		testkit.NeedRoot(t) // to copy another process's descriptor
+		pid := k.Result(0, with("ensure a --kill-grace 200ms", k.Child()...)...).PID
+		pidfd, err := unix.PidfdOpen(pid, 0)
+		noError(t, err)
+		defer unix.Close(pidfd)
+		stdout, err := unix.PidfdGetfd(pidfd, 1, 0)
+		noError(t, err)
+		// A signal would end this very test.
+		k.Expect(4, "stop", "a")
+		isGone(t, pid)
+		noError(t, unix.Close(stdout))
+		k.Await("a", ipc.StateDormant)
 	})
 }

@@ -54,7 +54,7 @@ func (b *bench) waiting() {
 	})
 	d.client.Close()
 	time.Sleep(time.Second)
-	goroutines := regexp.MustCompile(`(?m)^go_goroutines (\d+)`).FindStringSubmatch(d.get("/metrics"))[1]
+	goroutines := regexp.MustCompile(`(?m)^holdfast_goroutines (\d+)`).FindStringSubmatch(d.get("/metrics"))[1]
 	held := usageOf(d.pid())
 	startUp := interleave(5, func() time.Duration {
 		d.crash()

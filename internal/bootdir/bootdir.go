@@ -6,6 +6,7 @@
 package bootdir
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -52,7 +53,8 @@ type Dir struct {
 
 // Found says which origins have a record of an ID.
 type Found struct {
-	Current     bool
+	// Current is the path of the record from this boot, if any.
+	Current     string
 	EarlierBoot bool
 	// OtherHost is the path of a record that another host wrote, if any.
 	OtherHost string
@@ -79,7 +81,10 @@ func (d Dir) Find(id string) (Found, error) {
 		case err != nil:
 			return found, err
 		case origin == d.Here.String():
-			found.Current = true
+			found.Current = path
+		case strings.HasSuffix(origin, "."+d.Here.Boot):
+			// The same kernel wrote it, so the host has only changed its name.
+			found.Current = cmp.Or(found.Current, path)
 		case strings.HasPrefix(origin, d.Here.Host+"."):
 			found.EarlierBoot = true
 		default:

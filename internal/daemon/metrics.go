@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"runtime"
 	"slices"
 	"strconv"
 	"sync"
@@ -100,6 +101,8 @@ func (d *daemon) serveMetrics(w http.ResponseWriter, _ *http.Request) error {
 	page.sample(fmt.Sprintf("{version=%q,tracking=%q}", version.String(), d.supervisor.Tracking()), 1)
 	page.census(entries, time.Now())
 	page.counts(&d.metrics)
+	page.family("goroutines", "gauge", "Goroutines in the daemon.")
+	page.sample("", float64(runtime.NumGoroutine()))
 	page.family("events_dropped_total", "counter", "Events that could not be handed to NATS.")
 	page.sample("", float64(d.flows.publisher.Dropped()))
 	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")

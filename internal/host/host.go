@@ -184,7 +184,9 @@ func (h *Host) Attend(id string, life record.Life) (err error) {
 	}
 	a := &attendant{bound: output.Keep(h.dir.Output(id), output.Limit, h.watcher, func(err error) { h.warn(id, err) })}
 	if life.Ready.Kind == spec.ReadyNotify {
-		a.notify, err = listenNotify(h.notifyPath(id))
+		if err = h.keepAlias(); err == nil {
+			a.notify, err = listenNotify(h.notifyPath(id))
+		}
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()

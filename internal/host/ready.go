@@ -134,6 +134,14 @@ func listenNotify(path string) (*notifySocket, error) {
 	if err != nil {
 		return nil, err
 	}
+	// It is for whoever the directory is for.
+	var dir unix.Stat_t
+	if err = unix.Stat(filepath.Dir(path), &dir); err == nil {
+		err = os.Lchown(path, int(dir.Uid), -1)
+	}
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
 	n := &notifySocket{conn, make(chan struct{}), make(chan struct{})}
 	announce := sync.OnceFunc(func() { close(n.ready) })
 	go func() {

@@ -163,11 +163,6 @@ func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child p
 	if err := h.Attend(id, life); err != nil {
 		return child, err
 	}
-	if life.Ready.Kind == spec.ReadyNotify && command.Credential != nil {
-		if err := os.Lchown(h.notifyPath(id), int(command.Credential.Uid), -1); err != nil {
-			return child, err
-		}
-	}
 	if life.Launcher {
 		// What a launcher leaves, such as a tmux server, is not the ID's.
 		command.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)

@@ -55,6 +55,12 @@ func TestTrimmingLeavesWholeNewestLines(t *testing.T) {
 	}
 }
 
+func TestTailOfAFileThatTheChildTruncated(t *testing.T) {
+	if got := Tail(write(t, "why\n"), 100); !slices.Equal(got, []string{"why"}) {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestTailIsOfOneGeneration(t *testing.T) {
 	if got := Tail(write(t, "old\nnew\r\nbad \xff"), 4); !slices.Equal(got, []string{"new", "bad \ufffd"}) {
 		t.Errorf("got %q", got)

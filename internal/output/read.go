@@ -64,6 +64,9 @@ func Tail(path string, from int64) []string {
 	}
 	defer file.Close()
 	end := Size(path)
+	if end < from {
+		from = 0 // a write to /dev/stderr reopens the file, and truncates it
+	}
 	start := lastLines(file, max(from, end-maxBytes), end, maxLines)
 	text, _ := io.ReadAll(io.NewSectionReader(file, start, max(end-start, 0)))
 	for line := range strings.Lines(strings.ToValidUTF8(string(text), "\ufffd")) {

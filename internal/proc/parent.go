@@ -21,8 +21,10 @@ type Parent struct {
 	sigchld chan os.Signal
 	done    chan struct{}
 
-	// mu keeps a new child from being reaped before it is identified, and
+	// forking keeps a new child from being reaped before it is identified, and
 	// covers the tag and umask, which a child can only inherit from us.
+	forking sync.Mutex
+
 	mu       sync.Mutex
 	expected map[int]Identity
 	statuses map[Identity]unix.WaitStatus
@@ -141,6 +143,8 @@ func (p *Parent) Spawn(command Command, tree Tree) (Identity, error) {
 		defer cgroup.Close()
 		attr.Sys.UseCgroupFD, attr.Sys.CgroupFD = true, int(cgroup.Fd())
 	}
+	// Forks take turns, so meet a slow disk or a hung mount before ours comes.
+	_ = interpreter(command.Path)
 	// A program that was just written may still be open in someone's fork.
 	for pause := time.Millisecond; ; pause *= 2 {
 		child, err := p.fork(command, attr, tree.Tag)
@@ -155,8 +159,8 @@ func (p *Parent) Spawn(command Command, tree Tree) (Identity, error) {
 }
 
 func (p *Parent) fork(command Command, attr *syscall.ProcAttr, tag uint64) (Identity, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.forking.Lock()
+	defer p.forking.Unlock()
 	if tag != 0 {
 		if err := WearTag(tag); err != nil {
 			return Identity{}, err
@@ -178,7 +182,7 @@ func (p *Parent) fork(command Command, attr *syscall.ProcAttr, tag uint64) (Iden
 	if err != nil {
 		return Identity{}, nil
 	}
-	p.expected[pid] = child
+	p.Expect(child)
 	return child, nil
 }
 
@@ -228,9 +232,11 @@ func (p *Parent) Forget(id Identity) {
 
 func (p *Parent) reapAll() {
 	for more := true; more; {
+		p.forking.Lock()
 		p.mu.Lock()
 		more = p.reap(-1)
 		p.mu.Unlock()
+		p.forking.Unlock()
 	}
 }
 

@@ -58,6 +58,8 @@ func checkProgram(path string) error {
 		err = errors.Unwrap(err)
 	case info.IsDir():
 		err = errors.New("it is a directory")
+	case !info.Mode().IsRegular():
+		err = errors.New("it is not a regular file")
 	case unix.Access(path, unix.X_OK) != nil:
 		err = errNotExecutable
 	default:

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/probe"
 )
 
 // Tree says how to find the processes of one ID. It is plain data, named before
@@ -19,6 +21,9 @@ type Tree struct {
 	Tag uint64 `json:"tag,omitempty"`
 	// Locked lists files that stay locked while any process has them open.
 	Locked []string `json:"locked,omitempty"`
+	// Socket is set for what a launcher started, which none of the above
+	// reaches: once Main has ended, whoever still serves there is a member.
+	Socket string `json:"socket,omitempty"`
 	// Root is the process that was spawned, and Main the one that serves.
 	Root Identity `json:"root,omitzero"`
 	Main Identity `json:"main,omitzero"`
@@ -82,7 +87,8 @@ func (k *Tracker) Signal(tree Tree, signal unix.Signal) error {
 		failed = errors.Join(failed, err)
 		before := len(signalled)
 		for _, member := range append([]Identity{tree.Root, tree.Main}, members...) {
-			if signalled[member] {
+			// Init can be taken for a listener, since it listens on its services' behalf.
+			if signalled[member] || member.PID == 1 {
 				continue
 			}
 			signalled[member] = true
@@ -100,7 +106,10 @@ func (k *Tracker) Signal(tree Tree, signal unix.Signal) error {
 
 // Owns reports whether the process, or an ancestor of it, belongs to the tree.
 func (tree Tree) Owns(id Identity) bool {
-	if id == tree.Root || id == tree.Main || holdsAny(id.PID, filesOf(tree.Locked)) {
+	if id == tree.Root || id == tree.Main || !tree.predatedBy(id) && holdsAny(id.PID, filesOf(tree.Locked)) {
+		return true
+	}
+	if alive, err := tree.Main.Alive(); tree.Socket != "" && err == nil && !alive {
 		return true
 	}
 	for pid := id.PID; pid > 1; {
@@ -115,6 +124,10 @@ func (tree Tree) Owns(id Identity) bool {
 	}
 	return false
 }
+
+// predatedBy is true of a process that cannot be a descendant. It may hold a
+// witness all the same, as a server does that was sent its client's stdout.
+func (tree Tree) predatedBy(id Identity) bool { return id.Start < tree.Root.Start }
 
 // marks reports whether pid is in the tree's cgroup or carries its tag.
 func (tree Tree) marks(pid int) bool {
@@ -136,6 +149,9 @@ func (tree Tree) Traces() (bool, error) {
 // members lists the tree's live processes, oldest first. If it finds none,
 // unseen says whether there is evidence of one all the same.
 func (k *Tracker) members(tree Tree) (members []Identity, unseen bool, err error) {
+	if tree.Socket != "" {
+		return tree.heirs()
+	}
 	var pids []int
 	if tree.Cgroup != "" {
 		pids, err = cgroupMembers(tree.Cgroup)
@@ -165,7 +181,22 @@ func (k *Tracker) members(tree Tree) (members []Identity, unseen bool, err error
 	if pids, err = allPIDs(); err == nil {
 		members, err = confirm(pids, func(pid int) bool { return holdsAny(pid, files) })
 	}
+	members = slices.DeleteFunc(members, tree.predatedBy)
 	return members, len(members) == 0, err
+}
+
+// heirs lists those that serve the tree's socket after Main.
+func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
+	if alive, err := tree.Main.Alive(); err != nil || alive {
+		return nil, false, err
+	}
+	if members, err = SocketHolders(tree.Socket); err != nil || len(members) > 0 {
+		return members, false, err
+	}
+	if _, err = probe.Bound(tree.Socket); errors.Is(err, probe.ErrNoListener) {
+		return nil, false, nil
+	}
+	return nil, err == nil, err
 }
 
 // confirm identifies the pids that belong. It asks between two looks at each

@@ -129,11 +129,11 @@ func (s *Store) Load(id string) (Stored, error) {
 		EarlierBoot: claims.EarlierBoot || instances.EarlierBoot,
 		OtherHost:   cmp.Or(claims.OtherHost, instances.OtherHost),
 	}
-	if claims.Current {
+	if claims.Current != "" {
 		stored.Claim, claimsErr = s.readClaim(id)
 	}
-	if instances.Current {
-		stored.Instance, instancesErr = plausible(read[Life](s.instances.Path(id), id))
+	if instances.Current != "" {
+		stored.Instance, instancesErr = plausible(read[Life](instances.Current, id))
 	}
 	stored.Damage = cmp.Or(claimsErr, instancesErr)
 

@@ -10,6 +10,7 @@ import (
 	"log"
 	"net"
 	"os"
+	"os/exec"
 	"os/signal"
 	"path/filepath"
 	"time"
@@ -34,6 +35,7 @@ func main() {
 	backlog := flag.Int("backlog", 128, "length of the accept queue")
 	exitCode := flag.Int("exit", -1, "exit with this code after the first connection")
 	chatter := flag.Bool("chatter", false, "print numbered lines without end")
+	handOver := flag.String("hand-over", "", "once this file exists, give the socket to a fork, whose pid goes in the file heir")
 	dial := flag.String("dial", "", "only print what the child at this socket answers")
 	flag.Parse()
 	if *dial != "" {
@@ -94,6 +96,17 @@ func main() {
 		listener, err = net.FileListener(os.NewFile(uintptr(fd), "socket"))
 	}
 	check(err)
+	if *handOver != "" {
+		go func() {
+			await(*handOver)
+			file, err := listener.(*net.UnixListener).File()
+			check(err)
+			heir := exec.Command("sleep", "1000")
+			heir.ExtraFiles = []*os.File{file}
+			check(heir.Start())
+			check(os.WriteFile("heir", fmt.Append(nil, heir.Process.Pid), 0o666))
+		}()
+	}
 	for {
 		conn, err := listener.Accept()
 		check(err)

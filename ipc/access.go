@@ -8,6 +8,7 @@ import (
 	"os"
 	"reflect"
 	"slices"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -23,24 +24,26 @@ type Access interface {
 
 // authorize is the only check of who may do what.
 func (s *Server) authorize(w http.ResponseWriter, r *http.Request) error {
-	switch caller := peerOf(r.Context()); {
-	case caller.known && (caller.uid == 0 || int(caller.uid) == os.Geteuid()):
-		s.owners.ServeHTTP(w, r)
-	case caller.known && s.isMember(caller):
-		s.members.ServeHTTP(w, r)
-	default:
+	caller := peerOf(r.Context())
+	routes := s.routesFor(caller)
+	if routes == nil {
 		w.Header().Set("Connection", "close")
 		return denied("uid %d is not the daemon's user, root or a member of its access group", caller.uid)
 	}
+	routes.ServeHTTP(w, r)
 	return nil
 }
 
-func (s *Server) isMember(caller peer) bool {
-	if s.config.Access == nil {
-		return false
+func (s *Server) routesFor(caller peer) *http.ServeMux {
+	if caller.owner {
+		return s.owners
 	}
-	gid, ok := s.config.Access.Group()
-	return ok && slices.Contains(caller.groups, gid)
+	if s.config.Access != nil {
+		if gid, ok := s.config.Access.Group(); ok && slices.Contains(caller.groups, gid) {
+			return s.members
+		}
+	}
+	return nil
 }
 
 func (s *Server) routeMembers() {
@@ -56,7 +59,7 @@ func (s *Server) routeMembers() {
 
 func (s *Server) ensureAsMember(ctx context.Context, request EnsureRequest) (Result, error) {
 	// Comparing with a bare request also refuses options that are added later.
-	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout}) {
+	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout, NoSpawn: request.NoSpawn}) {
 		return Result{}, denied("the access group may name a service, but not give a command, environment, path or option")
 	}
 	if !s.config.Access.Declared(request.ID) {
@@ -73,7 +76,8 @@ func denied(format string, args ...any) error {
 
 // peer is who was at the other end of a connection when it was made.
 type peer struct {
-	known  bool
+	// owner is true for the daemon's own user and for root.
+	owner  bool
 	pid    int
 	uid    uint32
 	groups []uint32
@@ -86,7 +90,8 @@ func peerOf(ctx context.Context) peer {
 	return caller
 }
 
-func withPeer(ctx context.Context, conn net.Conn) context.Context {
+// greet finds out who has connected.
+func (s *Server) greet(ctx context.Context, conn net.Conn) context.Context {
 	unixConn, ok := conn.(*net.UnixConn)
 	if !ok {
 		return ctx
@@ -95,9 +100,13 @@ func withPeer(ctx context.Context, conn net.Conn) context.Context {
 	if raw, err := unixConn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
 			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				caller = peer{true, int(cred.Pid), cred.Uid, append(peerGroups(fd), cred.Gid)}
+				caller = peer{cred.Uid == 0 || int(cred.Uid) == os.Geteuid(), int(cred.Pid), cred.Uid, append(peerGroups(fd), cred.Gid)}
 			}
 		})
+	}
+	// A stranger has time to be refused, but not to sit on our descriptors.
+	if s.routesFor(caller) == nil {
+		time.AfterFunc(5*time.Second, func() { _ = conn.Close() })
 	}
 	return context.WithValue(ctx, peerKey{}, caller)
 }

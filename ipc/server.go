@@ -7,7 +7,6 @@ import (
 	"log"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/holdfast/holdfast/internal/httpjson"
 	"github.com/holdfast/holdfast/internal/version"
@@ -49,11 +48,10 @@ type Server struct {
 func NewServer(config ServerConfig) *Server {
 	s := &Server{config: config, owners: http.NewServeMux(), members: http.NewServeMux()}
 	s.http = http.Server{
-		Handler:           Handler(s.authorize),
-		ConnContext:       withPeer,
-		ReadHeaderTimeout: time.Minute,
-		MaxHeaderBytes:    httpjson.MaxBody, // a status may name many IDs
-		ErrorLog:          log.New(io.Discard, "", 0),
+		Handler:        Handler(s.authorize),
+		ConnContext:    s.greet,
+		MaxHeaderBytes: httpjson.MaxBody, // a status may name many IDs
+		ErrorLog:       log.New(io.Discard, "", 0),
 	}
 	backend := config.Backend
 	s.Handle("POST /v1/ensure", post(backend.Ensure))

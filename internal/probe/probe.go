@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,14 +24,19 @@ var ErrNoListener = errors.New("nothing listens")
 // Socket connects to path, and returns the pid that called listen. That is 0
 // for a process outside our pid namespace.
 func Socket(path string) (pid int, err error) {
-	err = connect(path, unix.SOCK_STREAM, func(fd int) error {
-		peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
-		if err == nil {
-			pid = int(peer.Pid)
-		}
-		return err
-	})
-	return pid, err
+	fd, err := open(path, unix.SOCK_STREAM)
+	if err != nil {
+		return 0, err
+	}
+	defer unix.Close(fd)
+	if err := connect(fd, path); err != nil {
+		return 0, classify(path, err)
+	}
+	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+	if err != nil {
+		return 0, classify(path, err)
+	}
+	return int(peer.Pid), nil
 }
 
 // Bound checks that some process has a socket bound at path, listening or not,
@@ -42,11 +48,32 @@ func Bound(path string) (inode uint64, err error) {
 	if err := unix.Stat(path, &info); err != nil {
 		return 0, classify(path, err)
 	}
-	err = connect(path, unix.SOCK_DGRAM, func(int) error { return nil })
-	if errors.Is(err, unix.EPROTOTYPE) {
-		err = nil
+	fd, err := datagramSocket(path)
+	if err != nil {
+		return 0, err
 	}
-	return info.Ino, err
+	if err := connect(fd, path); err != nil && !errors.Is(err, unix.EPROTOTYPE) {
+		return 0, classify(path, err)
+	}
+	return info.Ino, nil
+}
+
+// datagram is the one socket that Bound uses. A refused connect leaves it as it
+// was, and making one for each look would cost more than the look.
+var datagram struct {
+	sync.Mutex
+	fd   int
+	made bool
+}
+
+func datagramSocket(path string) (_ int, err error) {
+	datagram.Lock()
+	defer datagram.Unlock()
+	if !datagram.made {
+		datagram.fd, err = open(path, unix.SOCK_DGRAM)
+		datagram.made = err == nil
+	}
+	return datagram.fd, err
 }
 
 // RemoveDead clears path for a new listener. It removes only a socket that no
@@ -96,20 +123,19 @@ func TCP(ctx context.Context, address string) error {
 	return conn.Close()
 }
 
-// connect never blocks: a full accept queue gives EAGAIN.
-func connect(path string, socketType int, connected func(fd int) error) error {
+// open makes a socket that never blocks: a full accept queue gives EAGAIN.
+func open(path string, socketType int) (int, error) {
 	fd, err := unix.Socket(unix.AF_UNIX, socketType|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return fmt.Errorf("cannot probe %s: %w", path, err)
+		return -1, fmt.Errorf("cannot probe %s: %w", path, err)
 	}
-	defer unix.Close(fd)
-	err = unixsock.WithAddress(path, func(address string) error {
+	return fd, nil
+}
+
+func connect(fd int, path string) error {
+	return unixsock.WithAddress(path, func(address string) error {
 		return unix.Connect(fd, &unix.SockaddrUnix{Name: address})
 	})
-	if err != nil {
-		return classify(path, err)
-	}
-	return connected(fd)
 }
 
 func classify(address string, err error) error {

@@ -340,7 +340,6 @@ components:
         umask: {type: string, examples: ["022"]}
         restart: {type: string, enum: [never, on-failure, always], default: never}
         timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
-        no_spawn: {type: boolean, description: "For ensure: only look. If the ID is not usable now, the outcome is pending at once."}
         ephemeral: {type: boolean, description: Store neither the command nor its routine events.}
 
     ResolveRequest:

@@ -59,7 +59,7 @@ func (s *Server) routeMembers() {
 
 func (s *Server) ensureAsMember(ctx context.Context, request EnsureRequest) (Result, error) {
 	// Comparing with a bare request also refuses options that are added later.
-	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout, NoSpawn: request.NoSpawn}) {
+	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout}) {
 		return Result{}, denied("the access group may name a service, but not give a command, environment, path or option")
 	}
 	if !s.config.Access.Declared(request.ID) {

@@ -44,9 +44,6 @@ type EnsureRequest struct {
 	Spec
 	// Timeout is the caller's patience only: the attempt goes on after it.
 	Timeout Duration `json:"timeout,omitempty"`
-	// NoSpawn makes an ensure only look: if the ID is not usable now, the
-	// outcome is pending at once.
-	NoSpawn bool `json:"no_spawn,omitempty"`
 	// Ephemeral is for one-off jobs: the daemon stores neither the command nor
 	// its routine events.
 	Ephemeral bool `json:"ephemeral,omitempty"`

@@ -22,20 +22,8 @@ const deathNotice = 500 * time.Millisecond
 //
 // A child that does not come up is an outcome, not an error.
 func (s *Supervisor) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
-	if request.NoSpawn {
-		return s.patiently(ctx, request, peek)
-	}
 	return s.patiently(ctx, request, s.ensure)
 }
-
-func peek(ctx context.Context, sl *slot, request ipc.EnsureRequest) (ipc.Result, error) {
-	if t := sl.tenure; t != nil && t.usable(ctx) {
-		return t.noteOtherCommand(t.liveResult(), request), nil
-	}
-	return ipc.Result{ID: sl.id, Outcome: ipc.OutcomePending, Message: "it is not usable now"}, nil
-}
-
-var errOnlyForEnsure = &ipc.Error{Kind: ipc.KindInvalid, Message: "no_spawn is only for ensure"}
 
 func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureRequest) (ipc.Result, error) {
 	for {

@@ -132,11 +132,6 @@ const connectEvery = time.Second
 // held, and lets go of it meanwhile.
 func (t *tenure) reach(ctx context.Context) error { return t.look(ctx, true) }
 
-// usable is true if a caller may be given the child now. It needs what reach does.
-func (t *tenure) usable(ctx context.Context) bool {
-	return t.serving() && !t.life.Attached && t.reach(ctx) == nil && t.serving()
-}
-
 // glance is reach for status: it connects only to a child that was unreachable,
 // and never waits for someone else's connection.
 func (t *tenure) glance() error { return t.look(t.s.ctx, false) }

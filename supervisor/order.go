@@ -29,9 +29,6 @@ type order struct {
 // The supervisor then retries until the ID has been ready, and after that as
 // the restart policy says. A start that fails is never the caller's error.
 func (s *Supervisor) Start(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
-	if request.NoSpawn {
-		return ipc.Result{}, errOnlyForEnsure
-	}
 	if err := spec.Check(request.Spec); err != nil {
 		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
 	}
@@ -46,7 +43,7 @@ func (s *Supervisor) Start(ctx context.Context, request ipc.EnsureRequest) (ipc.
 			result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 		}
 		t, wanted := sl.tenure, orderFor(request.Spec, launch)
-		up := t != nil && t.usable(ctx)
+		up := t != nil && t.serving() && !t.life.Attached && t.reach(ctx) == nil && t.serving()
 		if up && wanted.Restart == spec.RestartNever {
 			return t.noteOtherCommand(t.liveResult(), request), nil
 		}

@@ -26,9 +26,6 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 // Restart stops the ID and ensures it again, and keeps its order. Nothing is
 // stopped unless there is something to start afterwards.
 func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
-	if request.NoSpawn {
-		return ipc.Result{}, errOnlyForEnsure
-	}
 	return s.patiently(ctx, request, func(ctx context.Context, sl *slot, request ipc.EnsureRequest) (ipc.Result, error) {
 		launch, err := s.plan(sl.id, request.Spec)
 		if err != nil {

@@ -5,7 +5,7 @@ import (
 	"os"
 
 	"github.com/holdfast/holdfast/internal/cli"
-	_ "github.com/holdfast/holdfast/internal/express" // may answer before main begins
 )
 
+// A plain ensure may be answered before main begins: see internal/express.
 func main() { os.Exit(cli.Main(os.Args[1:])) }

@@ -40,8 +40,7 @@ type backend struct {
 
 func (b backend) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
 	result, err := b.Supervisor.Ensure(ctx, request)
-	// The CLI looks before it asks, and that is one ensure.
-	if err == nil && (!request.NoSpawn || result.Outcome != ipc.OutcomePending) {
+	if err == nil {
 		b.d.metrics.answered(result.Outcome)
 	}
 	return b.d.services.explain(request, result, err)

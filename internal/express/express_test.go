@@ -15,7 +15,7 @@ import (
 
 func TestOnlyAPlainEnsureIsTaken(t *testing.T) {
 	for _, line := range []string{"", "ensure", "stop a", "ensure --help", "ensure a --json", "ensure a b", "ensure a --", "--dir d ensure a", "ensure a --dir d -- x"} {
-		if body, ok := request(strings.Fields("holdfast " + line)); ok {
+		if body := Request(strings.Fields("holdfast " + line)); body != "" {
 			t.Errorf("%q gave %s", line, body)
 		}
 	}
@@ -46,9 +46,9 @@ func FuzzAgainstEncodingJSON(f *testing.F) {
 		if !utf8.ValidString(id + " " + text) {
 			return // which the daemon refuses
 		}
-		if body, ok := request([]string{"holdfast", "ensure", id, "--", text, "x"}); ok {
+		if body := Request([]string{"holdfast", "ensure", id, "--", text, "x"}); body != "" {
 			var got ipc.EnsureRequest
-			if err := json.Unmarshal([]byte(body), &got); err != nil || got.ID != id || !got.NoSpawn || !slices.Equal(got.Command, []string{text, "x"}) {
+			if err := json.Unmarshal([]byte(body), &got); err != nil || got.ID != id || !slices.Equal(got.Command, []string{text, "x"}) {
 				t.Fatalf("%s is %+v, %v", body, got, err)
 			}
 		}

@@ -167,7 +167,8 @@ func (w watch) linger(ctx context.Context) verdict {
 	if w.policy == release.UntilReady {
 		ready = lookouts.post(w.persist(w.awaitReady))
 	}
-	event, seen := release.Exited, sighting{}
+	var seen sighting
+	event := release.Exited
 	select {
 	case seen = <-lookouts.post(w.persist(w.awaitExit)):
 	case seen = <-ready:

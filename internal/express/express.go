@@ -99,7 +99,7 @@ func (e *exchange) reply(microseconds int64) string {
 func (e *exchange) readAll() {
 	for chunk := make([]byte, 2048); !e.ended; {
 		n, err := syscall.Read(e.fd, chunk)
-		if err == syscall.EINTR { //nolint:errorlint // a bare errno
+		if err == syscall.EINTR {
 			continue
 		}
 		if err != nil {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"os"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
@@ -14,12 +13,12 @@ import (
 	"github.com/holdfast/holdfast/release"
 )
 
-// fixture opens a copy of the records that a release wrote, as if in this boot.
-func fixture(t testing.TB, version string) *Store {
+// fixture opens a copy of the version 1 records, as if in this boot.
+func fixture(t testing.TB) *Store {
 	dir := places.Dir(t.TempDir())
 	store, err := Open(dir)
 	must(t, err)
-	must(t, os.CopyFS(string(dir), os.DirFS(filepath.Join("testdata", version))))
+	must(t, os.CopyFS(string(dir), os.DirFS("testdata/v1")))
 	for _, kind := range []string{"claims", "instances"} {
 		must(t, os.Rename(dir.Join(kind, "HOST.BOOT"), dir.Join(kind, store.claims.Here.String())))
 	}
@@ -53,7 +52,7 @@ func keepsAll[T any](t *testing.T, path, member string, read *T) {
 }
 
 func TestVersion1OpensWhole(t *testing.T) {
-	store := fixture(t, "v1")
+	store := fixture(t)
 	stored, err := store.Load("a")
 	must(t, err)
 	launch, err := store.Launch("a")
@@ -71,7 +70,7 @@ func TestVersion1OpensWhole(t *testing.T) {
 }
 
 func TestAnInstanceIsRemovedOnlyOnItsEnd(t *testing.T) {
-	store := fixture(t, "v1")
+	store := fixture(t)
 	permit := func(nonce string, event release.Event) release.Permit {
 		_, permit, _ := release.Reduce(release.UntilReady, release.Begin(nonce), event)
 		return permit
@@ -88,7 +87,7 @@ func TestAnInstanceIsRemovedOnlyOnItsEnd(t *testing.T) {
 }
 
 func TestALongIDIsListedFromInsideItsRecord(t *testing.T) {
-	store, long := fixture(t, "v1"), strings.Repeat("Z", 255)
+	store, long := fixture(t), strings.Repeat("Z", 255)
 	must(t, store.SaveMemory(long, Memory{}))
 	if ids, err := store.IDs(); !slices.Equal(ids, []string{long, "a"}) || err != nil {
 		t.Errorf("got %q, %v", ids, err)
@@ -97,7 +96,7 @@ func TestALongIDIsListedFromInsideItsRecord(t *testing.T) {
 
 // Whatever is in a record, it must never read as if there were none.
 func FuzzRecords(f *testing.F) {
-	store := fixture(f, "v1")
+	store := fixture(f)
 	paths := []string{store.claims.Path("a"), store.instances.Path("a"), store.path(memories, "a"), store.path(orders, "a")}
 	for _, path := range paths {
 		data, err := os.ReadFile(path)

@@ -111,3 +111,22 @@ func FuzzLaunch(f *testing.F) {
 		}
 	})
 }
+
+func TestAShellIsFoundInAComputedCommand(t *testing.T) {
+	const text = `
+		variable "shell" { default = ["bash", "-c"] }
+		formula "f" {
+			task "a" { command = ["true"] }
+			task "b" { command = %s }
+		}`
+	for _, command := range []string{
+		`concat(var.shell, ["echo ${task.a.stdout}"])`,
+		`concat(true ? ["sh", "-c"] : ["echo"], [task.a.stdout])`,
+		`[for word in ["sh", "-c", task.a.stdout] : word if word != ""]`,
+		`["bash", "--rcfile", "rc", "-c", task.a.stdout]`,
+	} {
+		_, err := Compile(sourcesOf(fmt.Sprintf(text, command)), nil)
+		expectError(t, err, "would become shell code")
+	}
+	mustCompile(t, fmt.Sprintf(text, `concat(var.shell, ["echo \"$1\"", "sh", task.a.stdout])`), nil)
+}

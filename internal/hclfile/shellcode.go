@@ -19,7 +19,7 @@ func (s Scope) ShellCode(command hclsyntax.Expression) []hclsyntax.Expression {
 	}
 	var code []hclsyntax.Expression
 	var inShell, runsArgument, skipNext bool
-	for _, item := range flatten(command) {
+	for _, item := range s.flatten(command) {
 		word, known := s.word(item)
 		switch {
 		case skipNext:
@@ -29,8 +29,8 @@ func (s Scope) ShellCode(command hclsyntax.Expression) []hclsyntax.Expression {
 		case known && strings.IndexAny(word, "-+") == 0:
 			short := !strings.HasPrefix(word, "--")
 			runsArgument = runsArgument || word == "--command" || short && strings.Contains(word, "c")
-			// -o takes a value.
-			skipNext = short && strings.HasSuffix(strings.ToLower(word), "o")
+			// These take a value.
+			skipNext = short && strings.HasSuffix(strings.ToLower(word), "o") || word == "--rcfile" || word == "--init-file"
 		default:
 			if runsArgument || word == "" || word[0] == '-' {
 				code = append(code, item)
@@ -42,17 +42,26 @@ func (s Scope) ShellCode(command hclsyntax.Expression) []hclsyntax.Expression {
 	return code
 }
 
-// flatten returns the items of a list, or of the lists that concat joins.
-func flatten(list hclsyntax.Expression) []hclsyntax.Expression {
+// flatten returns the items of a list: one that is written out, joined by concat,
+// known already, or the one that a for goes over.
+func (s Scope) flatten(list hclsyntax.Expression) (items []hclsyntax.Expression) {
 	switch list := Unwrap(list).(type) {
 	case *hclsyntax.TupleConsExpr:
 		return list.Exprs
 	case *hclsyntax.FunctionCallExpr:
-		var items []hclsyntax.Expression
 		for _, argument := range list.Args {
-			items = append(items, flatten(argument)...)
+			items = append(items, s.flatten(argument)...)
 		}
 		return items
+	}
+	if value, _ := list.Value(s.Context); value.IsWhollyKnown() && !value.IsNull() && value.CanIterateElements() {
+		for _, item := range value.AsValueSlice() {
+			items = append(items, &hclsyntax.LiteralValueExpr{Val: item, SrcRange: list.Range()})
+		}
+		return items
+	}
+	if loop, ok := Unwrap(list).(*hclsyntax.ForExpr); ok {
+		return s.flatten(loop.CollExpr)
 	}
 	return []hclsyntax.Expression{list}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/run/ledger"
@@ -35,7 +36,7 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 		}
 	}
 	var chosen []ledger.Run
-	for _, id := range ids {
+	for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
 		run, standing, err := e.find(id)
 		if err == nil && !standing.State.Ended() {
 			err = refuse(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)

@@ -62,6 +62,16 @@ func TestPurgeSparesLiveRuns(t *testing.T) {
 	b.reach(live, ledger.RunWaiting)
 }
 
+func TestARunNamedTwiceIsPurgedOnce(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	id := b.run(`task "a" { command = ["true"] }`)
+	b.reach(id, ledger.RunCompleted)
+	if purged, err := b.Purge(PurgeRequest{Runs: []string{id, id}}); err != nil || len(purged.Runs) != 1 {
+		t.Errorf("the purge gave %+v, %v", purged, err)
+	}
+}
+
 // plant stores a run that is suspended on one callback.
 func (b *bench) plant(id, key string, expires time.Time) ledger.Run {
 	run := b.ledger.Run(id)

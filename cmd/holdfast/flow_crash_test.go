@@ -118,6 +118,20 @@ func TestATaskThatEndsWithNoDaemonKeepsItsOutcome(t *testing.T) {
 }
 
 // The daemon that this task starts must not count as part of the task's tree.
+func TestATaskEndedByStopAllHasNotSucceeded(t *testing.T) {
+	t.Parallel()
+	k := testkit.New(t)
+	k.Write("flow.hcl", `
+		formula "f" {
+			task "half" { command = "trap 'exit 0' TERM; sleep 600 & echo up >begun; wait" }
+			task "next" { command = ["echo", task.half.stdout] }
+		}`)
+	id := detachRun(k, "flow.hcl")
+	awaitFile(t, k.Path("begun"))
+	k.Expect(0, "shutdown", "--stop-all")
+	mentions(t, k.Expect(3, "flow", "watch", id).Stdout, "told to stop and exited with status 0", "skipped    f::next")
+}
+
 func TestATaskCanCompleteItselfWithNoDaemon(t *testing.T) {
 	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
 		k.Write("flow.hcl", askFlow("; until [ -e go ]; do sleep 0.01; done; echo 7 | holdfast flow complete $HOLDFAST_CALLBACK_ID"))

@@ -23,11 +23,12 @@ type flows struct {
 	publisher *publish.Publisher
 	engine    *run.Engine
 	callbacks *httpapi.Listener
+	daemon    *daemon
 }
 
 // prepare comes before the sweep, whose events are published too.
 func (f *flows) prepare(d *daemon) {
-	f.publisher = publish.New(d.log)
+	f.daemon, f.publisher = d, publish.New(d.log)
 	f.publishTo(d.services.current.Load().Events)
 }
 
@@ -87,4 +88,10 @@ func retention(current *configuration) time.Duration {
 func (f *flows) close() {
 	f.callbacks.Close()
 	f.engine.Close()
+	if f.daemon.ctx.Err() != nil {
+		return // the daemon is leaving, and tasks run on
+	}
+	if err := f.engine.Interrupt(); err != nil {
+		f.daemon.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
+	}
 }

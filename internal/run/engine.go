@@ -16,6 +16,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/holdfast/holdfast/internal/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/task"
 	"github.com/holdfast/holdfast/internal/store"
@@ -76,6 +77,28 @@ func (e *Engine) Close() {
 	e.mu.Unlock()
 	e.workers.Wait()
 	e.agenda.close()
+}
+
+// Interrupt comes after Close if every process is about to be stopped, so that
+// the next engine takes no task's clean exit for success. It goes by the store,
+// since some runs may not have been recovered yet.
+func (e *Engine) Interrupt() error {
+	ids, err := e.ledger.Runs()
+	for _, id := range ids {
+		if _, standing, err := e.find(id); err != nil || standing.State != ledger.RunRunning {
+			continue
+		}
+		v, viewErr := e.view(id)
+		if err = errors.Join(err, viewErr); viewErr != nil {
+			continue
+		}
+		for _, label := range v.outline {
+			if step := v.history.Step(label.Name); label.Kind == flow.KindTask && step.State == ledger.Running {
+				e.options.Runner.Interrupt(e.files(id, label.Name, step.Attempt))
+			}
+		}
+	}
+	return err
 }
 
 // SetRetention changes how long runs are kept, those that have ended included.

@@ -51,6 +51,22 @@ func TestATaskThatEndedMeanwhileKeepsItsStatus(t *testing.T) {
 	b.wantFile("ran", "a")
 }
 
+func TestACrashDoesNotTurnAStopIntoSuccess(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	b.fifos("begun")
+	id := b.run(`task "a" { command = "trap 'exit 0' TERM; sleep 600 & : >begun; wait" }`)
+	b.read("begun")
+	crashed := b.store.crashAt(false, func(key string) bool { return strings.Contains(key, "journal") })
+	_, err := b.Cancel(id)
+	b.must(err)
+	<-crashed
+	b.restart()
+	if step := stepOf(b.reach(id, ledger.RunCancelled), "a"); step.State == ledger.Succeeded {
+		t.Errorf("the step is %s", asJSON(step))
+	}
+}
+
 func TestAnAdoptedTaskKeepsItsDeadline(t *testing.T) {
 	t.Parallel()
 	b := newBench(t)

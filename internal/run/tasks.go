@@ -106,6 +106,8 @@ func (d *driver) judge(ctx context.Context, i int, files task.Files, ending task
 		failure.Kind = ledger.StartFailed
 	case ending.Code == nil && ending.Signal == "":
 		failure.Kind = ledger.OutcomeUnknown
+	case ending.Interrupted:
+		failure.Message = "the command was told to stop and " + ending.String()
 	}
 	failure.Output = files.Tail()
 	return failed(failure)

@@ -31,6 +31,9 @@ type Files string
 
 func (f Files) status() string { return string(f) + ".status" }
 
+// interruption exists if the command was told to stop before it had ended.
+func (f Files) interruption() string { return string(f) + ".interrupted" }
+
 // Stdout is where the command prints.
 func (f Files) Stdout() string { return string(f) + ".stdout" }
 

@@ -53,12 +53,15 @@ type Ending struct {
 	Signal string
 	// Stopped says that it was told to stop before it had ended.
 	Stopped bool
+	// Interrupted says that this daemon or an earlier one was about to stop it,
+	// so that even a status of 0 does not mean that its work is done.
+	Interrupted bool
 	// Obstacle is why the supervisor did not start it.
 	Obstacle string
 }
 
-// Succeeded reports whether the command exited 0.
-func (e Ending) Succeeded() bool { return e.Code != nil && *e.Code == 0 }
+// Succeeded reports whether the command exited 0 of its own accord.
+func (e Ending) Succeeded() bool { return e.Code != nil && *e.Code == 0 && !e.Interrupted }
 
 // String completes a sentence that begins with the command.
 func (e Ending) String() string {
@@ -92,6 +95,7 @@ type Watch struct {
 // is seen gone, however long a retained lock makes that. The only error is that
 // of ctx, and the command then runs on for a later Adopt.
 func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
+	_ = os.Remove(job.Files.interruption()) // left if a shutdown came before the start
 	obstacle := r.spawn(ctx, job, "TERM")
 	ending, err := r.Adopt(ctx, job, watch)
 	ending.Obstacle = obstacle
@@ -127,15 +131,14 @@ func (r Runner) Adopt(ctx context.Context, job Job, watch Watch) (Ending, error)
 		case <-watching.Done():
 			stopped <- false
 		case <-watch.Stop:
-			// A command that has recorded its status only has leftovers to stop.
-			before, _ := readStatus(job.Files)
+			unfinished := ctx.Err() == nil && r.Interrupt(job.Files)
 			r.insist(watching, job, func() (err error) {
 				if ctx.Err() == nil {
 					_, err = r.Supervisor.Stop(ctx, job.ID)
 				}
 				return err
 			})
-			stopped <- before.Code == nil && before.Signal == ""
+			stopped <- unfinished
 		}
 	}()
 
@@ -155,8 +158,21 @@ func (r Runner) Adopt(ctx context.Context, job Job, watch Watch) (Ending, error)
 		ending, err = r.collect(job, last)
 		return err
 	})
-	ending.Stopped = wasStopped
+	_, unmarked := os.Lstat(job.Files.interruption())
+	ending.Stopped, ending.Interrupted = wasStopped, unmarked == nil
 	return ending, ctx.Err()
+}
+
+// Interrupt comes before a command is stopped, and tells whichever daemon sees it
+// end. It returns false for one that has ended, and only has leftovers to stop.
+func (r Runner) Interrupt(files Files) bool {
+	if before, _ := readStatus(files); before.Code != nil || before.Signal != "" {
+		return false
+	}
+	if err := os.WriteFile(files.interruption(), nil, 0o600); err != nil {
+		r.Log.Warn().Err(err).Msg("cannot record that a task is being stopped")
+	}
+	return true
 }
 
 // insist tries until it succeeds or ctx ends. A failure to look is no outcome.

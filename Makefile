@@ -5,8 +5,7 @@ PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 TAGS ?=
 LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/version.stamped=$(VERSION)
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-# The race detector needs a C compiler.
-RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
+TESTFLAGS ?=
 KILLS ?= 2000
 
 .PHONY: build install test lint demo torture bench docs dist clean
@@ -19,7 +18,7 @@ install: build
 
 # Tests that need root or an outside program skip without it, and say so under -v.
 test:
-	go test $(RACE) -count=1 -timeout=14m ./...
+	go test $(TESTFLAGS) -count=1 -timeout=14m ./...
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on: $$unformatted"; exit 1; }

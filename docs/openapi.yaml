@@ -340,7 +340,7 @@ components:
         umask: {type: string, examples: ["022"]}
         restart: {type: string, enum: [never, on-failure, always], default: never}
         timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
-        ephemeral: {type: boolean, description: Store neither the command nor its routine events.}
+        ephemeral: {type: boolean, description: "Store neither the command nor its routine events, and prune the ID only when it is named."}
 
     ResolveRequest:
       type: object

@@ -45,7 +45,7 @@ type EnsureRequest struct {
 	// Timeout is the caller's patience only: the attempt goes on after it.
 	Timeout Duration `json:"timeout,omitempty"`
 	// Ephemeral is for one-off jobs: the daemon stores neither the command nor
-	// its routine events.
+	// its routine events, and prunes the ID only when it is named.
 	Ephemeral bool `json:"ephemeral,omitempty"`
 }
 

@@ -13,7 +13,8 @@ import (
 
 // Prune forgets the given IDs, or all that are dormant: their output, last
 // command and counters. It returns those it forgot. Naming an ID that is in use
-// is an error, and does not keep the others from being pruned.
+// is an error, and does not keep the others from being pruned. An ephemeral ID
+// is pruned only by name, since its owner may not have read its output yet.
 func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 	all := len(ids) == 0
 	if all {
@@ -24,7 +25,7 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 	for _, id := range ids {
 		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
 			// Starts take the same mutex, so none can come between.
-			if sl.tenure != nil || sl.order.restart != "" {
+			if sl.tenure != nil || sl.order.restart != "" || all && sl.ephemeral {
 				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
 			}
 			if err := s.records.Forget(sl.id); errors.Is(err, lock.ErrBusy) {

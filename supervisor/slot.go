@@ -25,8 +25,10 @@ type slot struct {
 	loaded bool
 	// listed is true for an ID that has something to show in status.
 	listed bool
-	memory record.Memory
-	tenure *tenure
+	// ephemeral is true if it last ran a one-off job, whose owner prunes it.
+	ephemeral bool
+	memory    record.Memory
+	tenure    *tenure
 	// brakeUntil is when a crash-looping ID may be spawned again.
 	brakeUntil time.Time
 	order      order

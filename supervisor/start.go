@@ -152,7 +152,7 @@ func (t *tenure) recordStart(launch record.Launch, order *record.Order, spawning
 // remember changes the ID's memory. It needs slot.mu held.
 func (t *tenure) remember(change func(*record.Memory)) error {
 	change(&t.slot.memory)
-	t.slot.listed = true
+	t.slot.listed, t.slot.ephemeral = true, t.life.Ephemeral
 	if t.life.Ephemeral {
 		return nil
 	}

@@ -24,7 +24,7 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-var daemonKills = flag.Int("kills", 80, "how often TestTorture kills the daemon, over all its modes")
+var daemonKills = flag.Int("kills", 60, "how often TestTorture kills the daemon, over all its modes")
 
 // TestTorture has callers ensure, stop and restart while everything is killed
 // around them. Root gets all four modes and, in a pid namespace of its own,

@@ -23,12 +23,11 @@ type flows struct {
 	publisher *publish.Publisher
 	engine    *run.Engine
 	callbacks *httpapi.Listener
-	daemon    *daemon
 }
 
 // prepare comes before the sweep, whose events are published too.
 func (f *flows) prepare(d *daemon) {
-	f.daemon, f.publisher = d, publish.New(d.log)
+	f.publisher = publish.New(d.log)
 	f.publishTo(d.services.current.Load().Events)
 }
 
@@ -83,15 +82,14 @@ func retention(current *configuration) time.Duration {
 	return current.FlowRetention
 }
 
-// close comes before the supervisor closes, and before a shutdown stops every
-// child. It may be called twice.
+// close leaves tasks running. It comes before the supervisor closes, and may be called twice.
 func (f *flows) close() {
 	f.callbacks.Close()
 	f.engine.Close()
-	if f.daemon.ctx.Err() != nil {
-		return // the daemon is leaving, and tasks run on
-	}
-	if err := f.engine.Interrupt(); err != nil {
-		f.daemon.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
-	}
+}
+
+// interrupt is close for a shutdown that goes on to stop every child.
+func (f *flows) interrupt() error {
+	f.close()
+	return f.engine.Interrupt()
 }

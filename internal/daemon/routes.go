@@ -86,7 +86,9 @@ func (d *daemon) serveShutdown(w http.ResponseWriter, r *http.Request) (err erro
 	}
 	farewell := Farewell{PID: os.Getpid(), Retained: []ipc.Result{}}
 	if request.StopAll {
-		d.flows.close()
+		if err := d.flows.interrupt(); err != nil {
+			d.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
+		}
 		farewell.Retained = append(farewell.Retained, d.supervisor.StopAll(d.ctx)...)
 	}
 	httpjson.Write(w, http.StatusOK, farewell)

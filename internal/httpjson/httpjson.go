@@ -42,7 +42,7 @@ func Read[T any](r *http.Request, limit int64) (T, error) {
 		return value, malformed("it is not UTF-8")
 	}
 	if len(body) == 0 || body[0] != '{' {
-		return value, malformed("it must be an object, such as {\"id\": \"cache\"}")
+		return value, malformed("it must be an object, in braces")
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()

@@ -125,3 +125,18 @@ func TestCallersShareASlowProbeAndStatusDoesNotWaitForIt(t *testing.T) {
 		}
 	})
 }
+
+func TestAnEphemeralIDIsPrunedOnlyByName(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		seams, request := calmSeams(), simRequest("none", true, "")
+		s := newSupervisor(Config{}, seams, simRecords{seams})
+		defer s.Close()
+		request.Ephemeral = true
+		_, _ = s.Ensure(t.Context(), request)
+		_, _ = s.Stop(t.Context(), "none")
+		unnamed, _ := s.Prune()
+		if named, err := s.Prune("none"); len(unnamed) != 0 || len(named) != 1 {
+			t.Errorf("pruned %q, and by name %q (%v)", unnamed, named, err)
+		}
+	})
+}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -91,7 +92,14 @@ func catchIgnoredSignals() {
 	mask, _, _ := strings.Cut(row, "\n")
 	ignored, _ := strconv.ParseUint(mask, 16, 64)
 	for number := 1; number <= 64; number++ {
-		if ignored&(1<<(number-1)) != 0 {
+		switch {
+		case ignored&(1<<(number-1)) == 0:
+		case 32 <= number && number <= 34:
+			// Go will not catch the C library's signals, which posix_spawn
+			// leaves ignored. An action of all zeros is the default one.
+			var action [4]uint64
+			_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(number), uintptr(unsafe.Pointer(&action)), 0, 8, 0, 0)
+		default:
 			signal.Notify(make(chan os.Signal, 1), unix.Signal(number))
 		}
 	}

@@ -24,10 +24,10 @@ pid_of() { holdfast status "$1" | sed -n 's/^ *pid *\([0-9]*\).*/\1/p'; }
 await_dormant() { holdfast wait "$1" --until 'state == "dormant"' --timeout 30s >/dev/null; }
 
 step "Forty callers at once, with no daemon running, get one process"
-echo '$ holdfast ensure chat --json -- worker serve transcript    (40 times, in parallel)'
+echo '$ holdfast ensure chat --json -- worker serve chat    (40 times, in parallel)'
 caller=0
 while [ $((caller += 1)) -le 40 ]; do
-	holdfast ensure chat --json -- worker serve transcript >"answer.$caller" &
+	holdfast ensure chat --json -- worker serve chat >"answer.$caller" &
 done
 wait
 sed 's/.*"outcome":"\([a-z]*\)".*"pid":\([0-9]*\).*/\1, pid \2/' answer.* | sort | uniq -c | tee tally

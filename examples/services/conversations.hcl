@@ -7,8 +7,8 @@
 # After the worker ends, for whatever reason, the next ensure resumes it.
 
 service "chat" {
-  command        = ["../../bin/worker", "new", "./${instance}.transcript"]
-  resume_command = ["../../bin/worker", "resume", "./${instance}.transcript"]
+  command        = ["../../bin/worker", "new", instance]
+  resume_command = ["../../bin/worker", "resume", instance]
   cwd            = "."
   ready_timeout  = "10s"
 }

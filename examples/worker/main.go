@@ -2,9 +2,9 @@
 // most such programs it assumes that it is alone: two of them would overwrite
 // each other's transcript.
 //
-//	worker new FILE       begin a conversation, and serve it at $HOLDFAST_SOCKET
-//	worker resume FILE    carry on with one
-//	worker serve FILE     either, as $HOLDFAST_RESUME says
+//	worker new NAME       begin a conversation, and serve it at $HOLDFAST_SOCKET
+//	worker resume NAME    carry on with one
+//	worker serve NAME     either, as $HOLDFAST_RESUME says
 //	worker hang           never become ready, and ignore SIGTERM
 //	worker say SOCKET TEXT
 package main
@@ -16,6 +16,7 @@ import (
 	"io"
 	"log"
 	"net"
+	"net/url"
 	"os"
 	"os/signal"
 	"strings"
@@ -43,10 +44,12 @@ func run(args []string) error {
 	case len(args) == 3 && args[0] == "say":
 		return say(args[1], args[2])
 	}
-	return errors.New("usage: worker new|resume|serve FILE, worker hang, or worker say SOCKET TEXT")
+	return errors.New("usage: worker new|resume|serve NAME, worker hang, or worker say SOCKET TEXT")
 }
 
-func serve(file string, resume bool) error {
+func serve(name string, resume bool) error {
+	// The name comes from a caller, so it must not be able to name a path.
+	file := url.PathEscape(name) + ".transcript"
 	var transcript []string
 	if resume {
 		saved, err := os.ReadFile(file)

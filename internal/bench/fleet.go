@@ -55,58 +55,73 @@ func inParallel(count int, work func(int)) {
 	}
 }
 
-type fleetFigures struct {
-	usage
-	idle                                  float64
-	started, cold, warm, status, recovery time.Duration
+// fleet is a daemon with many ready IDs.
+type fleet struct {
+	*daemon
+	size, turn int
+	started    time.Duration
+	resting    usage
+	// idle is the percentage of a core that it uses at rest.
+	idle float64
 }
 
-func (b *bench) fleet() {
-	small, large := b.fleetOf(1000), b.fleetOf(10_000)
-	row("Daemon with 1,000 ready IDs", fmt.Sprintf("%.1f MiB PSS, %d threads, %.3f%% CPU at rest", small.mebibytes, small.threads, small.idle), "", "≤ 32 MiB, ≤ 20, < 0.05%")
-	row("Recovery of 1,000 live IDs", show(small.recovery), times(small.recovery, small.started)+" the "+show(small.started)+" to start them", "≤ 0.1×")
-	const base = " that at 1,000"
-	row("At 10,000 IDs: cold `ensure`", show(large.cold), times(large.cold, small.cold)+base, "≤ 1.5×")
-	row("At 10,000 IDs: warm `ensure`", show(large.warm), times(large.warm, small.warm)+base, "≤ 1.5×")
-	row("At 10,000 IDs: memory", fmt.Sprintf("%.0f MiB PSS, %d threads", large.mebibytes, large.threads), times(large.mebibytes, small.mebibytes)+base, "≤ 10×")
-	row("At 10,000 IDs: `status`", show(large.status), times(large.status, small.status)+base, "≤ 10×")
-	row("At 10,000 IDs: recovery", show(large.recovery), times(large.recovery, small.recovery)+base, "≤ 10×")
-	row("At 10,000 IDs: descriptors", strconv.Itoa(large.descriptors), "", "about one an ID")
-}
-
-func (b *bench) fleetOf(size int) (f fleetFigures) {
-	b.scoped(func() {
-		d := b.newDaemon()
-		d.up()
-		command := []string{b.path("tiny"), "{socket}", "park"}
-		f.started = timed(func() { inParallel(size, func(n int) { d.ensure(fmt.Sprint("id", n), command...) }) })
-
-		const quiet = 20 * time.Second
-		time.Sleep(3 * time.Second)
-		before := usageOf(d.pid())
-		time.Sleep(quiet)
-		f.usage = usageOf(d.pid())
-		f.idle = 100 * float64(f.cpu-before.cpu) / float64(quiet)
-
-		n := 0
-		took := interleave(b.rounds, func() time.Duration {
-			n++
-			defer d.stop(fmt.Sprint("new", n))
-			time.Sleep(rest)
-			return timed(func() { d.ensure(fmt.Sprint("new", n), command...) })
-		}, func() time.Duration { return timed(func() { d.ensure(fmt.Sprint("id", n%size)) }) })
-		f.cold, f.warm = took[0], took[1]
-		must(d.client.Prune(b.ctx))
-		f.status = interleave(9, func() time.Duration { return timed(func() { run(d.cli("status")) }) })[0]
-		f.recovery = interleave(9, func() time.Duration {
-			d.crash()
-			time.Sleep(100 * time.Millisecond)
-			return timed(func() { d.up(); d.ensure("id0") })
-		})[0]
-		entries := must(d.client.Status(b.ctx)).IDs
-		if len(entries) != size || slices.ContainsFunc(entries, func(e ipc.Entry) bool { return e.State != ipc.StateReady || e.Generation != 1 }) {
-			panic("not every ID was adopted")
-		}
-	})
+func (b *bench) newFleet(size int) *fleet {
+	f := &fleet{daemon: b.newDaemon(), size: size}
+	f.up()
+	f.started = timed(func() { inParallel(size, func(n int) { f.spawn(fmt.Sprint("id", n)) }) })
+	const quiet = 20 * time.Second
+	time.Sleep(3 * time.Second)
+	before := usageOf(f.pid())
+	time.Sleep(quiet)
+	f.resting = usageOf(f.pid())
+	f.idle = 100 * float64(f.resting.cpu-before.cpu) / float64(quiet)
 	return f
+}
+
+func (f *fleet) spawn(id string) { f.ensure(id, f.path("tiny"), "{socket}", "park") }
+
+func (f *fleet) timeCold() time.Duration {
+	defer func() {
+		f.stop("new")
+		must(f.client.Prune(f.ctx, "new"))
+	}()
+	time.Sleep(rest)
+	return timed(func() { f.spawn("new") })
+}
+
+func (f *fleet) timeWarm() time.Duration {
+	f.turn++
+	return timed(func() { f.ensure(fmt.Sprint("id", f.turn%f.size)) })
+}
+
+func (f *fleet) timeStatus() time.Duration { return timed(func() { run(f.cli("status")) }) }
+
+func (f *fleet) timeRecovery() time.Duration {
+	f.crash()
+	time.Sleep(300 * time.Millisecond)
+	took := timed(func() { f.up(); f.ensure("id0") })
+	entries := must(f.client.Status(f.ctx)).IDs
+	if len(entries) != f.size || slices.ContainsFunc(entries, func(e ipc.Entry) bool { return e.State != ipc.StateReady || e.Generation != 1 }) {
+		panic("not every ID was adopted")
+	}
+	return took
+}
+
+// fleets keeps both daemons up, so that their samples can be taken in turn.
+func (b *bench) fleets() {
+	small, large := b.newFleet(1000), b.newFleet(10_000)
+	row("Daemon with 1,000 ready IDs", fmt.Sprintf("%.1f MiB PSS, %d threads, %.3f%% CPU at rest", small.resting.mebibytes, small.resting.threads, small.idle), "", "≤ 32 MiB, ≤ 20, < 0.05%")
+	const base = " that at 1,000"
+	row("At 10,000 IDs: memory", fmt.Sprintf("%.0f MiB PSS, %d threads", large.resting.mebibytes, large.resting.threads), times(large.resting.mebibytes, small.resting.mebibytes)+base, "≤ 10×")
+	row("At 10,000 IDs: descriptors", strconv.Itoa(large.resting.descriptors), "", "about one an ID")
+	compare := func(what, target string, rounds int, sample func(*fleet) time.Duration) time.Duration {
+		took := interleave(rounds, func() time.Duration { return sample(small) }, func() time.Duration { return sample(large) })
+		row("At 10,000 IDs: "+what, show(took[1]), times(took[1], took[0])+base, target)
+		return took[0]
+	}
+	compare("cold `ensure`", "≤ 1.5×", b.rounds, (*fleet).timeCold)
+	compare("warm `ensure`", "≤ 1.5×", b.rounds, (*fleet).timeWarm)
+	compare("`status`", "≤ 10×", 9, (*fleet).timeStatus)
+	recovery := compare("recovery", "≤ 10×", 9, (*fleet).timeRecovery)
+	row("Recovery of 1,000 live IDs", show(recovery), times(recovery, small.started)+" the "+show(small.started)+" to start them", "≤ 0.1×")
 }

@@ -55,7 +55,7 @@ func main() {
 		name string
 		run  func()
 	}{
-		{"cold", b.cold}, {"warm", b.warm}, {"throughput", b.throughput}, {"fleet", b.fleet},
+		{"cold", b.cold}, {"warm", b.warm}, {"throughput", b.throughput}, {"fleet", b.fleets},
 		{"flows", b.flows}, {"waiting", b.waiting}, {"safety", b.safety},
 	} {
 		if *only == "" || slices.Contains(strings.Split(*only, ","), part.name) {

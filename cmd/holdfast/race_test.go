@@ -98,10 +98,10 @@ func TestEnsureDuringAStopWaitsForTheExit(t *testing.T) {
 		stop := k.Start("stop", "a")
 		k.AwaitNoted("term", 1)
 		k.Expect(6, "ensure", "a", "--timeout", "50ms")
-		// The next daemon knows that it is dying too.
+		// The next daemon knows that it is dying too, with nobody to ask again.
+		k.Kill(stop.Pid)
 		k.KillDaemon()
 		k.Expect(6, "ensure", "a", "--timeout", "50ms")
-		k.Kill(stop.Pid)
 
 		ensure := k.Start("ensure", "a", "--json")
 		k.Write("gate", "")

@@ -155,20 +155,34 @@ func (a *app) shutdown(ctx context.Context, request daemon.ShutdownRequest) (dae
 			return nothing, err
 		}
 	}
-	farewell, err := post[daemon.Farewell](ctx, a, "/v1/shutdown", request)
+	var process proc.Identity
+	farewell, err := ask(ctx, a, func(client *ipc.Client) (daemon.Farewell, error) {
+		process = a.daemonIdentity(ctx, client) // first, since it lets go of its lock before it exits
+		return ipc.Call[daemon.Farewell](ctx, client, http.MethodPost, "/v1/shutdown", request)
+	})
 	if err != nil {
 		return nothing, err
 	}
-	// Its pid means nothing here if it is in another pid namespace, so wait
-	// for the process only if that is what it seems to be.
-	if process, err := proc.Identify(farewell.PID); err == nil && proc.HasOpen(process, a.dir.DaemonLock()) {
-		ctx, cancel := context.WithTimeout(ctx, time.Minute)
-		defer cancel()
-		if err := process.Await(ctx); err != nil {
-			return farewell, fmt.Errorf("the daemon, pid %d, has not exited: %w", farewell.PID, err)
-		}
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	if err := process.Await(ctx); err != nil {
+		return farewell, fmt.Errorf("the daemon, pid %d, has not exited: %w", farewell.PID, err)
 	}
 	return farewell, nil
+}
+
+// daemonIdentity is zero if the daemon's pid means something else here, as it
+// does from another pid namespace.
+func (a *app) daemonIdentity(ctx context.Context, client *ipc.Client) proc.Identity {
+	status, err := client.Status(ctx, "any") // one ID keeps the reply short
+	if err != nil || status.Daemon == nil {
+		return proc.Identity{}
+	}
+	process, err := proc.Identify(status.Daemon.PID)
+	if err != nil || !proc.HasOpen(process, a.dir.DaemonLock()) {
+		return proc.Identity{}
+	}
+	return process
 }
 
 func (a *app) reloadCommand() *cobra.Command {

@@ -3,7 +3,7 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 TAGS ?=
-LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/version.stamped=$(VERSION)
+LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/base/version.stamped=$(VERSION)
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TESTFLAGS ?=
 KILLS ?= 2000
@@ -34,15 +34,15 @@ demo: build
 
 # Root adds cgroup tracking and a second user.
 torture:
-	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./cmd/holdfast -args -kills=$(KILLS)
+	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS)
 
 # Compares with the peers that are installed: s6, runit and supervisor.
 bench: build
-	go run ./internal/bench -holdfast bin/holdfast
+	go run ./internal/dev/bench -holdfast bin/holdfast
 
 # Regenerates the CLI reference from the binary's own help.
 docs:
-	go run ./internal/gendocs -reference docs/cli.md
+	go run ./internal/dev/gendocs -reference docs/cli.md
 
 dist:
 	VERSION='$(VERSION)' sh packaging/dist.sh

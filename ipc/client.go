@@ -12,8 +12,8 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/holdfast/holdfast/internal/unixsock"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/sys/unixsock"
 )
 
 // versionHeader carries the daemon's version on every refusal.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
 )
 
 // Handler serves one route. An error that it returns before writing anything

@@ -3,7 +3,7 @@ package ipc
 import (
 	"time"
 
-	"github.com/holdfast/holdfast/internal/duration"
+	"github.com/holdfast/holdfast/internal/base/duration"
 )
 
 // Spec says how to run an ID. A zero field means its default.

@@ -8,8 +8,8 @@ import (
 	"net"
 	"net/http"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/base/version"
 )
 
 // Backend is what a Server asks. A supervisor.Supervisor is one.

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
 )
 
 // spareListener keeps one descriptor back. When the table is full it spends

@@ -17,9 +17,9 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/holdfast/holdfast/internal/atomicfile"
-	"github.com/holdfast/holdfast/internal/bootdir"
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/state/bootdir"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/release"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/holdfast/holdfast/internal/bootdir"
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/state/bootdir"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
 )

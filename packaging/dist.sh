@@ -20,12 +20,12 @@ trap 'rm -rf "$work"' EXIT
 trap 'exit 1' HUP INT TERM
 
 build() {
-	go build -trimpath -ldflags "-s -w -X github.com/holdfast/holdfast/internal/version.stamped=$VERSION" -o "$1" ./cmd/holdfast
+	go build -trimpath -ldflags "-s -w -X github.com/holdfast/holdfast/internal/base/version.stamped=$VERSION" -o "$1" ./cmd/holdfast
 }
 
 # share fills a directory with all that is the same on every architecture.
 share() {
-	go run -trimpath ./internal/gendocs -man "$1/man/man1" -version "$version"
+	go run -trimpath ./internal/dev/gendocs -man "$1/man/man1" -version "$version"
 	gzip -9n "$1"/man/man1/*.1
 	build "$work/native"
 	mkdir -p "$1/bash-completion/completions" "$1/zsh/site-functions" "$1/fish/vendor_completions.d" "$1/doc/holdfast"

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/record"
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 )
 

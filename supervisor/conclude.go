@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/record"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )

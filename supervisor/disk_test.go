@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/holdfast/holdfast/internal/record"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
 )

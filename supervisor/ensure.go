@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
 )
 

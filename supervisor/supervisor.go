@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/record"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -12,10 +12,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/probe"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/record"
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/probe"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -8,7 +8,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/holdfast/holdfast/internal/unixsock"
+	"github.com/holdfast/holdfast/internal/sys/unixsock"
 )
 
 // Installation says what a pair of units runs, and where.

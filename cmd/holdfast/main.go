@@ -7,5 +7,5 @@ import (
 	"github.com/holdfast/holdfast/internal/cli"
 )
 
-// A plain ensure may be answered before main begins: see internal/express.
+// A plain ensure may be answered before main begins: see internal/cli/express.
 func main() { os.Exit(cli.Main(os.Args[1:])) }

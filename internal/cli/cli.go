@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -12,3 +12,12 @@ func (a *app) commands() []*cobra.Command {
 		a.flowCommand(), a.waitCommand(),
 	}
 }
+
+// groupOf makes group a command that only holds others.
+func groupOf(group *cobra.Command, members ...*cobra.Command) *cobra.Command {
+	// Without these, a misspelt subcommand would print the help and exit 0.
+	group.Args = cobra.NoArgs
+	group.RunE = func(command *cobra.Command, _ []string) error { return command.Help() }
+	group.AddCommand(members...)
+	return group
+}

@@ -12,11 +12,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/holdfast/holdfast/internal/config"
+	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/daemon"
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/internal/run"
-	"github.com/holdfast/holdfast/internal/shell"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -128,7 +128,7 @@ func (a *app) describeIDs(ctx context.Context, verb string) map[string]string {
 		if status.Daemon != nil {
 			path = status.Daemon.Config
 		}
-		if declared, err := config.Load(path); err == nil {
+		if declared, err := service.Load(path); err == nil {
 			for _, name := range declared.Names() {
 				described[name] = "service"
 			}

@@ -18,9 +18,9 @@ import (
 
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/probe"
-	"github.com/holdfast/holdfast/internal/proc"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/probe"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -13,11 +13,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/atomicfile"
+	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/internal/daemon"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 

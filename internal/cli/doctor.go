@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/doctor"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/shell"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/cli/doctor"
+	"github.com/holdfast/holdfast/internal/state/places"
 )
 
 func (a *app) doctorCommand() *cobra.Command {

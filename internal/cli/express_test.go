@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/express"
+	"github.com/holdfast/holdfast/internal/cli/express"
 	"github.com/holdfast/holdfast/ipc"
 )
 

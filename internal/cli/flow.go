@@ -13,29 +13,24 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/holdfast/holdfast/internal/cli/progress"
 	"github.com/holdfast/holdfast/internal/run"
-	"github.com/holdfast/holdfast/internal/run/progress"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 func (a *app) flowCommand() *cobra.Command {
-	command := &cobra.Command{
+	return groupOf(&cobra.Command{
 		Use:   "flow",
 		Short: "Plan, run and inspect durable flows",
 		Long: `A flow brings up or changes several things in order. Its run belongs to the
 daemon and outlives it: no crash starts a step twice or loses a recorded result.`,
 		Example: `  holdfast flow plan deploy.hcl
   holdfast flow run deploy.hcl --var domain=example.org`,
-		// Without these, a misspelt subcommand would print the help and exit 0.
-		Args: cobra.NoArgs,
-		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
-	}
-	command.AddCommand(
+	},
 		a.flowPlanCommand(), a.flowRunCommand(), a.flowListCommand(), a.flowShowCommand(), a.flowWatchCommand(),
 		a.flowLogsCommand(), a.flowCancelCommand(), a.flowRetryCommand(), a.flowPurgeCommand(), a.flowCompleteCommand(),
 	)
-	return command
 }
 
 // getRuns reads a route under /v1/runs.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/internal/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/ipc"
 )

@@ -13,10 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/cli/progress"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
-	"github.com/holdfast/holdfast/internal/run/progress"
-	"github.com/holdfast/holdfast/internal/shell"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/ident"
-	"github.com/holdfast/holdfast/internal/shell"
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
 )
 

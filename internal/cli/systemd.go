@@ -12,28 +12,24 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/atomicfile"
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/cli/systemctl"
 	"github.com/holdfast/holdfast/internal/daemon"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/shell"
-	"github.com/holdfast/holdfast/internal/systemctl"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/systemd"
 )
 
 func (a *app) systemdCommand() *cobra.Command {
-	command := &cobra.Command{
+	return groupOf(&cobra.Command{
 		Use:   "systemd",
 		Short: "Run the daemon under systemd",
 		Long: `Under systemd the daemon starts at boot or with its first caller, is restarted
 if it dies or hangs, and tracks each tree in a cgroup. Restarting it leaves the
 children running; shutting the machine down stops them, each with its grace.`,
 		Example: "  holdfast systemd install --user",
-		Args:    cobra.NoArgs,
-		RunE:    func(command *cobra.Command, _ []string) error { return command.Help() },
-	}
-	command.AddCommand(a.installCommand(), a.stoppedCommand())
-	return command
+	}, a.installCommand(), a.stoppedCommand())
 }
 
 func managerOf(user bool) systemctl.Manager {

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/holdfast/holdfast/internal/config"
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/hclfile"
-	"github.com/holdfast/holdfast/internal/shell"
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -79,7 +79,7 @@ func validate(path string, vars map[string]string) (verdict, error) {
 		result.Kind, result.Steps = "flow", len(graph.Steps)
 		return result, nil
 	}
-	services, err := config.Compile(sources, dir)
+	services, err := service.Compile(sources, dir)
 	if err != nil {
 		return verdict{}, err
 	}
@@ -101,7 +101,7 @@ func readFiles(path string) (sources []hclfile.Source, dir string, err error) {
 func isFlow(sources []hclfile.Source) bool {
 	for _, source := range sources {
 		for block := range hclfile.BlockTypes(source) {
-			if slices.Contains(config.Blocks(), block) {
+			if slices.Contains(service.Blocks(), block) {
 				return false
 			}
 			if slices.Contains(flow.Blocks(), block) || block == "task" || block == "wait" {

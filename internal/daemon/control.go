@@ -10,12 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/fswatch"
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/probe"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/unixsock"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/fswatch"
+	"github.com/holdfast/holdfast/internal/sys/probe"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/internal/sys/unixsock"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/systemd"
 )

@@ -13,9 +13,9 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/history"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/state/history"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
 	"github.com/holdfast/holdfast/systemd"

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/state/places"
 )
 
 func TestNetworkFilesystemsAreToldFromLocalOnes(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/output"
-	"github.com/holdfast/holdfast/internal/shell"
+	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/systemd"
 )

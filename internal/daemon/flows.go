@@ -6,16 +6,16 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/bootdir"
-	"github.com/holdfast/holdfast/internal/config"
-	"github.com/holdfast/holdfast/internal/fswatch"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/publish"
+	"github.com/holdfast/holdfast/internal/daemon/publish"
+	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/httpapi"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/state/bootdir"
+	"github.com/holdfast/holdfast/internal/sys/fswatch"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 // flows is the daemon's side of runs, callbacks and event publishing.
@@ -31,7 +31,7 @@ func (f *flows) prepare(d *daemon) {
 	f.publishTo(d.services.current.Load().Events)
 }
 
-func (f *flows) publishTo(events config.Events) {
+func (f *flows) publishTo(events service.Events) {
 	f.publisher.Configure(publish.Target{URL: events.NATSURL, SubjectPrefix: events.SubjectPrefix})
 }
 

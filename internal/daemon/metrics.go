@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )

@@ -14,10 +14,10 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/holdfast/holdfast/internal/history"
-	"github.com/holdfast/holdfast/internal/places"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/state/history"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -9,11 +9,11 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/holdfast/holdfast/internal/history"
-	"github.com/holdfast/holdfast/internal/httpjson"
-	"github.com/holdfast/holdfast/internal/ident"
-	"github.com/holdfast/holdfast/internal/output"
-	"github.com/holdfast/holdfast/internal/version"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/state/history"
+	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
 )

@@ -7,10 +7,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/holdfast/holdfast/internal/config"
-	"github.com/holdfast/holdfast/internal/hclfile"
+	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
 )
@@ -22,7 +22,7 @@ type services struct {
 }
 
 type configuration struct {
-	*config.Config
+	*service.Config
 	accessGID uint32
 	// broken is why the daemon has had no good configuration since it started.
 	broken error
@@ -30,7 +30,7 @@ type configuration struct {
 
 // load replaces the configuration, unless the files have a mistake.
 func (s *services) load(path string) error {
-	loaded, err := config.Load(path)
+	loaded, err := service.Load(path)
 	next := &configuration{Config: loaded}
 	if err == nil && loaded.AccessGroup != "" {
 		if next.accessGID, err = host.GroupID(loaded.AccessGroup); err != nil {
@@ -41,7 +41,7 @@ func (s *services) load(path string) error {
 		if before := s.current.Load(); before != nil && before.broken == nil {
 			return err
 		}
-		empty, _ := config.Compile(nil, path)
+		empty, _ := service.Compile(nil, path)
 		next = &configuration{Config: empty, broken: err}
 	}
 	s.current.Store(next)

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/history"
+	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
 	"github.com/holdfast/holdfast/systemd"

@@ -13,13 +13,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/fswatch"
-	"github.com/holdfast/holdfast/internal/ident"
-	"github.com/holdfast/holdfast/internal/output"
-	"github.com/holdfast/holdfast/internal/places"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/record"
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/fswatch"
+	"github.com/holdfast/holdfast/internal/sys/output"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 

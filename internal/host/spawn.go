@@ -14,10 +14,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/atomicfile"
-	"github.com/holdfast/holdfast/internal/proc"
-	"github.com/holdfast/holdfast/internal/record"
-	"github.com/holdfast/holdfast/internal/spec"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 const defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"

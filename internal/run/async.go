@@ -8,10 +8,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/duration"
+	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/schedule"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/run/store"
 )
 
 // awaited is an async task that was accepted and whose result is not yet joined.

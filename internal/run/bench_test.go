@@ -16,11 +16,11 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/fswatch"
-	"github.com/holdfast/holdfast/internal/places"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/fswatch"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
 )

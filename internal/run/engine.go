@@ -16,10 +16,10 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/internal/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/output"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/run/ledger"
-	"github.com/holdfast/holdfast/internal/spec"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 

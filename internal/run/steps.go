@@ -8,8 +8,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/ident"
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/poll"
 	"github.com/holdfast/holdfast/internal/run/schedule"

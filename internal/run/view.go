@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/plan"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/plan"
 	"github.com/holdfast/holdfast/internal/run/ledger"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/task"
 	"github.com/holdfast/holdfast/ipc"

@@ -8,9 +8,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/holdfast/holdfast/internal/httpjson"
-	"github.com/holdfast/holdfast/internal/ident"
-	"github.com/holdfast/holdfast/internal/store"
+	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/run/store"
 )
 
 // version rises when a document changes in a way that an older reader would misread.

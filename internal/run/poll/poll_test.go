@@ -14,8 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/task"
 )

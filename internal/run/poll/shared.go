@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/duration"
-	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 )
 
 // firstPatience is how long a read may take before it counts as hung. Patience

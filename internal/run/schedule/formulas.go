@@ -3,7 +3,7 @@ package schedule
 import (
 	"fmt"
 
-	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 

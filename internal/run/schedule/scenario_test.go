@@ -12,8 +12,8 @@ import (
 
 	"github.com/rogpeppe/go-internal/txtar"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 

@@ -7,7 +7,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/holdfast/holdfast/internal/output"
+	"github.com/holdfast/holdfast/internal/sys/output"
 )
 
 // MaxResult is the limit on what a step may hand on: a task's stdout, a probe's

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/holdfast/holdfast/internal/flow"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 )
 
 // TestShim tries each shell here that may be a system's /bin/sh.

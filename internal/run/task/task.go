@@ -10,10 +10,10 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/holdfast/holdfast/internal/flow"
-	"github.com/holdfast/holdfast/internal/fswatch"
-	"github.com/holdfast/holdfast/internal/output"
-	"github.com/holdfast/holdfast/internal/places"
+	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/fswatch"
+	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
 )
 

@@ -1,0 +1,131 @@
+// Command child is the program that tests run under holdfast. It judges the
+// promise for itself: it takes a private lock for its ID, and writes in a
+// journal when it finds that taken.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+)
+
+func main() {
+	evidence := flag.String("evidence", "", "directory of the private locks and the journal")
+	id := flag.String("id", os.Getenv("HOLDFAST_ID"), "whose lock to take")
+	socket := flag.String("socket", os.Getenv("HOLDFAST_SOCKET"), "where to listen")
+	tcp := flag.String("tcp", "", "listen at this address instead")
+	bindGate := flag.String("bind-gate", "", "do not bind until this file exists")
+	listenGate := flag.String("listen-gate", "", "do not listen until this file exists")
+	exitGate := flag.String("exit-gate", "", "after SIGTERM, do not exit until this file exists")
+	delay := flag.Duration("delay", 0, "wait so long before binding")
+	linger := flag.Duration("linger", 0, "wait so long after SIGTERM")
+	ignoreTerm := flag.Bool("ignore-term", false, "ignore SIGTERM")
+	backlog := flag.Int("backlog", 128, "length of the accept queue")
+	exitCode := flag.Int("exit", -1, "exit with this code after the first connection")
+	chatter := flag.Bool("chatter", false, "print numbered lines without end")
+	handOver := flag.String("hand-over", "", "once this file exists, give the socket to a fork, whose pid goes in the file heir")
+	dial := flag.String("dial", "", "only print what the child at this socket answers")
+	flag.Parse()
+	if *dial != "" {
+		conn, err := net.Dial("unix", *dial)
+		check(err)
+		_, err = io.Copy(os.Stdout, conn)
+		check(err)
+		return
+	}
+
+	self, err := proc.Identify(os.Getpid())
+	check(err)
+	note := func(what string) {
+		file, err := os.OpenFile(filepath.Join(*evidence, "journal"), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
+		check(err)
+		defer file.Close()
+		_, err = fmt.Fprintf(file, "%s %d %d %s\n", what, self.PID, self.Start, *id)
+		check(err)
+	}
+	terms := make(chan os.Signal, 1)
+	signal.Notify(terms, unix.SIGTERM)
+	// A bare descriptor, which no finalizer closes.
+	lock, err := unix.Open(filepath.Join(*evidence, ident.Hash(*id)+".lock"), unix.O_RDONLY|unix.O_CREAT, 0o666)
+	check(err)
+	if unix.Flock(lock, unix.LOCK_EX|unix.LOCK_NB) != nil {
+		note("overlap")
+	}
+	note("start")
+	go func() {
+		for range terms {
+			note("term")
+			if !*ignoreTerm {
+				await(*exitGate)
+				time.Sleep(*linger)
+				os.Exit(0)
+			}
+		}
+	}()
+	if *chatter {
+		go func() {
+			for n := 1; ; n++ {
+				fmt.Println("line", n)
+				time.Sleep(time.Millisecond)
+			}
+		}()
+	}
+
+	time.Sleep(*delay)
+	await(*bindGate)
+	var listener net.Listener
+	if *tcp != "" {
+		listener, err = net.Listen("tcp", *tcp)
+	} else {
+		fd, _ := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+		check(unix.Bind(fd, &unix.SockaddrUnix{Name: *socket}))
+		await(*listenGate)
+		check(unix.Listen(fd, *backlog))
+		listener, err = net.FileListener(os.NewFile(uintptr(fd), "socket"))
+	}
+	check(err)
+	if *handOver != "" {
+		go func() {
+			await(*handOver)
+			file, err := listener.(*net.UnixListener).File()
+			check(err)
+			heir := exec.Command("sleep", "1000")
+			heir.ExtraFiles = []*os.File{file}
+			check(heir.Start())
+			check(os.WriteFile("heir", fmt.Append(nil, heir.Process.Pid), 0o666))
+		}()
+	}
+	for {
+		conn, err := listener.Accept()
+		check(err)
+		fmt.Fprintln(conn, os.Getpid())
+		_ = conn.Close()
+		if *exitCode >= 0 {
+			os.Exit(*exitCode)
+		}
+	}
+}
+
+func await(gate string) {
+	for gate != "" && unix.Access(gate, unix.F_OK) != nil {
+		time.Sleep(2 * time.Millisecond)
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}

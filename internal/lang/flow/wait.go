@@ -1,0 +1,101 @@
+package flow
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+)
+
+// linkWait finds a wait's target. That of a wait on a wait is filled in by checkWait.
+func (c *compiler) linkWait(step *stepNode) {
+	target := c.Require(step.block, "target", "probe.NAME")
+	if target == nil {
+		return
+	}
+	step.TargetText = oneLine(c.Text(target.Expr.Range()))
+	switch p := c.readPath(target.Expr); {
+	case len(p) == 2 && p[0].name() == "probe":
+		if step.Target.Probe = c.probes[p[1].name()]; step.Target.Probe == nil {
+			c.Addf(p[1].at, "unknown probe %q", p[1].name()).Hint = c.Suggest(p[1].name(), maps.Keys(c.probes))
+			return
+		}
+		step.gives, step.subject = step.Target.Probe.schema, p
+	case len(p) == 2 && p[0].name() == "service":
+		if p[1].key.IsKnown() {
+			var err error
+			step.Target.Service, err = ident.Parse(p[1].name())
+			c.Check(p[1].at, err)
+		}
+		step.gives, step.subject = serviceSchema(), p
+	case len(p) == 2 && p[0].name() == "wait", len(p) == 4 && p[0].name() == "formula" && p[2].name() == "wait":
+		if need, ok := c.resolve(p, step.formula); ok {
+			step.needs, step.follows = append(step.needs, need), need.step
+		}
+	default:
+		c.Addf(target.Expr.Range(), "a wait's target must be a probe, a service or another wait").
+			Hint = `write probe.NAME, service["ID"] or wait.NAME, without quotes; depends_on waits for a task`
+	}
+}
+
+func (c *compiler) checkWait(step *stepNode) {
+	block := step.block
+	c.Allow(block.Body, "a wait", []string{"target", "until", "fail_when", "interval", "timeout", "depends_on"}, nil)
+	if step.follows != nil {
+		step.Target, step.gives = step.follows.Target, step.follows.gives
+	}
+	if probe := step.Target.Probe; probe != nil {
+		c.readPolling(step, probe.Interval, probe.Timeout)
+	} else {
+		c.readPolling(step, defaultInterval, defaultTimeout)
+	}
+	subject := func(p path) (*schema, path) {
+		inside, ok := c.insideTarget(step, p)
+		if !ok {
+			return &schema{kind: anything}, nil
+		}
+		return c.follow(step.gives, inside, step.TargetText), inside
+	}
+	if until := c.Require(block, "until", `probe.NAME.status == "READY"`); until != nil {
+		step.Until = c.predicate(until.Expr, subject)
+	}
+	if failWhen := block.Body.Attributes["fail_when"]; failWhen != nil {
+		step.FailWhen = c.predicate(failWhen.Expr, subject)
+	}
+}
+
+// insideTarget returns what follows the wait's target in p, and reports a path
+// that begins with anything else.
+func (c *compiler) insideTarget(step *stepNode, p path) (path, bool) {
+	if step.subject == nil && step.follows == nil {
+		return nil, false // The target itself has been reported.
+	}
+	hint := "write " + step.TargetText + ".ATTRIBUTE"
+	if namesStep(p) {
+		switch need, ok := c.resolve(p, step.formula); {
+		case !ok:
+			return nil, false
+		case need.step == step.follows:
+			return need.inside, true
+		case need.step == step:
+			c.Addf(need.at, "wait %q cannot use its own value, which it has only once it is over", step.label).Hint = hint
+			return nil, false
+		}
+	} else if len(p) >= 2 && slices.EqualFunc(p[:2], step.subject, c.sameSegment) {
+		return p[2:], true
+	}
+	if len(p) == 1 && step.gives.fields[p[0].name()] != nil {
+		hint = "write " + step.TargetText + "." + p[0].name()
+	} else if len(p) == 1 {
+		hint += ", or put text in quotes"
+	}
+	c.Addf(p.span(), "%s is not part of this wait's target, %s", c.Text(p.span()), step.TargetText).Hint = hint
+	return nil, false
+}
+
+func (c *compiler) sameSegment(a, b segment) bool {
+	if a.key.IsKnown() && b.key.IsKnown() {
+		return a.key.RawEquals(b.key)
+	}
+	return c.Text(a.at) == c.Text(b.at)
+}

@@ -1,0 +1,111 @@
+// Package plan shows a flow's graph to people and programs. It shows
+// expressions as they were written, so never the value of a variable.
+package plan
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/holdfast/holdfast/internal/lang/flow"
+)
+
+// Text has one ASCII line for each step, in dependency order.
+func Text(graph *flow.Graph) string {
+	var out strings.Builder
+	for i := range graph.Steps {
+		step := &graph.Steps[i]
+		line := "+ " + step.Name
+		switch step.Kind {
+		case flow.KindGate:
+			line = "? " + step.Name
+		case flow.KindWait:
+			line = fmt.Sprintf("> %s (%s)", step.Name, waitDetail(step))
+		}
+		out.WriteString(ascii(line) + "\n")
+	}
+	return out.String()
+}
+
+func waitDetail(step *flow.Step) string {
+	if step.TimeoutText == "" {
+		return "until " + step.Until.Text
+	}
+	return fmt.Sprintf("until %s, timeout %s", step.Until.Text, step.TimeoutText)
+}
+
+// ascii escapes other characters as an HCL string would.
+func ascii(text string) string {
+	var out strings.Builder
+	for _, r := range text {
+		switch {
+		case ' ' <= r && r <= '~':
+			out.WriteRune(r)
+		case r <= 0xffff:
+			fmt.Fprintf(&out, `\u%04x`, r)
+		default:
+			fmt.Fprintf(&out, `\U%08x`, r)
+		}
+	}
+	return out.String()
+}
+
+// Document is the plan as JSON.
+type Document struct {
+	Steps    []Step    `json:"steps"`
+	Formulas []Formula `json:"formulas"`
+}
+
+// Step is a flow.Step. DependsOn leaves out what its formula's After implies.
+type Step struct {
+	Name      string    `json:"name"`
+	Formula   string    `json:"formula"`
+	Kind      flow.Kind `json:"kind"`
+	DependsOn []string  `json:"depends_on"`
+	Async     bool      `json:"async,omitempty"`
+	Target    string    `json:"target,omitempty"`
+	Until     string    `json:"until,omitempty"`
+	FailWhen  string    `json:"fail_when,omitempty"`
+	Timeout   string    `json:"timeout,omitempty"`
+}
+
+// Formula is a flow.Formula.
+type Formula struct {
+	Name     string `json:"name"`
+	Parallel bool   `json:"parallel"`
+	After    []Edge `json:"after"`
+}
+
+// Edge is a flow.Edge.
+type Edge struct {
+	Formula   string         `json:"formula"`
+	Condition flow.Condition `json:"condition"`
+}
+
+// Describe returns the graph with names in place of indexes.
+func Describe(graph *flow.Graph) Document {
+	var document Document
+	for _, step := range graph.Steps {
+		described := Step{
+			Name: step.Name, Formula: graph.Formulas[step.Formula].Name, Kind: step.Kind, DependsOn: []string{},
+			Async: step.Async, Target: step.TargetText, Timeout: step.TimeoutText,
+		}
+		for _, need := range step.Needs {
+			described.DependsOn = append(described.DependsOn, graph.Steps[need].Name)
+		}
+		if step.Until != nil {
+			described.Until = step.Until.Text
+		}
+		if step.FailWhen != nil {
+			described.FailWhen = step.FailWhen.Text
+		}
+		document.Steps = append(document.Steps, described)
+	}
+	for _, formula := range graph.Formulas {
+		described := Formula{Name: formula.Name, Parallel: !formula.Alone, After: []Edge{}}
+		for _, edge := range formula.After {
+			described.After = append(described.After, Edge{graph.Formulas[edge.Formula].Name, edge.Condition})
+		}
+		document.Formulas = append(document.Formulas, described)
+	}
+	return document
+}

@@ -1,0 +1,113 @@
+// Package service reads service files.
+package service
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+)
+
+// Config is the content of a set of service files. It never changes, so
+// goroutines may share it.
+type Config struct {
+	// AccessGroup's members may read status and ensure declared services.
+	AccessGroup string
+	Events      Events
+	Callbacks   Callbacks
+	// FlowRetention is how long a finished run is kept.
+	FlowRetention time.Duration
+
+	templates map[string]*template
+}
+
+// Events says where events are published; nowhere if NATSURL is empty.
+type Events = struct{ NATSURL, SubjectPrefix string }
+
+// Callbacks says where callbacks are served over TCP; nowhere if Listen is
+// empty. TLSCert and TLSKey are absolute paths, both set or neither.
+type Callbacks = struct{ Listen, TLSCert, TLSKey string }
+
+// Blocks lists the blocks that a service file may have.
+func Blocks() []string { return []string{"service", "access", "events", "callbacks", "flows"} }
+
+// Load reads the file at path, or the *.hcl files in it. A path that does not
+// exist is an empty configuration. Mistakes come as one *hclfile.Problems.
+func Load(path string) (*Config, error) {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		return Compile(nil, path)
+	}
+	sources, dir, err := hclfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return Compile(sources, dir)
+}
+
+// Compile is Load for files that have been read from the absolute folder dir.
+func Compile(sources []hclfile.Source, dir string) (*Config, error) {
+	bodies, report, err := hclfile.Parse(sources)
+	if err != nil {
+		return nil, err
+	}
+	l := loader{
+		Scope: hclfile.Scope{Report: report},
+		dir:   dir,
+		config: &Config{
+			Events:        Events{SubjectPrefix: "holdfast"},
+			FlowRetention: 30 * 24 * time.Hour,
+			templates:     map[string]*template{},
+		},
+		settings: map[string]hcl.Range{},
+	}
+	for _, body := range bodies {
+		l.file(body)
+	}
+	l.checkRequires()
+	if err := report.Err(); err != nil {
+		return nil, err
+	}
+	return l.config, nil
+}
+
+// Names returns the names of the services, sorted.
+func (c *Config) Names() []string { return slices.Sorted(maps.Keys(c.templates)) }
+
+// Autostart returns the names of the services that start with the daemon, sorted.
+func (c *Config) Autostart() []string {
+	return slices.DeleteFunc(c.Names(), func(name string) bool { return !c.templates[name].autostart })
+}
+
+// loader fills a Config. Its Scope has no variables.
+type loader struct {
+	hclfile.Scope
+	dir    string
+	config *Config
+	// settings holds the place of each block that may appear once.
+	settings map[string]hcl.Range
+}
+
+func (l *loader) file(body *hclsyntax.Body) {
+	l.Allow(body, "a service file", nil, Blocks())
+	for _, block := range body.Blocks {
+		switch block.Type {
+		case "service":
+			l.service(block)
+		case "access":
+			l.access(block)
+		case "events":
+			l.events(block)
+		case "callbacks":
+			l.callbacks(block)
+		case "flows":
+			l.flows(block)
+		}
+	}
+}

@@ -1,0 +1,70 @@
+package service
+
+import (
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+)
+
+// An instance is text from a caller who may have fewer rights than the service.
+// This file keeps it from becoming shell code or leading a path astray.
+
+func (l *loader) refuseShellCode(keys hclsyntax.Attributes) {
+	socketVaries := keys["socket"] != nil && usesInstance(keys["socket"].Expr)
+	refuse := func(script hclsyntax.Expression, allowSocket bool, hint string) {
+		for _, use := range script.Variables() {
+			if use.RootName() != "socket" || !allowSocket {
+				l.Addf(use.SourceRange(), "%s would become shell code here, and callers choose it", use.RootName()).Hint = hint
+			}
+		}
+		if socketVaries && strings.Contains(strings.ReplaceAll(l.Text(script.Range()), "${socket}", ""), "{socket}") {
+			l.Addf(script.Range(), "{socket} would become shell code here, and callers choose it").Hint = hint
+		}
+	}
+	scope := hclfile.Scope{Report: l.Report, Context: unknownVariables()}
+	for _, key := range []string{"command", "resume_command"} {
+		if command := keys[key]; command != nil {
+			for _, script := range scope.ShellCode(command.Expr) {
+				refuse(script, !socketVaries, `let the script read "$HOLDFAST_ID" or "$HOLDFAST_SOCKET", or pass the value in env`)
+			}
+		}
+	}
+	if ready := keys["ready"]; ready != nil && !strings.HasPrefix(scope.Prefix(ready.Expr), "tcp:") {
+		refuse(ready.Expr, false, `only a tcp: address may use variables; a check can read "$HOLDFAST_ID" and "$HOLDFAST_SOCKET"`)
+	}
+}
+
+func usesInstance(expr hclsyntax.Expression) bool {
+	return slices.ContainsFunc(expr.Variables(), func(use hcl.Traversal) bool { return use.RootName() != "socket" })
+}
+
+// staysInside reports a path that the instance has led out of the directory
+// that the file names. Only `cwd = instance` names none, for IDs such as
+// lsp@/home/me/project.
+func staysInside(scope hclfile.Scope, key string, expr hclsyntax.Expression, path string) bool {
+	if !usesInstance(expr) {
+		return true
+	}
+	written := hclfile.Scope{Context: unknownVariables()}.Prefix(expr)
+	directory := written[:strings.LastIndexByte(written, '/')+1]
+	climbs := slices.Contains(strings.Split(strings.TrimPrefix(path, directory), "/"), "..")
+
+	first, whole := hclfile.Unwrap(expr), true
+	switch template := first.(type) {
+	case *hclsyntax.TemplateWrapExpr:
+		first = template.Wrapped
+	case *hclsyntax.TemplateExpr:
+		first, whole = template.Parts[0], false
+	}
+	jumps := filepath.IsAbs(path) && hcl.ExprAsKeyword(first) == "instance" && (key != "cwd" || !whole)
+
+	if climbs || jumps {
+		scope.Addf(expr.Range(), "the instance would lead %s out of its directory", key).Hint = "choose an ID without .. or a leading /"
+	}
+	return !climbs && !jumps
+}

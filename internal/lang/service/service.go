@@ -1,0 +1,110 @@
+package service
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+	"github.com/zclconf/go-cty/cty"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// Service says how to run one ID. Socket is empty unless the file sets it.
+type Service struct {
+	ipc.Spec
+	// ResumeCommand replaces Command once the ID has been ready.
+	ResumeCommand []string
+	// Requires holds the canonical IDs to ensure first.
+	Requires    []string
+	User, Group string
+}
+
+// template is a service block, which serves NAME and NAME@ANYTHING.
+type template struct {
+	dir      string
+	declared hcl.Range
+	keys     hclsyntax.Attributes
+	// fixed holds the keys that are the same for every instance.
+	fixed     Service
+	autostart bool
+}
+
+// Service evaluates the service that matches a canonical ID, and says whether
+// one does. An error is an *ipc.Error: the instance does not fit the service.
+func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
+	name, instance, _ := strings.Cut(id, "@")
+	t, found := c.templates[name]
+	if !found {
+		return Service{}, false, nil
+	}
+	var report hclfile.Report
+	service := t.evaluate(&report, &hcl.EvalContext{Variables: map[string]cty.Value{
+		"id": cty.StringVal(id), "instance": cty.StringVal(instance), "socket": cty.StringVal(defaultSocket),
+	}})
+	if report.Count() > 0 {
+		return Service{}, true, &ipc.Error{
+			Kind:    ipc.KindInvalid,
+			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
+		}
+	}
+	service.Verbatim = strings.Contains(id, "{socket}")
+	return service, true, nil
+}
+
+// evaluate adds the varying keys to the fixed ones. With unknown variables it
+// finds the mistakes that every instance would meet.
+func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) Service {
+	scope, service := hclfile.Scope{Report: report, Context: variables}, t.fixed
+	if service.Socket = t.path(scope, "socket"); service.Socket != "" {
+		scope.Check(t.keys["socket"].Expr.Range(), spec.CheckSocket(service.Socket))
+		variables.Variables["socket"] = cty.StringVal(service.Socket)
+	}
+	service.Cwd = t.path(scope, "cwd")
+	service.Command = t.command(scope, "command")
+	service.ResumeCommand = t.command(scope, "resume_command")
+	service.Env = scope.Env(t.keys["env"])
+	if ready, ok := scope.String(t.keys["ready"]); ok {
+		_, err := spec.ParseReady(ready)
+		scope.Check(t.keys["ready"].Expr.Range(), err)
+		service.Ready = ready
+	}
+	if requires, ok := scope.Strings(t.keys["requires"]); ok {
+		for _, required := range requires {
+			// For the bare NAME, "db@${instance}" means the bare db.
+			if name, instance, _ := strings.Cut(required, "@"); instance == "" {
+				required = name
+			}
+			id, err := ident.Parse(required)
+			scope.Check(t.keys["requires"].Expr.Range(), err)
+			service.Requires = append(service.Requires, id)
+		}
+	}
+	return service
+}
+
+func (t *template) command(scope hclfile.Scope, key string) []string {
+	command, ok := scope.Command(t.keys[key])
+	if !ok {
+		return nil
+	}
+	if items := hclfile.Items(t.keys[key].Expr); items != nil && !staysInside(scope, key, items[0], command[0]) {
+		return nil
+	}
+	if strings.Contains(command[0], "/") {
+		command[0] = hclfile.Resolve(t.dir, command[0])
+	}
+	return command
+}
+
+func (t *template) path(scope hclfile.Scope, key string) string {
+	path, ok := scope.String(t.keys[key])
+	if !ok || path == "" || !staysInside(scope, key, t.keys[key].Expr, path) {
+		return ""
+	}
+	return hclfile.Resolve(t.dir, path)
+}

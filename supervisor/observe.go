@@ -110,6 +110,9 @@ func (t *tenure) kill(signal unix.Signal) error {
 	if newlyStopping {
 		t.saveClaim() // so that the next daemon does not report it ready either
 	}
+	if t.life.Stopping && !t.signalled.Load() && t.s.config.Stopping != nil {
+		t.s.config.Stopping(t.slot.id)
+	}
 	return t.signal(t.life, signal)
 }
 

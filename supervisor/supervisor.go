@@ -36,6 +36,9 @@ type Config struct {
 	// Events is told what is observed and decided. It must not block, or call
 	// the Supervisor.
 	Events func(ipc.Event)
+	// Stopping is called before the first signal of a stop that was asked for,
+	// which waits for it. It must not call the Supervisor.
+	Stopping func(id string)
 }
 
 // Service is a declared way to run an ID.

@@ -40,9 +40,9 @@ torture:
 bench: build
 	go run ./internal/dev/bench -holdfast bin/holdfast
 
-# Regenerates the CLI reference from the binary's own help.
+# Regenerates the CLI reference from the binary's own help, and what follows from internal/lang/keys.
 docs:
-	go run ./internal/dev/gendocs -reference docs/cli.md
+	go run ./internal/dev/gendocs -reference docs/cli.md -keys .
 
 dist:
 	VERSION='$(VERSION)' sh packaging/dist.sh

@@ -325,20 +325,22 @@ components:
       required: [id]
       properties:
         id: {$ref: "#/components/schemas/ID"}
-        command: {$ref: "#/components/schemas/Strings", description: "No shell reads it. {socket} stands for the socket's path."}
-        verbatim: {type: boolean, description: "Leave {socket} in the command as it is."}
-        socket: {type: string, description: An absolute path; by default one in the state directory.}
-        ready: {type: string, default: socket, description: "socket, tcp:HOST:PORT, notify, check:SHELL-COMMAND or none."}
-        ready_timeout: {$ref: "#/components/schemas/Duration", default: 30s}
-        kill_grace: {$ref: "#/components/schemas/Duration", default: 10s}
-        stop_signal: {type: string, default: TERM}
-        force_kill: {type: boolean, default: true, description: Send SIGKILL at half of kill_grace.}
-        launcher: {type: boolean, description: The command starts the real process outside its own tree.}
-        cwd: {type: string, description: An absolute path; by default the user's home.}
-        env: {type: object, additionalProperties: {type: string}, description: Added to the environment.}
+        # Generated from internal/lang/keys by `make docs`.
+        command: {$ref: "#/components/schemas/Strings", description: "The program and its arguments, as a list. No shell reads it."}
+        socket: {type: string, description: "Where the program listens; at most 107 bytes. The path must be absolute. Default: a short path in the state directory."}
+        ready: {type: string, default: "socket", description: "How to tell that the program is usable: `\"socket\"`, `\"tcp:HOST:PORT\"`, `\"notify\"` (sd_notify), `\"check:SHELL-COMMAND\"` or `\"none\"`."}
+        ready_timeout: {$ref: "#/components/schemas/Duration", default: "30s", description: "How long a start may take before the program is told to stop."}
+        kill_grace: {$ref: "#/components/schemas/Duration", default: "10s", description: "How long the program may take to exit, once told to, before the lock is retained."}
+        stop_signal: {type: string, default: "TERM", description: "The signal that tells the program to stop, by name or number."}
+        force_kill: {type: boolean, default: true, description: "Send SIGKILL halfway through `kill_grace`."}
+        launcher: {type: boolean, default: false, description: "The command starts the real process elsewhere, as `docker run -d` does, so its exit 0 proves nothing."}
+        cwd: {type: string, description: "The working directory. The path must be absolute. Default: the user's home."}
+        env: {type: object, additionalProperties: {type: string}, description: "`{ NAME = \"value\" }`, added to a small fixed environment."}
+        umask: {type: string, default: "022", description: "The mask for the modes of new files, in octal."}
+        restart: {type: string, enum: [never, on-failure, always], default: "never", description: "When to start the program again after it ends, with backoff."}
+        # End of the generated keys.
+        verbatim: {type: boolean, description: "Leave {socket} in the command as it is; otherwise it stands for the socket's path."}
         environ: {$ref: "#/components/schemas/Environ"}
-        umask: {type: string, examples: ["022"]}
-        restart: {type: string, enum: [never, on-failure, always], default: never}
         timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
         ephemeral: {type: boolean, description: "Store neither the command nor its routine events, and prune the ID only when it is named."}
 

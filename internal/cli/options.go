@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -14,44 +16,65 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 // options are the flags of ensure, start and restart.
 type options struct {
-	request     ipc.EnsureRequest
-	noForceKill bool
-	env         []string
+	request ipc.EnsureRequest
+	env     []string
 }
 
-// durationFlag reads the durations that the rest of holdfast does.
-type durationFlag struct{ value *ipc.Duration }
+// fieldFlag reads a field of a request as a service file's key is read.
+type fieldFlag struct {
+	field reflect.Value
+	kind  keys.Type
+}
 
-func (f durationFlag) Set(text string) error { return f.value.UnmarshalText([]byte(text)) }
-func (f durationFlag) Type() string          { return "duration" }
+func (f fieldFlag) Set(text string) error { return spec.Set(f.field, text) }
+func (f fieldFlag) String() string        { return "" } // the help gives the default in words
 
-func (f durationFlag) String() string {
-	if *f.value == 0 {
-		return "0" // which the help leaves out
+func (f fieldFlag) Type() string {
+	if f.kind == keys.Integer {
+		return "number"
 	}
-	return f.value.String()
+	return string(f.kind)
+}
+
+// offFlag is the --no-NAME of a key that is on by default.
+type offFlag struct{ fieldFlag }
+
+func (f offFlag) Set(text string) error {
+	off, err := strconv.ParseBool(text)
+	if f.field.SetZero(); off {
+		return f.fieldFlag.Set("false")
+	}
+	return err
 }
 
 func (o *options) declare(command *cobra.Command) {
-	flags, request := command.Flags(), &o.request
+	flags := command.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&request.Socket, "socket", "", "the child's control socket, at `path`: {socket} in CMD, and $HOLDFAST_SOCKET (default: one in the state directory)")
-	flags.StringVar(&request.Ready, "ready", "", "the `kind` of readiness: socket (default), tcp:HOST:PORT, notify, check:SHELL-COMMAND or none")
-	flags.Var(durationFlag{&request.ReadyTimeout}, "ready-timeout", "tell the child to stop if it is not ready by then (default 30s)")
-	flags.Var(durationFlag{&request.KillGrace}, "kill-grace", "retain the lock if it has not exited so long after that (default 10s)")
-	flags.StringVar(&request.StopSignal, "stop-signal", "", "the `signal` that tells it to stop (default TERM)")
-	flags.BoolVar(&o.noForceKill, "no-force-kill", false, "do not send SIGKILL at half of the grace")
-	flags.BoolVar(&request.Launcher, "launcher", false, "CMD starts the real process elsewhere, as tmux new-window does")
-	flags.StringVar(&request.Cwd, "cwd", "", "the child's `directory` (default: the caller's)")
-	flags.StringArrayVar(&o.env, "env", nil, "add `K=V` to the child's environment; may be repeated")
-	flags.StringVar(&request.Restart, "restart", "", "`when` to start it again after it ends: never (default), on-failure or always")
-	flags.Var(durationFlag{&request.Timeout}, "timeout", "exit 6 if there is no answer by then; the attempt goes on")
+	for key, field := range spec.Fields(&o.request.Spec) {
+		switch name, value := key.FlagName(), (fieldFlag{field, key.Type}); {
+		case key.Flag == "":
+		case key.Name == "env":
+			flags.StringArrayVar(&o.env, name, nil, key.Flag)
+		case key.Default == "true":
+			flags.VarPF(offFlag{value}, name, "", key.Flag).NoOptDefVal = "true"
+		case key.Type == keys.Bool:
+			flags.VarPF(value, name, "", key.Flag).NoOptDefVal = "true"
+		default:
+			flags.Var(value, name, key.Flag)
+		}
+	}
+	flags.Var(durationFlag(&o.request.Timeout), "timeout", "exit 6 if there is no answer by then; the attempt goes on")
+}
+
+func durationFlag(value *ipc.Duration) fieldFlag {
+	return fieldFlag{reflect.ValueOf(value).Elem(), keys.Duration}
 }
 
 // idAndCommand splits "ID [-- CMD...]". An ID that begins with a dash comes
@@ -102,9 +125,6 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 	if request.ID, request.Command, err = idAndCommand(command, args); err != nil {
 		return request, err
 	}
-	if o.noForceKill {
-		request.ForceKill = new(false)
-	}
 	for _, entry := range o.env {
 		name, value, ok := strings.Cut(entry, "=")
 		if !ok {
@@ -119,15 +139,22 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 		request.Cwd = cmp.Or(request.Cwd, ".")
 		request.Environ, request.Umask = callerEnvironment()
 	}
-	for _, path := range []*string{&request.Cwd, &request.Socket} {
-		if *path != "" {
-			if *path, err = filepath.Abs(*path); err != nil {
+	texts := slices.Concat(request.Command, o.env)
+	for key, field := range spec.Fields(&request.Spec) {
+		if field.Kind() != reflect.String || field.IsZero() {
+			continue
+		}
+		if key.Type == keys.Path {
+			path, err := filepath.Abs(field.String())
+			if err != nil {
 				return request, usagef("cannot find the working directory, which may have been removed: %v", err)
 			}
+			field.SetString(path)
 		}
+		texts = append(texts, field.String())
 	}
 	// JSON would replace such bytes without a word.
-	for _, text := range slices.Concat(request.Command, o.env, []string{request.Cwd, request.Socket, request.Ready}) {
+	for _, text := range texts {
 		if !utf8.ValidString(text) {
 			return request, usagef("an argument, path or --env is not valid UTF-8: pass it in an exported variable instead")
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -101,10 +102,10 @@ func readFiles(path string) (sources []hclfile.Source, dir string, err error) {
 func isFlow(sources []hclfile.Source) bool {
 	for _, source := range sources {
 		for block := range hclfile.BlockTypes(source) {
-			if slices.Contains(service.Blocks(), block) {
+			if keys.ServiceFile.Block(block) != nil {
 				return false
 			}
-			if slices.Contains(flow.Blocks(), block) || block == "task" || block == "wait" {
+			if keys.FlowFile.Block(block) != nil || block == "task" || block == "wait" {
 				return true
 			}
 		}

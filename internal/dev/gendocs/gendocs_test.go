@@ -23,6 +23,18 @@ func TestReferenceIsCurrent(t *testing.T) {
 	}
 }
 
+func TestKeysAreCurrent(t *testing.T) {
+	files, err := keyFiles("../../..")
+	if err != nil || files["../../../docs/openapi.yaml"] == "" {
+		t.Fatalf("docs/openapi.yaml and the pages must keep their markers: %v", err)
+	}
+	for path, current := range files {
+		if written, err := os.ReadFile(path); err != nil || string(written) != current {
+			t.Errorf("run `make docs`: %v\n%s", err, diff.Diff(path, written, "the keys", []byte(current)))
+		}
+	}
+}
+
 func TestEveryCommandHasHelp(t *testing.T) {
 	root := cli.Commands()
 	for _, command := range visible(root) {

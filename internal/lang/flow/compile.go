@@ -13,10 +13,8 @@ import (
 	"github.com/zclconf/go-cty/cty/function/stdlib"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
-
-// Blocks lists the blocks that a flow file may have.
-func Blocks() []string { return []string{"variable", "probe", "formula"} }
 
 // Compile returns the graph, or a *hclfile.Problems with every mistake. Each
 // variable needs a default or an entry in vars.
@@ -69,7 +67,7 @@ func compile(sources Sources, vars map[string]string, needValues bool) (*Graph, 
 	c := newCompiler(report, sources.Dir)
 	blocks := map[string][]*hclsyntax.Block{}
 	for _, body := range bodies {
-		c.Allow(body, "a flow file", nil, Blocks())
+		c.Allow(body, keys.FlowFile)
 		for _, block := range body.Blocks {
 			blocks[block.Type] = append(blocks[block.Type], block)
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // formulaNode is a Formula while it is compiled.
@@ -41,7 +42,7 @@ type stepNode struct {
 
 func (c *compiler) declareFormula(block *hclsyntax.Block) {
 	before := c.Count()
-	c.Allow(block.Body, "a formula", []string{"depends_on", "parallel"}, []string{"task", "wait", "health_gate", "after"})
+	c.Allow(block.Body, keys.Formula)
 	wellFormed := c.Count() == before
 	formula := &formulaNode{index: len(c.formulas), block: block, byName: map[string]*stepNode{}, edges: map[int]hcl.Range{}}
 	c.formulas = append(c.formulas, formula)
@@ -116,7 +117,7 @@ func (f *formulaNode) addEdge(upstream *formulaNode, condition Condition, at hcl
 }
 
 func (c *compiler) readAfter(formula *formulaNode, block *hclsyntax.Block) {
-	c.Allow(block.Body, "an after block", []string{"condition"}, nil)
+	c.Allow(block.Body, keys.After)
 	condition, written := Succeeded, c.constant(block, "condition")
 	if text, ok := c.String(written); ok {
 		condition = Condition(text)

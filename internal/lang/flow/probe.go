@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // The defaults of gates, probes and waits.
@@ -49,7 +50,7 @@ func (p *Probe) Decode(reply []byte) (Value, error) {
 }
 
 func (c *compiler) readProbe(block *hclsyntax.Block) {
-	c.Allow(block.Body, "a probe", []string{"command", "http", "file", "env", "cwd", "schema", "interval", "timeout"}, nil)
+	c.Allow(block.Body, keys.Probe)
 	probe := &Probe{
 		Interval: cmp.Or(c.Duration(c.constant(block, "interval")), defaultInterval),
 		Timeout:  cmp.Or(c.Duration(c.constant(block, "timeout")), defaultTimeout),

@@ -11,12 +11,10 @@ import (
 	"github.com/zclconf/go-cty/cty"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
-const (
-	maxRetries     = 1000
-	defaultExpires = 7 * 24 * time.Hour
-)
+const defaultExpires = 7 * 24 * time.Hour
 
 // checkAction completes a task or gate, evaluating it with unknown values of
 // the right types in place of those of its upstream steps.
@@ -45,9 +43,9 @@ func (c *compiler) checkAction(step *stepNode) {
 
 func (c *compiler) readTask(step *stepNode) {
 	block := step.block
-	c.Allow(block.Body, "a task", []string{"command", "ensure", "env", "cwd", "timeout", "retries", "async", "expires", "depends_on"}, nil)
+	c.Allow(block.Body, keys.Task)
 	step.Timeout, step.TimeoutText = c.readTimeout(block)
-	step.Retries, _ = c.Whole(c.constant(block, "retries"), maxRetries)
+	step.Retries, _ = c.Whole(c.constant(block, "retries"), keys.Task.Key("retries").Max)
 	switch c.oneOf(block, "command", "ensure") {
 	case "command":
 		step.gives = commandSchema()
@@ -66,7 +64,7 @@ func (c *compiler) readTask(step *stepNode) {
 
 func (c *compiler) readGate(step *stepNode) {
 	block := step.block
-	c.Allow(block.Body, "a health_gate", []string{"command", "env", "cwd", "expect", "interval", "timeout"}, nil)
+	c.Allow(block.Body, keys.Gate)
 	c.Require(block, "command", `["./is-healthy"]`)
 	c.readPolling(step, defaultInterval, defaultTimeout)
 	if expect, ok := c.String(c.constant(block, "expect")); ok {
@@ -124,14 +122,14 @@ func isTemplate(expr hclsyntax.Expression) bool {
 	return false
 }
 
-// oneOf returns the one of keys that block has, and reports none or several.
-func (c *compiler) oneOf(block *hclsyntax.Block, keys ...string) string {
-	present := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return block.Body.Attributes[key] == nil })
+// oneOf returns the one of the keys that block has, and reports none or several.
+func (c *compiler) oneOf(block *hclsyntax.Block, names ...string) string {
+	present := slices.DeleteFunc(slices.Clone(names), func(key string) bool { return block.Body.Attributes[key] == nil })
 	switch len(present) {
 	case 1:
 		return present[0]
 	case 0:
-		c.Addf(block.DefRange(), "%s has no %s", c.Text(block.DefRange()), strings.Join(keys, " or ")).Hint = "add one of them"
+		c.Addf(block.DefRange(), "%s has no %s", c.Text(block.DefRange()), strings.Join(names, " or ")).Hint = "add one of them"
 	default:
 		c.Addf(block.Body.Attributes[present[1]].NameRange, "%s has both %s and %s", c.Text(block.DefRange()), present[0], present[1]).
 			Hint = "keep one of them"
@@ -140,8 +138,8 @@ func (c *compiler) oneOf(block *hclsyntax.Block, keys ...string) string {
 }
 
 // refuse reports the keys that make no sense beside the block's others.
-func (c *compiler) refuse(block *hclsyntax.Block, why string, keys ...string) {
-	for _, key := range keys {
+func (c *compiler) refuse(block *hclsyntax.Block, why string, names ...string) {
+	for _, key := range names {
 		if attribute := block.Body.Attributes[key]; attribute != nil {
 			c.Addf(attribute.NameRange, "%s %s", key, why)
 		}

@@ -10,11 +10,12 @@ import (
 	"github.com/zclconf/go-cty/cty"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 func (c *compiler) readVariables(blocks []*hclsyntax.Block, given map[string]string, needValues bool) {
 	for _, block := range blocks {
-		c.Allow(block.Body, "a variable", []string{"default", "type", "description"}, nil)
+		c.Allow(block.Body, keys.Variable)
 		c.String(block.Body.Attributes["description"])
 		kind, value := c.variableDefault(block)
 		name, ok := c.declare(block)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // linkWait finds a wait's target. That of a wait on a wait is filled in by checkWait.
@@ -40,7 +41,7 @@ func (c *compiler) linkWait(step *stepNode) {
 
 func (c *compiler) checkWait(step *stepNode) {
 	block := step.block
-	c.Allow(block.Body, "a wait", []string{"target", "until", "fail_when", "interval", "timeout", "depends_on"}, nil)
+	c.Allow(block.Body, keys.Wait)
 	if step.follows != nil {
 		step.Target, step.gives = step.follows.Target, step.follows.gives
 	}

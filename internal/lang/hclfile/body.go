@@ -5,24 +5,29 @@ import (
 	"slices"
 
 	"github.com/hashicorp/hcl/v2/hclsyntax"
+
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
-// Allow reports each key and block in body that is not listed. Where names the
-// body in messages, as in "a service".
-func (r *Report) Allow(body *hclsyntax.Body, where string, keys, blocks []string) {
-	suggest := func(name string) string { return r.Suggest(name, slices.Values(slices.Concat(keys, blocks))) }
+// Allow reports each key and block in body that a block of its kind cannot hold.
+func (r *Report) Allow(body *hclsyntax.Body, kind *keys.Block) {
+	suggest := func(name string) string { return r.Suggest(name, slices.Values(kind.Names())) }
 	for name, attribute := range body.Attributes {
-		if slices.Contains(blocks, name) {
+		switch {
+		case kind.Key(name) != nil:
+		case kind.Block(name) != nil:
 			r.Addf(attribute.NameRange, "%s is a block, not a key", name).Hint = "remove the = and put its keys in { }"
-		} else if !slices.Contains(keys, name) {
-			r.Addf(attribute.NameRange, "unknown key %q in %s", name, where).Hint = suggest(name)
+		default:
+			r.Addf(attribute.NameRange, "unknown key %q in %s", name, kind.Noun).Hint = suggest(name)
 		}
 	}
 	for _, block := range body.Blocks {
-		if slices.Contains(keys, block.Type) {
+		switch {
+		case kind.Block(block.Type) != nil:
+		case kind.Key(block.Type) != nil:
 			r.Addf(block.TypeRange, "%s is a key, not a block", block.Type).Hint = fmt.Sprintf("write %s = ...", block.Type)
-		} else if !slices.Contains(blocks, block.Type) {
-			r.Addf(block.TypeRange, "unknown block %q in %s", block.Type, where).Hint = suggest(block.Type)
+		default:
+			r.Addf(block.TypeRange, "unknown block %q in %s", block.Type, kind.Noun).Hint = suggest(block.Type)
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // Config is the content of a set of service files. It never changes, so
@@ -34,9 +35,6 @@ type Events = struct{ NATSURL, SubjectPrefix string }
 // Callbacks says where callbacks are served over TCP; nowhere if Listen is
 // empty. TLSCert and TLSKey are absolute paths, both set or neither.
 type Callbacks = struct{ Listen, TLSCert, TLSKey string }
-
-// Blocks lists the blocks that a service file may have.
-func Blocks() []string { return []string{"service", "access", "events", "callbacks", "flows"} }
 
 // Load reads the file at path, or the *.hcl files in it. A path that does not
 // exist is an empty configuration. Mistakes come as one *hclfile.Problems.
@@ -95,7 +93,7 @@ type loader struct {
 }
 
 func (l *loader) file(body *hclsyntax.Body) {
-	l.Allow(body, "a service file", nil, Blocks())
+	l.Allow(body, keys.ServiceFile)
 	for _, block := range body.Blocks {
 		switch block.Type {
 		case "service":

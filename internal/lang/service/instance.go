@@ -9,13 +9,14 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // An instance is text from a caller who may have fewer rights than the service.
 // This file keeps it from becoming shell code or leading a path astray.
 
-func (l *loader) refuseShellCode(keys hclsyntax.Attributes) {
-	socketVaries := keys["socket"] != nil && usesInstance(keys["socket"].Expr)
+func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
+	socketVaries := written["socket"] != nil && usesInstance(written["socket"].Expr)
 	refuse := func(script hclsyntax.Expression, allowSocket bool, hint string) {
 		for _, use := range script.Variables() {
 			if use.RootName() != "socket" || !allowSocket {
@@ -27,14 +28,14 @@ func (l *loader) refuseShellCode(keys hclsyntax.Attributes) {
 		}
 	}
 	scope := hclfile.Scope{Report: l.Report, Context: unknownVariables()}
-	for _, key := range []string{"command", "resume_command"} {
-		if command := keys[key]; command != nil {
+	for _, key := range keys.Service.Keys {
+		if command := written[key.Name]; command != nil && key.Type == keys.Command {
 			for _, script := range scope.ShellCode(command.Expr) {
 				refuse(script, !socketVaries, `let the script read "$HOLDFAST_ID" or "$HOLDFAST_SOCKET", or pass the value in env`)
 			}
 		}
 	}
-	if ready := keys["ready"]; ready != nil && !strings.HasPrefix(scope.Prefix(ready.Expr), "tcp:") {
+	if ready := written["ready"]; ready != nil && !strings.HasPrefix(scope.Prefix(ready.Expr), "tcp:") {
 		refuse(ready.Expr, false, `only a tcp: address may use variables; a check can read "$HOLDFAST_ID" and "$HOLDFAST_SOCKET"`)
 	}
 }

@@ -1,7 +1,11 @@
 package service
 
 import (
+	"cmp"
 	"fmt"
+	"math"
+	"reflect"
+	"strconv"
 	"strings"
 
 	"github.com/hashicorp/hcl/v2"
@@ -10,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -64,15 +69,8 @@ func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) 
 		scope.Check(t.keys["socket"].Expr.Range(), spec.CheckSocket(service.Socket))
 		variables.Variables["socket"] = cty.StringVal(service.Socket)
 	}
-	service.Cwd = t.path(scope, "cwd")
-	service.Command = t.command(scope, "command")
+	t.read(scope, &service.Spec, func(key *keys.Key) bool { return key.Varies && key.Name != "socket" })
 	service.ResumeCommand = t.command(scope, "resume_command")
-	service.Env = scope.Env(t.keys["env"])
-	if ready, ok := scope.String(t.keys["ready"]); ok {
-		_, err := spec.ParseReady(ready)
-		scope.Check(t.keys["ready"].Expr.Range(), err)
-		service.Ready = ready
-	}
 	if requires, ok := scope.Strings(t.keys["requires"]); ok {
 		for _, required := range requires {
 			// For the bare NAME, "db@${instance}" means the bare db.
@@ -85,6 +83,39 @@ func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) 
 		}
 	}
 	return service
+}
+
+// read evaluates the wanted keys that are fields of ipc.Spec.
+func (t *template) read(scope hclfile.Scope, into *ipc.Spec, wanted func(*keys.Key) bool) {
+	for key, field := range spec.Fields(into) {
+		attribute := t.keys[key.Name]
+		if attribute == nil || !wanted(key) {
+			continue
+		}
+		text, known := "", false
+		switch key.Type {
+		case keys.Command:
+			field.Set(reflect.ValueOf(t.command(scope, key.Name)))
+		case keys.Strings:
+			list, _ := scope.Strings(attribute)
+			field.Set(reflect.ValueOf(list))
+		case keys.Object:
+			field.Set(reflect.ValueOf(scope.Env(attribute)))
+		case keys.Path:
+			field.SetString(t.path(scope, key.Name))
+		case keys.Bool:
+			value, ok := scope.Bool(attribute)
+			text, known = strconv.FormatBool(value), ok
+		case keys.Integer:
+			value, ok := scope.Whole(attribute, cmp.Or(key.Max, math.MaxInt32))
+			text, known = strconv.Itoa(value), ok
+		default:
+			text, known = scope.String(attribute)
+		}
+		if known {
+			scope.Check(attribute.Expr.Range(), cmp.Or(spec.Set(field, text), spec.CheckField(key, field)))
+		}
+	}
 }
 
 func (t *template) command(scope hclfile.Scope, key string) []string {

@@ -12,22 +12,23 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 // setting checks a block that may appear once in all the files, and returns its keys.
-func (l *loader) setting(block *hclsyntax.Block, keys ...string) hclsyntax.Attributes {
+func (l *loader) setting(block *hclsyntax.Block) hclsyntax.Attributes {
 	if first, repeated := l.settings[block.Type]; repeated {
 		l.Duplicate(block.TypeRange, first, block.Type+" block")
 	} else {
 		l.settings[block.Type] = block.TypeRange
 	}
 	l.NoLabel(block)
-	l.Allow(block.Body, block.Type, keys, nil)
+	l.Allow(block.Body, keys.ServiceFile.Block(block.Type))
 	return block.Body.Attributes
 }
 
 func (l *loader) access(block *hclsyntax.Block) {
-	l.setting(block, "group")
+	l.setting(block)
 	l.config.AccessGroup = l.account(l.Require(block, "group", `"web"`))
 }
 
@@ -42,20 +43,20 @@ func (l *loader) account(attribute *hclsyntax.Attribute) string {
 }
 
 func (l *loader) events(block *hclsyntax.Block) {
-	keys := l.setting(block, "nats_url", "subject_prefix")
-	if servers, ok := l.String(keys["nats_url"]); ok {
+	written := l.setting(block)
+	if servers, ok := l.String(written["nats_url"]); ok {
 		l.config.Events.NATSURL = servers
 		if slices.ContainsFunc(strings.Split(servers, ","), isNotNATS) {
 			// The URL may hold a password, so the message leaves it out.
-			l.Addf(keys["nats_url"].Expr.Range(), "nats_url is not the URL of a NATS server").
+			l.Addf(written["nats_url"].Expr.Range(), "nats_url is not the URL of a NATS server").
 				Hint = "write it like nats://127.0.0.1:4222, with commas between several"
 		}
 	}
-	if prefix, ok := l.String(keys["subject_prefix"]); ok {
+	if prefix, ok := l.String(written["subject_prefix"]); ok {
 		l.config.Events.SubjectPrefix = prefix
 		reserved := func(r rune) bool { return r == '*' || r == '>' || unicode.IsSpace(r) || unicode.IsControl(r) }
 		if slices.Contains(strings.Split(prefix, "."), "") || strings.ContainsFunc(prefix, reserved) {
-			l.Addf(keys["subject_prefix"].Expr.Range(), "%q is not a NATS subject", prefix).
+			l.Addf(written["subject_prefix"].Expr.Range(), "%q is not a NATS subject", prefix).
 				Hint = "join words with dots, as in prod.holdfast, with no spaces, * or >"
 		}
 	}
@@ -67,15 +68,15 @@ func isNotNATS(server string) bool {
 }
 
 func (l *loader) callbacks(block *hclsyntax.Block) {
-	keys := l.setting(block, "listen", "tls_cert", "tls_key")
+	written := l.setting(block)
 	if address, ok := l.String(l.Require(block, "listen", `"127.0.0.1:8443"`)); ok {
 		l.config.Callbacks.Listen = address
 		_, port, _ := net.SplitHostPort(address)
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-			l.Addf(keys["listen"].Expr.Range(), "listen %q is not HOST:PORT", address).Hint = "write it like 127.0.0.1:8443"
+			l.Addf(written["listen"].Expr.Range(), "listen %q is not HOST:PORT", address).Hint = "write it like 127.0.0.1:8443"
 		}
 	}
-	if keys["tls_cert"] == nil && keys["tls_key"] == nil {
+	if written["tls_cert"] == nil && written["tls_key"] == nil {
 		return
 	}
 	cert, _ := l.String(l.Require(block, "tls_cert", `"cert.pem"`))
@@ -84,6 +85,6 @@ func (l *loader) callbacks(block *hclsyntax.Block) {
 }
 
 func (l *loader) flows(block *hclsyntax.Block) {
-	keys := l.setting(block, "retention")
-	l.config.FlowRetention = cmp.Or(l.Duration(keys["retention"]), l.config.FlowRetention)
+	written := l.setting(block)
+	l.config.FlowRetention = cmp.Or(l.Duration(written["retention"]), l.config.FlowRetention)
 }

@@ -1,9 +1,9 @@
 package spec
 
 import (
-	"cmp"
 	"errors"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -25,35 +25,30 @@ func Check(s ipc.Spec) error {
 	if slices.ContainsFunc(s.Command, func(word string) bool { return strings.ContainsRune(word, 0) }) {
 		return errors.New("the command contains a NUL byte")
 	}
-	if s.ReadyTimeout < 0 || s.KillGrace < 0 {
-		return errors.New("ready_timeout and kill_grace must be more than zero")
-	}
 	for name, value := range s.Env {
 		if err := CheckEnv(name, value); err != nil {
 			return err
 		}
 	}
-	ready, readyErr := ParseReady(s.Ready)
-	if readyErr == nil && s.Launcher && ready.Kind != ReadySocket {
+	for key, field := range Fields(&s) {
+		if err := CheckField(key, field); err != nil {
+			return err
+		}
+	}
+	if ready, _ := ParseReady(s.Ready); s.Launcher && ready.Kind != ReadySocket {
 		return errors.New("a launcher needs ready = socket: only the socket can say which process it started")
 	}
-	_, signalErr := ParseSignal(s.StopSignal)
-	_, umaskErr := ParseUmask(s.Umask)
-	return cmp.Or(readyErr, signalErr, umaskErr, CheckRestart(s.Restart), CheckSocket(s.Socket), checkPath("cwd", s.Cwd))
+	return nil
 }
 
 // Override returns base with every option that top sets, other than the command.
 func Override(base, top ipc.Spec) ipc.Spec {
-	base.Socket = cmp.Or(top.Socket, base.Socket)
-	base.Ready = cmp.Or(top.Ready, base.Ready)
-	base.ReadyTimeout = cmp.Or(top.ReadyTimeout, base.ReadyTimeout)
-	base.KillGrace = cmp.Or(top.KillGrace, base.KillGrace)
-	base.StopSignal = cmp.Or(top.StopSignal, base.StopSignal)
-	base.ForceKill = cmp.Or(top.ForceKill, base.ForceKill)
-	base.Launcher = top.Launcher || base.Launcher
-	base.Cwd = cmp.Or(top.Cwd, base.Cwd)
-	base.Umask = cmp.Or(top.Umask, base.Umask)
-	base.Restart = cmp.Or(top.Restart, base.Restart)
+	from, to := reflect.ValueOf(&top).Elem(), reflect.ValueOf(&base).Elem()
+	for _, b := range bindings() {
+		if field := from.Field(b.index); !field.IsZero() && b.key.Name != "command" && b.key.Name != "env" {
+			to.Field(b.index).Set(field)
+		}
+	}
 	if top.Environ != nil {
 		base.Environ = top.Environ
 	}

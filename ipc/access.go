@@ -2,16 +2,18 @@ package ipc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
 	"reflect"
 	"slices"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/base/httpjson"
 )
 
 // Access says who, besides the daemon's user and root, may use the API.
@@ -22,13 +24,14 @@ type Access interface {
 	Declared(id string) bool
 }
 
-// authorize is the only check of who may do what.
+// authorize decides who may do what, anew for each request.
 func (s *Server) authorize(w http.ResponseWriter, r *http.Request) error {
 	caller := peerOf(r.Context())
 	routes := s.routesFor(caller)
 	if routes == nil {
+		// The group has changed since this caller was let in.
 		w.Header().Set("Connection", "close")
-		return denied("uid %d is not the daemon's user, root or a member of its access group", caller.uid)
+		return stranger(caller)
 	}
 	routes.ServeHTTP(w, r)
 	return nil
@@ -48,7 +51,7 @@ func (s *Server) routesFor(caller peer) *http.ServeMux {
 
 func (s *Server) routeMembers() {
 	s.members.Handle("GET /v1/status", Handler(s.status))
-	s.members.Handle("POST /v1/ensure", post(s.ensureAsMember))
+	s.members.Handle("POST /v1/ensure", Handler(s.ensureAsMember))
 	if s.config.Metrics != nil {
 		s.members.Handle("GET /metrics", s.config.Metrics)
 	}
@@ -57,20 +60,31 @@ func (s *Server) routeMembers() {
 	}))
 }
 
-func (s *Server) ensureAsMember(ctx context.Context, request EnsureRequest) (Result, error) {
+func (s *Server) ensureAsMember(w http.ResponseWriter, r *http.Request) error {
+	request, err := httpjson.Read[EnsureRequest](r, memberRequestBytes)
+	body, _ := errors.AsType[*httpjson.BodyError](err)
+	switch {
+	case err != nil && (body == nil || !body.TooLarge):
+		return err
 	// Comparing with a bare request also refuses options that are added later.
-	if !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout}) {
-		return Result{}, denied("the access group may name a service, but not give a command, environment, path or option")
+	case err != nil, !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout}):
+		return denied("the access group may name a service, but not give a command, environment, path or option")
+	case !s.config.Access.Declared(request.ID):
+		return denied("%q is not a declared service", request.ID)
 	}
-	if !s.config.Access.Declared(request.ID) {
-		return Result{}, denied("%q is not a declared service", request.ID)
+	result, err := s.config.Backend.Ensure(r.Context(), request)
+	if err == nil {
+		result.Output = nil // that is the log
+		httpjson.Write(w, http.StatusOK, result)
 	}
-	result, err := s.config.Backend.Ensure(ctx, request)
-	result.Output = nil // that is the log
-	return result, err
+	return err
 }
 
-func denied(format string, args ...any) error {
+func stranger(caller peer) *Error {
+	return denied("uid %d is not the daemon's user, root or a member of its access group", caller.uid)
+}
+
+func denied(format string, args ...any) *Error {
 	return &Error{KindDenied, "access denied: " + fmt.Sprintf(format, args...)}
 }
 
@@ -90,13 +104,12 @@ func peerOf(ctx context.Context) peer {
 	return caller
 }
 
-// greet finds out who has connected.
-func (s *Server) greet(ctx context.Context, conn net.Conn) context.Context {
+// identify finds out who has connected. One that cannot be told is a stranger.
+func identify(conn net.Conn) (caller peer) {
 	unixConn, ok := conn.(*net.UnixConn)
 	if !ok {
-		return ctx
+		return caller
 	}
-	var caller peer
 	if raw, err := unixConn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
 			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
@@ -104,11 +117,7 @@ func (s *Server) greet(ctx context.Context, conn net.Conn) context.Context {
 			}
 		})
 	}
-	// A stranger has time to be refused, but not to sit on our descriptors.
-	if s.routesFor(caller) == nil {
-		time.AfterFunc(5*time.Second, func() { _ = conn.Close() })
-	}
-	return context.WithValue(ctx, peerKey{}, caller)
+	return caller
 }
 
 // peerGroups asks the kernel rather than /etc/group, which knows neither

@@ -134,6 +134,9 @@ func (c *Client) Open(ctx context.Context, method, path string, content io.Reade
 }
 
 func refusal(response *http.Response) error {
+	if response.StatusCode == http.StatusRequestHeaderFieldsTooLarge { // which net/http sends by itself
+		return &Error{Kind: KindTooLarge, Message: "the request's address and headers are over the daemon's limit: name fewer IDs at a time"}
+	}
 	var body errorBody
 	if json.NewDecoder(response.Body).Decode(&body) != nil || body.Error == nil {
 		body.Error = &Error{Kind: KindInternal, Message: "the daemon answered " + response.Status}

@@ -41,18 +41,19 @@ type Server struct {
 	// A caller only ever sees the routes of its own role.
 	owners, members *http.ServeMux
 	patterns        []string
-	http            http.Server
+	// Members have a server of their own, because its limits are not the owners'.
+	ownerHTTP, memberHTTP *http.Server
+
+	identify func(net.Conn) peer
+	seats    seats
+	refusals refusals
 }
 
 // NewServer returns a Server with the routes of the backend.
 func NewServer(config ServerConfig) *Server {
-	s := &Server{config: config, owners: http.NewServeMux(), members: http.NewServeMux()}
-	s.http = http.Server{
-		Handler:        Handler(s.authorize),
-		ConnContext:    s.greet,
-		MaxHeaderBytes: httpjson.MaxBody, // a status may name many IDs
-		ErrorLog:       log.New(io.Discard, "", 0),
-	}
+	s := &Server{config: config, owners: http.NewServeMux(), members: http.NewServeMux(), identify: identify}
+	s.ownerHTTP, s.memberHTTP = s.newHTTP(httpjson.MaxBody), s.newHTTP(memberRequestBytes) // a status may name many IDs
+	s.memberHTTP.ReadTimeout, s.memberHTTP.IdleTimeout = memberTransferTime, memberIdleTime
 	backend := config.Backend
 	s.Handle("POST /v1/ensure", post(backend.Ensure))
 	s.Handle("POST /v1/start", post(backend.Start))
@@ -79,6 +80,17 @@ func NewServer(config ServerConfig) *Server {
 	return s
 }
 
+func (s *Server) newHTTP(maxHeaderBytes int) *http.Server {
+	return &http.Server{
+		Handler: Handler(s.authorize),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, peerKey{}, conn.(*admitted).caller)
+		},
+		MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog:       log.New(io.Discard, "", 0),
+	}
+}
+
 // Handle adds a route, in the syntax of http.ServeMux, for the daemon's own
 // user and root. It must be called before Serve.
 func (s *Server) Handle(pattern string, handler Handler) {
@@ -91,7 +103,7 @@ func (s *Server) Routes() []string { return s.patterns }
 
 // Serve serves a Unix listener until Shutdown, and then returns nil.
 func (s *Server) Serve(listener net.Listener) error {
-	if err := s.http.Serve(&spareListener{Listener: listener}); !errors.Is(err, http.ErrServerClosed) {
+	if err := s.ownerHTTP.Serve(gate{&spareListener{Listener: listener}, s}); !errors.Is(err, http.ErrServerClosed) {
 		return err
 	}
 	return nil
@@ -99,8 +111,10 @@ func (s *Server) Serve(listener net.Listener) error {
 
 // Shutdown closes the listeners, and lets requests finish until ctx ends.
 func (s *Server) Shutdown(ctx context.Context) {
-	if s.http.Shutdown(ctx) != nil {
-		_ = s.http.Close()
+	for _, server := range []*http.Server{s.ownerHTTP, s.memberHTTP} {
+		if server.Shutdown(ctx) != nil {
+			_ = server.Close()
+		}
 	}
 }
 

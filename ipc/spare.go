@@ -2,7 +2,6 @@ package ipc
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"io"
 	"net"
@@ -67,17 +66,16 @@ func (l *spareListener) spend() {
 	}
 }
 
+// turnAway cannot wait for the caller to hang up, as a refusal does: the next
+// caller needs this descriptor.
 func turnAway(conn net.Conn) {
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(time.Second))
-	if request, err := http.ReadRequest(bufio.NewReader(io.LimitReader(conn, httpjson.MaxBody))); err == nil {
-		_ = request.Body.Close() // reads the rest, so that the caller is listening
+	sent := &io.LimitedReader{R: conn, N: memberRequestBytes}
+	if request, err := http.ReadRequest(bufio.NewReader(sent)); err == nil {
+		sent.N = httpjson.MaxBody
+		_ = request.Body.Close() // drops the rest, so that the caller is listening
 	}
-	var body bytes.Buffer
-	_ = httpjson.Encode(&body, errorBody{&Error{KindUnavailable,
-		"the daemon has too many open files, so nothing was started: try again, or raise its limit on open files"}})
-	_ = (&http.Response{
-		StatusCode: http.StatusServiceUnavailable, ProtoMajor: 1, ProtoMinor: 1, Close: true,
-		ContentLength: int64(body.Len()), Body: io.NopCloser(&body),
-	}).Write(conn)
+	writeRefusal(conn, &Error{KindUnavailable,
+		"the daemon has too many open files, so nothing was started: try again, or raise its limit on open files"})
 }

@@ -148,19 +148,21 @@ func invokedPath() (string, error) {
 // stoppedCommand is the units' stop hook. It never connects to the control
 // socket: systemd would wait for the hook before starting a daemon to answer.
 func (a *app) stoppedCommand() *cobra.Command {
-	var user bool
+	var user, always bool
 	command := &cobra.Command{
 		Use:    "stopped",
 		Short:  "Stop every child if systemd is shutting down",
 		Hidden: true,
 		Args:   cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			stopping, err := managerOf(user).Stopping(command.Context())
-			if err != nil {
-				return fmt.Errorf("cannot tell whether systemd is shutting down, so the children keep running: %w", err)
-			}
-			if !stopping {
-				return nil
+			if !always {
+				stopping, err := managerOf(user).Stopping(command.Context())
+				if err != nil {
+					return fmt.Errorf("cannot tell whether systemd is shutting down, so the children keep running: %w", err)
+				}
+				if !stopping {
+					return nil
+				}
 			}
 			config, err := places.Config(a.configFlag)
 			if err != nil {
@@ -170,6 +172,7 @@ func (a *app) stoppedCommand() *cobra.Command {
 		},
 	}
 	command.Flags().BoolVar(&user, "user", false, "ask this user's systemd, not the system's")
+	command.Flags().BoolVar(&always, "always", false, "do not ask systemd, as when the package is being removed")
 	return command
 }
 

@@ -408,6 +408,7 @@ components:
         version: {type: string}
         tracking: {type: string, enum: [cgroup, process]}
         config: {type: string, description: Where it reads service files.}
+        unresponsive: {type: boolean, description: "Only from `holdfast status`: the daemon runs but has not answered, so at most its pid is known."}
 
     Entry:
       type: object

@@ -97,6 +97,9 @@ type Daemon struct {
 	Tracking string `json:"tracking"`
 	// Config is where it reads service files.
 	Config string `json:"config"`
+	// Unresponsive is set by `holdfast status` for a daemon that runs but has not
+	// answered. The IDs are then from the records, and at most PID is known of it.
+	Unresponsive bool `json:"unresponsive,omitempty"`
 }
 
 // Entry is the status of one ID.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -40,6 +41,8 @@ type app struct {
 
 	// dir is set once the command line has been accepted.
 	dir places.Dir
+
+	silenceWarning sync.Once
 }
 
 // Main runs the command line and returns its exit code.

@@ -125,7 +125,7 @@ func (a *app) describeIDs(ctx context.Context, verb string) map[string]string {
 	status, _ := a.status(ctx)
 	if slices.Contains([]string{"ensure", "start", "restart", "exec", "wait"}, verb) {
 		path, _ := places.Config(a.configFlag)
-		if status.Daemon != nil {
+		if status.Daemon != nil && !status.Daemon.Unresponsive {
 			path = status.Daemon.Config
 		}
 		if declared, err := service.Load(path); err == nil {

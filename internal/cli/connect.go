@@ -16,6 +16,7 @@ import (
 	"github.com/gofrs/flock"
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/cli/systemctl"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
@@ -43,7 +44,7 @@ func ask[Reply any](ctx context.Context, a *app, send func(*ipc.Client) (Reply, 
 	defer client.Close()
 	const tries = 8
 	for try := range tries {
-		reply, err = send(client)
+		reply, err = await(ctx, a, func() (Reply, error) { return send(client) })
 		if _, answered := errors.AsType[*ipc.Error](err); err == nil || answered || ctx.Err() != nil {
 			return reply, err
 		}
@@ -72,12 +73,24 @@ func (a *app) explainDial(err error) error {
 	if errors.Is(err, unix.ENOTDIR) {
 		return usagef("cannot use %s as the state directory: it is not a directory", a.dir)
 	}
-	return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf("%v; see %s", err, a.dir.DaemonLog())}
+	return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf("%v; see %s", err, a.daemonLog())}
+}
+
+// daemonLog says where the daemon writes its complaints.
+func (a *app) daemonLog() string {
+	if unit, installed := systemctl.Find(a.dir); installed {
+		return "`" + unit.Manager.Journal() + "`"
+	}
+	return a.dir.DaemonLog()
 }
 
 // autostart returns once a daemon listens.
 func (a *app) autostart(ctx context.Context) error {
 	if os.Getenv("HOLDFAST_AUTOSTART") == "0" {
+		if running, _ := daemon.Running(a.dir); running {
+			return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
+				"a daemon holds %s but does not listen: try again, or see `holdfast doctor`", a.dir)}
+		}
 		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
 			"no daemon is running in %s, and HOLDFAST_AUTOSTART=0 forbids starting one: run `holdfast daemon`", a.dir)}
 	}

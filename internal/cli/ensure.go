@@ -85,7 +85,9 @@ func (a *app) request(ctx context.Context, send sender, request ipc.EnsureReques
 	}
 	defer a.showProgress(ctx, request.ID)()
 	var result ipc.Result
-	if json.Unmarshal([]byte(express.Result()), &result) == nil {
+	if sent, err := await(ctx, a, func() (string, error) { return express.Result(), nil }); err != nil {
+		return result, err
+	} else if json.Unmarshal([]byte(sent), &result) == nil {
 		return result, nil
 	}
 	result, err := ask(ctx, a, func(client *ipc.Client) (ipc.Result, error) {

@@ -48,9 +48,8 @@ func (a *app) throughRestarts(ctx context.Context, try func(*ipc.Client) error) 
 	for {
 		client, err := a.connect(ctx)
 		if err == nil {
-			err = try(client)
-			client.Close()
-			if refusal, answered := errors.AsType[*ipc.Error](err); err == nil || answered && refusal.Kind != ipc.KindUnavailable {
+			err = a.exchange(ctx, client, try)
+			if refusal, answered := errors.AsType[*ipc.Error](err); err == nil || errors.Is(err, errUnitFails) || answered && refusal.Kind != ipc.KindUnavailable {
 				return err
 			}
 			if errors.Is(err, os.ErrPermission) {

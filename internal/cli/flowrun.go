@@ -94,8 +94,7 @@ func (a *app) startRun(ctx context.Context, route string, request run.Request, d
 	} else if client, connectErr := a.connect(ctx); connectErr != nil {
 		err = connectErr
 	} else {
-		err = send(client)
-		client.Close()
+		err = a.exchange(ctx, client, send)
 	}
 	if err != nil {
 		return err

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -12,13 +10,10 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/shell"
-	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/ipc"
-	"github.com/holdfast/holdfast/supervisor"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -54,9 +49,7 @@ next, and exits 4 if there is any.`,
 			default:
 				printTable(a.stdout, status.IDs)
 			}
-			if status.Daemon == nil && !a.json {
-				a.warnf("no daemon is running; this is from the records in %s", a.dir)
-			}
+			a.noteSource(status)
 			if retainedOnly && len(status.IDs) > 0 {
 				return exitRetained
 			}
@@ -65,29 +58,6 @@ next, and exits 4 if there is any.`,
 	}
 	command.Flags().BoolVar(&retainedOnly, "retained", false, "show only retained locks, with their evidence")
 	return command
-}
-
-// status asks the daemon, or else reads the records.
-func (a *app) status(ctx context.Context, ids ...string) (ipc.Status, error) {
-	if running, err := daemon.Running(a.dir); running || err != nil {
-		const patience = 10 * time.Second
-		ctx, cancel := context.WithTimeout(ctx, patience)
-		defer cancel()
-		client := ipc.NewClient(a.dir.Control())
-		defer client.Close()
-		status, err := client.Status(ctx, ids...)
-		if _, answered := errors.AsType[*ipc.Error](err); err == nil || answered {
-			return status, err
-		}
-		if errors.Is(err, context.DeadlineExceeded) {
-			a.warnf("warning: the daemon has not answered in %s; it may be stopped or stuck", patience)
-		}
-	}
-	entries, err := supervisor.Inspect(string(a.dir), ids...)
-	if errors.Is(err, unix.EACCES) || errors.Is(err, unix.ENOTDIR) {
-		err = a.explainDial(err)
-	}
-	return ipc.Status{IDs: entries}, err
 }
 
 func printTable(w io.Writer, entries []ipc.Entry) {

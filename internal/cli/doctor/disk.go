@@ -31,7 +31,7 @@ func (e exam) directory() Finding {
 		return broken(fmt.Sprintf("cannot use %s: %v", site, err), another)
 	case info.Mode&unix.S_IFMT != unix.S_IFDIR:
 		return broken(site+" is not a directory", another)
-	case e.Status.Daemon != nil || e.unit != nil:
+	case e.Status.Daemon != nil || e.silent != nil || e.unit != nil:
 	case exists && int(info.Uid) != os.Geteuid() && info.Uid != 0:
 		return broken(fmt.Sprintf("%s belongs to uid %d, and has no daemon", site, info.Uid), "run holdfast as that user, or "+another)
 	case unix.Access(site, unix.W_OK) != nil:

@@ -52,6 +52,8 @@ type exam struct {
 	Subject
 	// unit is nil unless systemd runs and has a unit for Dir.
 	unit *systemctl.Unit
+	// silent is a daemon that runs but has not answered. Status.Daemon is then nil.
+	silent *ipc.Daemon
 }
 
 // Examine runs every check.
@@ -59,6 +61,9 @@ func Examine(ctx context.Context, subject Subject) Report {
 	e := exam{Subject: subject}
 	if unit, found := systemctl.Find(subject.Dir); found {
 		e.unit = &unit
+	}
+	if daemon := e.Status.Daemon; daemon != nil && daemon.Unresponsive {
+		e.silent, e.Status.Daemon = daemon, nil
 	}
 	report := Report{Healthy: true}
 	add := func(check string, finding Finding) {
@@ -76,7 +81,7 @@ func Examine(ctx context.Context, subject Subject) Report {
 	add("hole-punching", e.holePunching())
 	add("free-space", e.freeSpace())
 	// A unit's daemon does not inherit this process's limits.
-	if e.Status.Daemon != nil || e.unit == nil {
+	if e.Status.Daemon != nil || e.unit == nil && e.silent == nil {
 		add("open-files", e.openFiles())
 		add("processes", e.processes())
 	}

@@ -67,6 +67,8 @@ func (e exam) tracking() Finding {
 	}
 	var why string
 	switch daemon := e.Status.Daemon; {
+	case e.silent != nil:
+		return okf("not checked: the daemon does not answer")
 	case daemon != nil && daemon.Tracking == host.TrackCgroup:
 		return okf("cgroup: the daemon has a cgroup to write, and no process escapes a tree")
 	case daemon != nil && obstacle != nil && e.unit == nil:

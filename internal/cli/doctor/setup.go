@@ -12,7 +12,6 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
-	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/service"
@@ -46,7 +45,7 @@ func (e exam) units(ctx context.Context) Finding {
 	case err != nil:
 		return warning(err.Error(), "run `"+manager.Command("status", systemctl.Socket)+"` as root")
 	case strings.Contains(shown, "ActiveState=failed") || strings.Contains(service, "SubState=auto-restart"):
-		return broken("a unit has failed", manager.Command("status", systemctl.Socket, systemctl.Service)+" shows why")
+		return broken("a unit has failed", "`"+manager.Journal()+"` shows why")
 	case strings.Contains(shown, "NeedDaemonReload=yes"):
 		return warning("the units have changed since systemd read them", manager.Command("daemon-reload"))
 	case !e.unit.Enabled || !strings.Contains(socket, "ActiveState=active"):
@@ -88,13 +87,20 @@ func (e exam) daemon() Finding {
 	if refusal, ok := errors.AsType[*ipc.Error](e.StatusErr); ok && refusal.Kind == ipc.KindDenied {
 		return broken(refusal.Message, "run holdfast as the daemon's user, or join its access group")
 	}
+	if refusal, ok := errors.AsType[*ipc.Error](e.StatusErr); ok && refusal.Kind == ipc.KindUnavailable {
+		return broken(refusal.Message, "mend that, or have the daemon's owner replace it, which leaves the children running")
+	}
 	if e.StatusErr != nil {
 		return broken("cannot read the status: "+e.StatusErr.Error(), "mend the state directory, or choose another with --dir")
 	}
 	if e.Status.Daemon != nil {
 		return okf("pid %d answers", e.Status.Daemon.PID)
 	}
-	if running, _ := daemon.Running(e.Dir); running {
+	if e.silent != nil && e.silent.PID != 0 {
+		return broken(fmt.Sprintf("pid %d runs but does not answer: it is paused or stuck", e.silent.PID),
+			fmt.Sprintf("`kill -CONT %d` resumes it, and `kill -KILL %[1]d` ends it and leaves the children running", e.silent.PID))
+	}
+	if e.silent != nil {
 		return broken("a process holds "+e.Dir.DaemonLock()+" but does not answer", "end that process, which leaves the children running; fuser(1) names it")
 	}
 	if unwatched := len(e.Status.IDs) - e.count(ipc.StateDormant); unwatched > 0 {

@@ -44,6 +44,14 @@ func (m Manager) Command(args ...string) string {
 	return "systemctl " + strings.Join(args, " ")
 }
 
+// Journal is the command line that shows the end of the daemon's log.
+func (m Manager) Journal() string {
+	if m == User {
+		return "journalctl --user -e -u " + Service
+	}
+	return "journalctl -e -u " + Service
+}
+
 // Run runs systemctl, and returns what it printed even if it failed.
 func (m Manager) Run(ctx context.Context, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)

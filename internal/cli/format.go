@@ -17,11 +17,13 @@ func (a *app) fmtCommand() *cobra.Command {
 		Short: "Format service or flow files in place",
 		Long: `Rewrite the file at PATH, or the *.hcl files in that folder, in HCL's usual
 layout as UTF-8 with LF line ends, and list those that changed. A file is
-replaced in one step, and keeps its mode and owner.
+replaced in one step, and keeps its mode and owner. A PATH of - reads one file
+from stdin, and prints it formatted.
 
 If any file has a syntax error, none is changed and the exit code is 2.`,
 		Example: `  holdfast fmt /etc/holdfast
-  holdfast fmt --check deploy/`,
+  holdfast fmt --check deploy/
+  holdfast fmt - <deploy.hcl`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return a.formatFiles(args[0], check) },
 	}
@@ -30,13 +32,16 @@ If any file has a syntax error, none is changed and the exit code is 2.`,
 }
 
 func (a *app) formatFiles(path string, check bool) error {
-	sources, _, err := readFiles(path)
+	sources, _, err := a.readFiles(path)
 	if err != nil {
 		return a.badFiles(err)
 	}
 	formatted, err := hclfile.Format(sources)
 	if err != nil {
 		return a.badFiles(err)
+	}
+	if path == stdinPath && !check {
+		return a.printFormatted(sources[0], formatted[0])
 	}
 	changed := []string{}
 	for i, source := range sources {
@@ -62,4 +67,19 @@ func (a *app) formatFiles(path string, check bool) error {
 		return exitUsage
 	}
 	return nil
+}
+
+func (a *app) printFormatted(source hclfile.Source, formatted []byte) error {
+	if !a.json {
+		_, err := a.stdout.Write(formatted)
+		return err
+	}
+	result := struct {
+		Changed []string `json:"changed"`
+		Text    string   `json:"text"`
+	}{[]string{}, string(formatted)}
+	if !bytes.Equal(formatted, source.Content) {
+		result.Changed = append(result.Changed, source.Name)
+	}
+	return printJSON(a, result)
 }

@@ -3,25 +3,22 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"io"
+	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
-	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
-	"github.com/holdfast/holdfast/internal/lang/keys"
-	"github.com/holdfast/holdfast/internal/lang/service"
+	"github.com/holdfast/holdfast/internal/lang/validate"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 // verdict is the JSON of validate, and of any command that is given bad files.
 type verdict struct {
 	Valid bool `json:"valid"`
-	// Kind is "services" or "flow".
-	Kind     string             `json:"kind,omitempty"`
-	Services []string           `json:"services,omitempty"`
-	Steps    int                `json:"steps,omitempty"`
+	validate.Summary
 	Error    *ipc.Error         `json:"error,omitempty"`
 	Problems []*hclfile.Problem `json:"problems"`
 }
@@ -33,7 +30,8 @@ func (a *app) validateCommand() *cobra.Command {
 		Short: "Check service files or a flow",
 		Long: `Check the file at PATH, or the *.hcl files in that folder, and show every
 mistake with its file and line. Their blocks tell whether they are service files
-or a flow. Nothing runs, and the daemon is not used.
+or a flow. Nothing runs, and the daemon is not used. A PATH of - reads one
+file from stdin, as if it lay in the working directory.
 
 Exits 0 if they are valid, and 2 if not.`,
 		Example: `  holdfast validate /etc/holdfast && holdfast reload
@@ -44,18 +42,18 @@ Exits 0 if they are valid, and 2 if not.`,
 			if err != nil {
 				return err
 			}
-			result, err := validate(args[0], vars)
+			result, err := a.validate(args[0], vars)
 			if err != nil {
 				return a.badFiles(err)
 			}
 			if a.json {
-				return printJSON(a, result)
+				return printJSON(a, verdict{Valid: true, Summary: result, Problems: []*hclfile.Problem{}})
 			}
 			summary := counted(len(result.Services), "service")
 			if result.Kind == "flow" {
 				summary = "a flow of " + counted(result.Steps, "step")
 			}
-			_, err = fmt.Fprintf(a.stdout, "%s is valid: %s\n", shell.Printable(args[0]), summary)
+			_, err = fmt.Fprintf(a.stdout, "%s is valid: %s\n", shell.Printable(pathName(args[0])), summary)
 			return err
 		},
 	}
@@ -63,54 +61,43 @@ Exits 0 if they are valid, and 2 if not.`,
 	return command
 }
 
-func validate(path string, vars map[string]string) (verdict, error) {
-	sources, dir, err := readFiles(path)
+func (a *app) validate(path string, vars map[string]string) (validate.Summary, error) {
+	sources, dir, err := a.readFiles(path)
 	if err != nil {
-		return verdict{}, err
+		return validate.Summary{}, err
 	}
 	if !slices.ContainsFunc(sources, func(source hclfile.Source) bool { return len(source.Content) > 0 }) {
-		return verdict{}, fmt.Errorf("there is nothing to check: %s is empty", path)
+		return validate.Summary{}, fmt.Errorf("there is nothing to check: %s is empty", pathName(path))
 	}
-	result := verdict{Valid: true, Problems: []*hclfile.Problem{}}
-	if len(vars) > 0 || isFlow(sources) {
-		graph, err := flow.Outline(flow.Sources{Dir: dir, Files: sources}, vars)
-		if err != nil {
-			return verdict{}, err
-		}
-		result.Kind, result.Steps = "flow", len(graph.Steps)
-		return result, nil
+	return validate.Files(sources, dir, vars)
+}
+
+// stdinPath is the PATH that stands for stdin.
+const stdinPath = "-"
+
+func pathName(path string) string {
+	if path == stdinPath {
+		return "<stdin>"
 	}
-	services, err := service.Compile(sources, dir)
-	if err != nil {
-		return verdict{}, err
-	}
-	result.Kind, result.Services = "services", services.Names()
-	return result, nil
+	return path
 }
 
 // readFiles refuses a folder with no files, which is most likely the wrong one.
-func readFiles(path string) (sources []hclfile.Source, dir string, err error) {
+func (a *app) readFiles(path string) (sources []hclfile.Source, dir string, err error) {
+	if path == stdinPath {
+		// The parser refuses the one byte too many.
+		content, err := io.ReadAll(io.LimitReader(a.stdin, hclfile.MaxSize+1))
+		if err != nil {
+			return nil, "", fmt.Errorf("cannot read stdin: %w", err)
+		}
+		dir, err = os.Getwd()
+		return []hclfile.Source{{Name: pathName(path), Content: content}}, dir, err
+	}
 	sources, dir, err = hclfile.Read(path)
 	if err == nil && len(sources) == 0 {
 		err = fmt.Errorf("there are no *.hcl files in %s: name a file, or the folder that holds them", path)
 	}
 	return sources, dir, err
-}
-
-// isFlow goes by the first block that only one of the two languages has. A
-// task or wait that has strayed out of its formula counts.
-func isFlow(sources []hclfile.Source) bool {
-	for _, source := range sources {
-		for block := range hclfile.BlockTypes(source) {
-			if keys.ServiceFile.Block(block) != nil {
-				return false
-			}
-			if keys.FlowFile.Block(block) != nil || block == "task" || block == "wait" {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 // badFiles reports an error from reading or checking files, and exits 2.

@@ -20,7 +20,7 @@ func TestLanguageManualsAreValid(t *testing.T) {
 			if err := os.WriteFile(path, []byte(example), 0o600); err != nil {
 				t.Fatal(err)
 			}
-			if _, err := validate(path, nil); err != nil {
+			if _, err := new(app).validate(path, nil); err != nil {
 				t.Errorf("%s: %v", page, err)
 			}
 		}

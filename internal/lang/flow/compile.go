@@ -64,7 +64,11 @@ func compile(sources Sources, vars map[string]string, needValues bool) (*Graph, 
 	if err != nil {
 		return nil, err
 	}
-	c := newCompiler(report, sources.Dir)
+	return newCompiler(report, sources.Dir).compile(bodies, vars, needValues)
+}
+
+func (c *compiler) compile(bodies []*hclsyntax.Body, vars map[string]string, needValues bool) (*Graph, error) {
+	report := c.Report
 	blocks := map[string][]*hclsyntax.Block{}
 	for _, body := range bodies {
 		c.Allow(body, keys.FlowFile)

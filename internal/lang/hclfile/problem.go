@@ -26,7 +26,8 @@ type Problem struct {
 	// Snippet is the line of source, made printable and cut if it is long.
 	Snippet string `json:"snippet,omitempty"`
 
-	underline string
+	underline  string
+	start, end int
 }
 
 // Problems is the error for files that have mistakes, in the order of the text.

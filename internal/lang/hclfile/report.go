@@ -31,6 +31,7 @@ func (r *Report) Addf(at hcl.Range, format string, args ...any) *Problem {
 		File: at.Filename, Line: at.Start.Line, Column: at.Start.Column,
 		EndLine: at.End.Line, EndColumn: at.End.Column,
 		Message: fmt.Sprintf(format, args...),
+		start:   at.Start.Byte, end: at.End.Byte,
 	}
 	if len(r.problems.List) == maxProblems {
 		r.problems.Omitted++

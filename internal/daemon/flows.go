@@ -93,3 +93,12 @@ func (f *flows) interrupt() error {
 	f.close()
 	return f.engine.Interrupt()
 }
+
+// interruptRuns is interrupt for the stop hook, which has no engine.
+func (d *daemon) interruptRuns() error {
+	documents, err := store.NewRegistry().Open(store.File, filepath.Join(d.Dir.Flows(), "store"))
+	if err != nil {
+		return err
+	}
+	return run.Interrupt(documents, task.Runner{Dir: d.Dir, Log: d.log})
+}

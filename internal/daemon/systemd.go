@@ -79,6 +79,9 @@ func StopChildren(ctx context.Context, options Options) error {
 	d := &daemon{Options: options, log: newLogger(os.Stderr), history: history.NewWriter(options.Dir.History(), history.FileLimit)}
 	defer d.history.Close()
 	_ = d.services.load(d.Config) // stopping needs only the records
+	if err := d.interruptRuns(); err != nil {
+		d.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
+	}
 	record := func(event ipc.Event) {
 		_ = d.history.Append(event) // the log has it regardless
 		d.logEvent(event)

@@ -101,6 +101,11 @@ func (e *Engine) Interrupt() error {
 	return err
 }
 
+// Interrupt is Engine.Interrupt for when no engine is open. It resumes no run.
+func Interrupt(documents store.Store, runner task.Runner) error {
+	return (&Engine{options: Options{Store: documents, Runner: runner}, ledger: ledger.Ledger{Store: documents}}).Interrupt()
+}
+
 // SetRetention changes how long runs are kept, those that have ended included.
 func (e *Engine) SetRetention(retention time.Duration) {
 	if e.retention.Swap(int64(retention)) != int64(retention) {

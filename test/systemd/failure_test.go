@@ -66,3 +66,15 @@ func TestRemovalLetsNoCallerWakeADaemon(t *testing.T) {
 	check.Same(t, "the state", m.Entry("a").State, ipc.StateDormant)
 	check.Same(t, "the number of starts", len(m.Noted("start")), 1)
 }
+
+func TestATaskThatTheHookStopsHasNotSucceeded(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("flow.hcl", `formula "f" {
+		task "half" { command = "trap 'exit 0' TERM; sleep 600 & touch begun; wait" }
+	}`)
+	run := strings.TrimSpace(k.Expect(0, "flow", "run", "--detach", "flow.hcl").Stdout)
+	testkit.AwaitFile(t, k.Path("begun"))
+	k.Expect(0, "shutdown")
+	k.Expect(0, "systemd", "stopped", "--always")
+	check.Mentions(t, k.Expect(3, "flow", "watch", run).Stdout, "told to stop")
+}

@@ -38,6 +38,13 @@ func Parallel(t *testing.T) *Kit {
 	return New(t)
 }
 
+// Using returns a view of the Kit whose commands run another build of holdfast.
+func (k *Kit) Using(binary string) *Kit {
+	other := *k
+	other.holdfast = binary
+	return &other
+}
+
 // ServedBy asks the test child at socket for its pid.
 func ServedBy(t testing.TB, socket string) int {
 	t.Helper()

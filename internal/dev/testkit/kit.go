@@ -35,6 +35,8 @@ type Kit struct {
 	// User, if set, is who runs the commands.
 	User *syscall.Credential
 
+	// holdfast, if set, is run in place of the binary under test.
+	holdfast string
 	// cgroup, if set, is where commands start.
 	cgroup *os.File
 	shared *shared
@@ -168,7 +170,9 @@ func (k *Kit) Environ() []string {
 
 // Command prepares a program to run in the Kit; "holdfast" is the one under test.
 func (k *Kit) Command(program string, args ...string) *exec.Cmd {
-	if _, err := os.Stat(filepath.Join(bin, program)); err == nil {
+	if program == "holdfast" && k.holdfast != "" {
+		program = k.holdfast
+	} else if _, err := os.Stat(filepath.Join(bin, program)); err == nil {
 		program = filepath.Join(bin, program)
 	}
 	command := exec.CommandContext(k.shared.ctx, program, args...)

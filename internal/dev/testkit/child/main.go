@@ -37,6 +37,7 @@ func main() {
 	chatter := flag.Bool("chatter", false, "print numbered lines without end")
 	handOver := flag.String("hand-over", "", "once this file exists, give the socket to a fork, whose pid goes in the file heir")
 	dial := flag.String("dial", "", "only print what the child at this socket answers")
+	family := familyFlags()
 	flag.Parse()
 	if *dial != "" {
 		conn, err := net.Dial("unix", *dial)
@@ -46,24 +47,30 @@ func main() {
 		return
 	}
 
-	self, err := proc.Identify(os.Getpid())
-	check(err)
-	note := func(what string) {
+	family.shed()
+	noteOf := func(what string, pid int) {
+		process, err := proc.Identify(pid)
+		check(err)
 		file, err := os.OpenFile(filepath.Join(*evidence, "journal"), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o666)
 		check(err)
 		defer file.Close()
-		_, err = fmt.Fprintf(file, "%s %d %d %s\n", what, self.PID, self.Start, *id)
+		_, err = fmt.Fprintf(file, "%s %d %d %s%s\n", what, pid, process.Start, *id, family.origin())
 		check(err)
 	}
+	note := func(what string) { noteOf(what, os.Getpid()) }
 	terms := make(chan os.Signal, 1)
 	signal.Notify(terms, unix.SIGTERM)
-	// A bare descriptor, which no finalizer closes.
-	lock, err := unix.Open(filepath.Join(*evidence, ident.Hash(*id)+".lock"), unix.O_RDONLY|unix.O_CREAT, 0o666)
-	check(err)
-	if unix.Flock(lock, unix.LOCK_EX|unix.LOCK_NB) != nil {
-		note("overlap")
+	// A fork has its parent's lock and listener.
+	fd := family.inherited
+	if fd < 0 {
+		// A bare descriptor, which no finalizer closes.
+		lock, err := unix.Open(filepath.Join(*evidence, ident.Hash(*id)+".lock"), unix.O_RDONLY|unix.O_CREAT, 0o666)
+		check(err)
+		if unix.Flock(lock, unix.LOCK_EX|unix.LOCK_NB) != nil {
+			note("overlap")
+		}
+		note("start")
 	}
-	note("start")
 	go func() {
 		for range terms {
 			note("term")
@@ -86,13 +93,17 @@ func main() {
 	time.Sleep(*delay)
 	await(*bindGate)
 	var listener net.Listener
+	var err error
 	if *tcp != "" {
 		listener, err = net.Listen("tcp", *tcp)
 	} else {
-		fd, _ := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)
-		check(unix.Bind(fd, &unix.SockaddrUnix{Name: *socket}))
-		await(*listenGate)
-		check(unix.Listen(fd, *backlog))
+		if fd < 0 {
+			fd, _ = unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+			check(unix.Bind(fd, &unix.SockaddrUnix{Name: *socket}))
+			await(*listenGate)
+			check(unix.Listen(fd, *backlog))
+		}
+		family.grow(fd, noteOf)
 		listener, err = net.FileListener(os.NewFile(uintptr(fd), "socket"))
 	}
 	check(err)

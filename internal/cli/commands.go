@@ -8,7 +8,7 @@ func (a *app) commands() []*cobra.Command {
 		a.statusCommand(), a.resolveCommand(), a.logsCommand(), a.eventsCommand(), a.pruneCommand(),
 		a.systemdCommand(), a.doctorCommand(), a.completionCommand(),
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),
-		a.validateCommand(), a.fmtCommand(),
+		a.validateCommand(), a.fmtCommand(), a.lspCommand(),
 		a.flowCommand(), a.waitCommand(),
 	}
 }

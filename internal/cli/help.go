@@ -19,7 +19,7 @@ func addGrouped(root *cobra.Command, commands []*cobra.Command) {
 	}{
 		{"Run processes", []string{"ensure", "start", "exec", "stop", "restart"}},
 		{"Look and repair", []string{"status", "logs", "events", "wait", "resolve", "prune"}},
-		{"Services and flows", []string{"validate", "fmt", "reload", "flow"}},
+		{"Services and flows", []string{"validate", "fmt", "lsp", "reload", "flow"}},
 		{"Set up", []string{"daemon", "shutdown", "systemd", "doctor", "completion", "version"}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})

@@ -1,0 +1,171 @@
+package lsp
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+)
+
+// JSON-RPC is spoken here directly. The libraries for it hang up on a message
+// that they cannot read, where this server must answer with an error and go on.
+
+// maxMessage leaves room for the largest file and its escapes.
+const maxMessage = 2 * hclfile.MaxSize
+
+// The codes of errors.
+const (
+	codeParse          = -32700
+	codeInvalidRequest = -32600
+	codeUnknownMethod  = -32601
+	codeInvalidParams  = -32602
+	codeInternal       = -32603
+	codeNotInitialized = -32002
+	codeFailed         = -32803
+)
+
+type failure struct {
+	Code    int    `json:"code"`
+	Message string `json:"message"`
+}
+
+func failf(code int, format string, args ...any) *failure {
+	return &failure{code, fmt.Sprintf(format, args...)}
+}
+
+// message is a request, or without an ID a notification.
+type message struct {
+	ID     json.RawMessage
+	Method string
+	Params json.RawMessage
+	// Result and Error mark a response, which needs no answer.
+	Result, Error json.RawMessage
+
+	// refusal is the answer to something that was not a message.
+	refusal *failure
+	// afterLostEdit says that a change to some document could not be read.
+	afterLostEdit bool
+}
+
+// reader finds the messages in a stream. After a fault it looks for the next
+// header rather than trust a length. A body cannot pass for one, since JSON has
+// no line end inside a string.
+type reader struct {
+	in       *bufio.Reader
+	lostEdit bool
+}
+
+func (r *reader) next() (message, error) {
+	length, refusal, err := r.header()
+	if err != nil || refusal != nil {
+		return message{refusal: refusal}, err
+	}
+	body := make([]byte, length)
+	if _, err := io.ReadFull(r.in, body); err != nil {
+		return message{}, err
+	}
+	m := decode(body)
+	if m.refusal != nil {
+		r.skip(body)
+	}
+	m.afterLostEdit, r.lostEdit = r.lostEdit, false
+	return m, nil
+}
+
+func decode(body []byte) (m message) {
+	err := json.Unmarshal(body, &m)
+	_, badSyntax := errors.AsType[*json.SyntaxError](err)
+	switch {
+	case badSyntax:
+		m.refusal = failf(codeParse, "the message is not JSON: %v", err)
+	case len(m.ID) > 0 && bytes.ContainsAny(m.ID[:1], "{[tf"):
+		m.ID, m.refusal = nil, failf(codeInvalidRequest, "a request's id must be a number or a string")
+	case err != nil, m.Method == "" && m.Result == nil && m.Error == nil:
+		m.refusal = failf(codeInvalidRequest, "a message must be one object with a method")
+	}
+	return m
+}
+
+// header reads up to a body, and returns its length.
+func (r *reader) header() (length int, _ *failure, _ error) {
+	const name = "content-length:"
+	written, found, begun := "", false, false
+	for {
+		line, err := r.line()
+		if err != nil {
+			return 0, nil, err
+		}
+		if len(line) == 0 && found {
+			break
+		} else if len(line) == 0 && begun {
+			return 0, failf(codeParse, "the header has no Content-Length"), nil
+		}
+		// What came before may have had no line end.
+		if at := bytes.LastIndex(line, []byte(name)); at >= 0 {
+			written, found = string(bytes.TrimSpace(line[at+len(name):])), true
+		}
+		begun = len(line) > 0
+	}
+	length, err := strconv.Atoi(written)
+	switch {
+	case length > maxMessage:
+		return 0, failf(codeInvalidRequest, "the message is too large: the limit is %d MiB", maxMessage>>20), nil
+	case err != nil || length < 0:
+		return 0, failf(codeParse, "the Content-Length %q is not a number of bytes", written), nil
+	}
+	return length, nil, nil
+}
+
+// line returns the end of the next line, which is all of a header's, in lower case.
+func (r *reader) line() ([]byte, error) {
+	const kept = 200
+	var line []byte
+	for {
+		part, err := r.in.ReadSlice('\n')
+		line = append(line, part...)
+		r.skip(line)
+		line = line[max(0, len(line)-kept):]
+		if !errors.Is(err, bufio.ErrBufferFull) {
+			return bytes.ToLower(bytes.TrimSpace(line)), err
+		}
+	}
+}
+
+// skip notes whether text that will not be acted on was meant to change a document.
+func (r *reader) skip(text []byte) {
+	r.lostEdit = r.lostEdit || bytes.Contains(text, []byte(`didChange"`))
+}
+
+// writer keeps its first error, which ends the server.
+type writer struct {
+	out io.Writer
+	err error
+}
+
+func (w *writer) reply(id json.RawMessage, result any, failed *failure) {
+	if failed != nil {
+		w.send(map[string]any{"id": id, "error": failed})
+	} else {
+		w.send(map[string]any{"id": id, "result": result})
+	}
+}
+
+func (w *writer) notify(method string, params any) {
+	w.send(map[string]any{"method": method, "params": params})
+}
+
+func (w *writer) send(fields map[string]any) {
+	if w.err != nil {
+		return
+	}
+	fields["jsonrpc"] = "2.0"
+	var body []byte
+	if body, w.err = json.Marshal(fields); w.err == nil {
+		_, w.err = fmt.Fprintf(w.out, "Content-Length: %d\r\n\r\n%s", len(body), body)
+	}
+}

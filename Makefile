@@ -44,6 +44,7 @@ bench: build
 docs:
 	go run ./internal/dev/gendocs -reference docs/cli.md -keys .
 
+# Needs dpkg-deb. With npm it also builds the VS Code extension.
 dist:
 	VERSION='$(VERSION)' sh packaging/dist.sh
 

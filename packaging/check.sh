@@ -1,7 +1,7 @@
 #!/bin/sh
 # Checks that what a user installs works away from the checkout: the binaries of
 # the .deb and the tarball, and one from `go install` of the last commit. It
-# installs nothing, and needs git, redis-server and what dist.sh does.
+# installs nothing, and needs git, redis-server, unzip and what dist.sh does.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -48,6 +48,14 @@ for file in lib/systemd/system/holdfast.socket lib/systemd/user/holdfast.service
 done
 go version -m "$work/deb/usr/bin/holdfast" | grep -q CGO_ENABLED=0 || fail "the binary is not static"
 first_line "$work/deb/usr/bin" "the .deb"
+
+if command -v npm >/dev/null; then
+	unzip -q "$work"/dist/*.vsix -d "$work/vsix"
+	extension=$work/vsix/extension
+	cmp "$extension/holdfast.tmLanguage" editors/holdfast.tmbundle/Syntaxes/holdfast.tmLanguage || fail "the .vsix has another grammar"
+	node test/editors/testdata/activate.js "$extension" "$work/deb/usr/bin/holdfast" || fail "the .vsix does not start the server"
+	echo "ok: the .vsix"
+fi
 
 mkdir "$work/tarball"
 tar -xzf "$work"/dist/*.tar.gz -C "$work/tarball" --strip-components=1

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Builds a static binary, a tarball and a .deb for each architecture. `make dist`
-# runs it with VERSION set. It needs Go, GNU tar and dpkg-deb.
+# runs it with VERSION set. It needs Go, GNU tar and dpkg-deb. With npm it also
+# builds the VS Code extension.
 #
 #   ARCHES  default "amd64 arm64"
 #   DIST    where they go, default dist
@@ -91,5 +92,10 @@ for arch in $ARCHES; do
 	tarball
 	deb
 done
+if command -v npm >/dev/null; then
+	sh packaging/vsix.sh "$DIST/holdfast_$version.vsix"
+else
+	echo "npm is not installed, so the VS Code extension is left out" >&2
+fi
 cd "$DIST"
 sha256sum holdfast_* | tee SHA256SUMS

@@ -10,6 +10,7 @@ import (
 	"github.com/rogpeppe/go-internal/diff"
 
 	"github.com/holdfast/holdfast/internal/cli"
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 )
 
@@ -32,6 +33,17 @@ func TestKeysAreCurrent(t *testing.T) {
 		if written, err := os.ReadFile(path); err != nil || string(written) != current {
 			t.Errorf("run `make docs`: %v\n%s", err, diff.Diff(path, written, "the keys", []byte(current)))
 		}
+	}
+}
+
+// TestKeysAreCurrent holds the groups to the language, if the grammar has them.
+func TestTheGrammarTakesItsKeywordsFromTheLanguage(t *testing.T) {
+	grammar, err := os.ReadFile(filepath.Join("../../..", grammarPath))
+	check.NoError(t, err)
+	for group, word := range map[string]string{"blocks": "health_gate", "predicates": "until", "measures": "kill_grace"} {
+		_, rest, _ := strings.Cut(string(grammar), "(?#"+group+")(")
+		words, _, _ := strings.Cut(rest, ")")
+		check.Mentions(t, words, word)
 	}
 }
 

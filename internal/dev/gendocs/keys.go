@@ -17,6 +17,9 @@ import (
 
 func writeKeys(root string) error {
 	files, err := keyFiles(root)
+	if err != nil {
+		return err
+	}
 	for path, text := range files {
 		err = errors.Join(err, os.WriteFile(path, []byte(text), 0o644))
 	}
@@ -52,7 +55,10 @@ func keyFiles(root string) (map[string]string, error) {
 			problems = errors.Join(problems, fmt.Errorf("no page lists the keys of %s: add <!-- keys: PARENT.%[1]s --> and <!-- end keys --> to one, on two lines", block.Name))
 		}
 	}
-	return files, problems
+	path := filepath.Join(root, grammarPath)
+	grammar, err := os.ReadFile(path)
+	files[path] = withKeywords(string(grammar))
+	return files, errors.Join(problems, err)
 }
 
 func findBlock(path string) *keys.Block {

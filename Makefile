@@ -7,8 +7,9 @@ LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/base/version.stamp
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TESTFLAGS ?=
 KILLS ?= 2000
+CASES ?=
 
-.PHONY: build install test lint demo torture bench docs dist clean
+.PHONY: build install test lint demo torture test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -35,6 +36,10 @@ demo: build
 # Root adds cgroup tracking and a second user.
 torture:
 	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS)
+
+# Boots an emulated Debian, for all of test/vm/cases or for CASES. It needs root, QEMU and mmdebstrap.
+test-vm:
+	bash test/vm/run.sh $(CASES)
 
 # Compares with the peers that are installed: s6, runit and supervisor.
 bench: build

@@ -3,8 +3,9 @@ package lsp
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
+
+	"github.com/zclconf/go-cty/cty"
 
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
@@ -54,15 +55,27 @@ func (c *cursor) names() *flow.Description {
 	return c.described
 }
 
-// typeOf follows a path from the cursor, where the members of the block around
-// it, such as a formula's tasks, need no prefix.
-func (c *cursor) typeOf(path []string) flow.Type {
-	found, top := c.names().Names, c.block.top()
-	if local := found.Member(top.name).Member(c.label(top)); slices.Contains(local.Members(), path[0]) && top.block != nil && top.block.Block(path[0]) != nil {
-		found = local
+// formula returns the name of the formula that a node is in or adds to, if any.
+func (d *document) formula(n *node) string {
+	if top := n.top(); top.block == keys.Formula || top.block != nil && labelled(top.block) == keys.Formula.Name {
+		return d.label(top)
 	}
-	for _, name := range path {
-		found = found.Member(name)
+	return ""
+}
+
+// qualified puts formula.NAME before a path that names a step of the formula around n.
+func (d *document) qualified(n *node, path []string) []string {
+	if formula := d.formula(n); formula != "" && len(path) > 0 && keys.Formula.Block(path[0]) != nil {
+		return append([]string{keys.Formula.Name, formula}, path...)
+	}
+	return path
+}
+
+// typeOf follows a path from the cursor.
+func (c *cursor) typeOf(path []string) flow.Type {
+	found := c.names().Names
+	for _, name := range c.qualified(c.block, path) {
+		found = found.Member(cty.NormalizeString(name))
 	}
 	return found
 }

@@ -53,23 +53,20 @@ func (c *cursor) pathAtPoint() []string {
 
 // declaration finds the block or key that a path begins with, and returns the rest of the path.
 func (c *cursor) declaration(path []string) (*document, *node, []string) {
-	return c.declarationFrom(c.document, c.block.top(), path)
-}
-
-func (c *cursor) declarationFrom(from *document, top *node, path []string) (*document, *node, []string) {
-	if len(path) < 2 {
-		return nil, nil, nil
-	}
-	if n := from.member(top, path); n != nil {
-		return from, n, path[2:]
-	}
+	path = c.qualified(c.block, path)
 	for _, d := range c.unit.documents {
 		n := d.member(d.root, path)
 		if n == nil {
 			continue
 		}
-		if inner := d.member(n, path[2:]); inner != nil {
-			return d, inner, path[4:]
+		// The key of an instance may come between a formula and its step.
+		for rest := path[2:]; len(rest) > 0 && len(rest) >= len(path)-3; rest = rest[1:] {
+			if inner := d.member(n, rest); inner != nil {
+				return d, inner, rest[2:]
+			}
+		}
+		if len(path) > 3 && n.block == keys.Formula {
+			break // It is a step that does not exist.
 		}
 		return d, n, path[2:]
 	}
@@ -111,7 +108,7 @@ func (c *cursor) field(d *document, n *node, path []string) (*document, span, bo
 		if i < 0 {
 			break
 		}
-		d, n, _ = c.declarationFrom(d, n.top(), d.reference(n.children[i].value).names())
+		d, n, _ = c.declaration(d.qualified(n, d.reference(n.children[i].value).names()))
 	}
 	return nil, span{}, false
 }

@@ -202,16 +202,15 @@ func (c *cursor) completeMember(key *keys.Key, r reference, i int) []completion 
 
 // allows leaves out the paths that exist but make no sense in the key.
 func (c *cursor) allows(key *keys.Key, path []string) bool {
-	top := c.block.top()
-	self, whole := []string{c.block.name, c.label(c.block)}, 2
-	if path[0] == top.name && c.block != top {
-		self, whole = append([]string{top.name, c.label(top)}, self...), 4
-	}
+	isStep := func(name string) bool { return keys.Formula.Block(name) != nil }
+	self := c.qualified(c.block, []string{c.block.name, c.label(c.block)})
 	switch target := c.target(); {
-	case slices.Equal(path, self):
+	case slices.Equal(c.qualified(c.block, path), self):
 		return false
 	case key.Type == keys.Reference || key.Type == keys.References:
-		return len(path) <= whole
+		// These name a whole formula, probe or step, and only a step names a step.
+		inFormula := path[0] == keys.Formula.Name && c.block.depth > 1
+		return len(path) == 2 || inFormula && !slices.ContainsFunc(path[2:max(2, len(path)-2)], isStep)
 	case key.Type == keys.Predicate && target != nil && target[0].name == path[0]:
 		shared := min(len(path), len(target))
 		return slices.Equal(path[:shared], target[:shared].names())

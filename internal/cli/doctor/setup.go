@@ -12,6 +12,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
+	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/service"
@@ -100,7 +101,7 @@ func (e exam) daemon() Finding {
 		return broken(fmt.Sprintf("pid %d runs but does not answer: it is paused or stuck", e.silent.PID),
 			fmt.Sprintf("`kill -CONT %d` resumes it, and `kill -KILL %[1]d` ends it and leaves the children running", e.silent.PID))
 	}
-	if e.silent != nil {
+	if running, _ := daemon.Running(e.Dir); running || e.silent != nil {
 		return broken("a process holds "+e.Dir.DaemonLock()+" but does not answer", "end that process, which leaves the children running; fuser(1) names it")
 	}
 	if unwatched := len(e.Status.IDs) - e.count(ipc.StateDormant); unwatched > 0 {

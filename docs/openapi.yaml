@@ -168,6 +168,9 @@ paths:
     get:
       operationId: listRuns
       summary: List the runs
+      parameters:
+        - {name: label, in: query, description: "K=V. A run must have every one.", schema: {$ref: "#/components/schemas/Strings"}}
+        - {name: state, in: query, description: A run must be in one of them., schema: {$ref: "#/components/schemas/Strings"}}
       responses:
         "200":
           description: Oldest first.
@@ -189,6 +192,7 @@ paths:
     get:
       operationId: showRun
       summary: Show a run and its steps
+      description: A trace ID may stand for the run.
       parameters: [$ref: "#/components/parameters/run"]
       responses:
         "200":
@@ -243,14 +247,16 @@ paths:
       operationId: retryRun
       summary: Begin a new run that reuses what succeeded in this one
       parameters: [$ref: "#/components/parameters/run", $ref: "#/components/parameters/traceparent"]
+      requestBody:
+        content: {application/json: {schema: {$ref: "#/components/schemas/RetryRequest"}}}
       responses:
         "200": {$ref: "#/components/responses/RunStarted"}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/callbacks/{callback}:
     post:
       operationId: completeCallback
-      summary: Record the result of an async task
-      description: The only route that is also served over TCP, where a `callbacks` block says. The body may be 1 MiB.
+      summary: Record the result or the progress of an async task
+      description: Also served over TCP, where a `callbacks` block says. The body may be 1 MiB.
       security: [callbackToken: []]
       parameters:
         - {name: callback, in: path, required: true, description: The task's $HOLDFAST_CALLBACK_ID., schema: {type: string}}
@@ -261,6 +267,18 @@ paths:
         "200":
           description: Sent once the result is on disk.
           content: {application/json: {schema: {$ref: "#/components/schemas/CallbackReceipt"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/handles/{handle}:
+    get:
+      operationId: glimpseRun
+      summary: Read a run's state and outputs
+      description: Also served over TCP, where a `callbacks` block says, to whoever has the handle.
+      parameters:
+        - {name: handle, in: path, required: true, schema: {type: string}}
+      responses:
+        "200":
+          description: All that a handle gives.
+          content: {application/json: {schema: {$ref: "#/components/schemas/RunGlimpse"}}}
         default: {$ref: "#/components/responses/Refusal"}
 
 components:
@@ -483,11 +501,25 @@ components:
       properties:
         path: {type: string, description: "The absolute path of a flow's file or folder, which the daemon reads."}
         vars: {type: object, additionalProperties: {type: string}}
+        values: {type: object, description: "Variables as JSON of their own types, as from --var-file. `vars` wins over them."}
+        labels: {type: object, additionalProperties: {type: string}}
         key: {type: string, description: The same key gives the same run.}
         max_parallel: {type: integer, minimum: 1, default: 64}
         fail_fast: {type: boolean}
         environ: {$ref: "#/components/schemas/Environ"}
         umask: {type: string}
+
+    RetryRequest:
+      type: object
+      properties:
+        redo: {$ref: "#/components/schemas/Strings", description: "Formulas or steps to run again, with what follows them."}
+
+    RunGlimpse:
+      type: object
+      required: [state, outputs]
+      properties:
+        state: {type: string, enum: [running, waiting, resumable, completed, failed, cancelled]}
+        outputs: {type: object}
 
     RunStarted:
       type: object
@@ -495,6 +527,7 @@ components:
       properties:
         run: {type: string}
         created: {type: boolean, description: False if the key already had a run.}
+        handle: {type: string}
         warning: {type: string}
 
     RunListing:
@@ -515,16 +548,21 @@ components:
         ended: {$ref: "#/components/schemas/Time"}
         trace_id: {type: string}
         retry_of: {type: string}
+        labels: {type: object, additionalProperties: {type: string}}
+        handle: {type: string, description: "For GET /v1/handles/{handle}."}
+        parent: {type: string, description: The run whose child flow this is.}
+        parent_step: {type: string}
         problem: {type: string, description: Trouble with the run's own documents.}
 
     RunDetail:
       allOf:
         - $ref: "#/components/schemas/RunSummary"
         - type: object
-          required: [resumes, steps]
+          required: [resumes, steps, outputs]
           properties:
             resumes: {type: array, items: {$ref: "#/components/schemas/RunResume"}}
             steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
+            outputs: {type: object, description: Those that have their values.}
 
     RunResume:
       type: object
@@ -537,17 +575,18 @@ components:
 
     RunUpdate:
       type: object
-      description: Has one of the two.
+      description: Has one of the three.
       properties:
         run: {$ref: "#/components/schemas/RunDetail"}
         step: {$ref: "#/components/schemas/Step"}
+        shutdown: {type: boolean, description: "The daemon is stopping every process and leaving, so do not ask again."}
 
     Step:
       type: object
       required: [name, kind, state, error, attempts]
       properties:
         name: {type: string}
-        kind: {type: string, enum: [task, health_gate, wait]}
+        kind: {type: string, enum: [task, health_gate, wait, output], description: An output is listed only if it failed.}
         state: {type: string, enum: [pending, running, waiting, succeeded, failed, skipped, cancelled]}
         error: {oneOf: [$ref: "#/components/schemas/StepFailure", type: "null"], description: Set if the latest attempt failed.}
         attempts: {type: integer}
@@ -557,6 +596,9 @@ components:
         retained: {type: boolean}
         callback_id: {type: string}
         expires: {$ref: "#/components/schemas/Time"}
+        job_id: {type: string, description: From the acknowledgement of a dispatch.}
+        notes: {type: array, items: {$ref: "#/components/schemas/StepNote"}}
+        child: {type: string, description: The run of a child flow.}
         exit_code: {type: integer}
         stdout: {type: string}
         result: {description: Any JSON value.}
@@ -564,13 +606,20 @@ components:
         pid: {type: integer}
         reused_from: {type: string, description: The run whose result a retry has reused.}
 
+    StepNote:
+      type: object
+      required: [time]
+      properties:
+        time: {$ref: "#/components/schemas/Time"}
+        result: {description: Any JSON value.}
+
     StepFailure:
       type: object
       required: [kind, message]
       properties:
         kind:
           type: string
-          enum: [exited, start-failed, timeout, outcome-unknown, too-large, bad-expression, occupied, retained, not-found, fail-when, callback-failed, expired]
+          enum: [exited, start-failed, timeout, outcome-unknown, too-large, bad-expression, occupied, retained, not-found, fail-when, callback-failed, expired, dispatch-failed, flow-failed]
         message: {type: string}
         exit_code: {type: integer}
         signal: {type: string}
@@ -602,7 +651,7 @@ components:
       type: object
       required: [status]
       properties:
-        status: {type: string, enum: [completed, failed]}
+        status: {type: string, enum: [completed, failed, progress]}
         result: {description: Any JSON value.}
 
     CallbackReceipt:

@@ -78,20 +78,26 @@ func runArgument(count int) cobra.PositionalArgs {
 }
 
 func (a *app) flowListCommand() *cobra.Command {
-	return &cobra.Command{
+	var filter run.Filter
+	command := &cobra.Command{
 		Use:   "list",
 		Short: "List runs",
 		Long: `List the runs that are kept, oldest first. A run is running, waiting (for a
 callback), resumable, completed, failed or cancelled.`,
-		Example: `  holdfast flow list --json | jq -r '.runs[] | select(.state == "failed").run'`,
-		Args:    cobra.NoArgs,
+		Example: `  holdfast flow list --label tenant=acme --state failed
+  holdfast flow list --json | jq -r '.runs[].run'`,
+		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			listing, err := getRuns[run.Listing](command.Context(), a, "")
+			query := url.Values{"label": filter.Labels, "state": filter.States}.Encode()
+			listing, err := getRuns[run.Listing](command.Context(), a, "?"+query)
 			switch {
 			case err != nil:
 				return err
 			case a.json:
 				return printJSON(a, listing)
+			case len(listing.Runs) == 0 && query != "":
+				a.warnf("no run matches")
+				return nil
 			case len(listing.Runs) == 0:
 				a.warnf("there are no runs: start one with `holdfast flow run PATH`")
 				return nil
@@ -99,6 +105,9 @@ callback), resumable, completed, failed or cancelled.`,
 			return progress.List(a.stdout, listing.Runs, time.Now())
 		},
 	}
+	command.Flags().StringArrayVar(&filter.Labels, "label", nil, "only the runs with this label, as `K=V` (repeatable: all must match)")
+	command.Flags().StringSliceVar(&filter.States, "state", nil, "only the runs in this `state` (repeatable: any may match)")
+	return command
 }
 
 func (a *app) flowShowCommand() *cobra.Command {
@@ -107,7 +116,8 @@ func (a *app) flowShowCommand() *cobra.Command {
 		Use:   "show RUN",
 		Short: "Show a run and its steps",
 		Long: `Show where a run and each of its steps stand, with the trace IDs of the run and
-its resumes. The formats dot and mermaid draw the graph, coloured by state.`,
+its resumes. RUN may also be one of those trace IDs. The formats dot and mermaid
+draw the graph, coloured by state.`,
 		Example: `  holdfast flow show "$run"
   holdfast flow show "$run" --format dot | dot -Tpng -o run.png`,
 		Args: runArgument(1),
@@ -184,9 +194,10 @@ func (a *app) flowPurgeCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "purge [RUN...]",
 		Short: "Delete runs that have ended",
-		Long: `Delete the named runs, or else all that have ended, with their output and keys,
-and print their IDs. A run that has not ended is never deleted. The daemon does
-this itself once a run is past its retention time, by default 30 days.`,
+		Long: `Delete the named runs, or else all that have ended, with their output, keys
+and child runs, and print their IDs. A run that has not ended is never deleted.
+The daemon does this itself once a run is past its retention time, by default
+30 days.`,
 		Example: `  holdfast flow purge --older-than 7d`,
 		RunE: func(command *cobra.Command, args []string) error {
 			request := run.PurgeRequest{Runs: args}

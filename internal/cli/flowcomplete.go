@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/text"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
@@ -20,7 +20,7 @@ import (
 )
 
 func (a *app) flowCompleteCommand() *cobra.Command {
-	var fail bool
+	var fail, progress bool
 	command := &cobra.Command{
 		Use:   "complete CALLBACK-ID",
 		Short: "Give an async task its result",
@@ -43,8 +43,13 @@ succeeds without changing anything.`,
 				return err
 			}
 			answer := run.Answer{Status: ledger.ResultCompleted, Result: result}
-			if fail {
+			switch {
+			case fail && progress:
+				return usagef("--fail and --progress disagree: give one of them")
+			case fail:
 				answer.Status = ledger.ResultFailed
+			case progress:
+				answer.Status = ledger.ResultProgress
 			}
 
 			var receipt run.Receipt
@@ -64,6 +69,7 @@ succeeds without changing anything.`,
 		},
 	}
 	command.Flags().BoolVar(&fail, "fail", false, "report that the task failed")
+	command.Flags().BoolVar(&progress, "progress", false, "add stdin to the task's progress notes, and leave it open")
 	return command
 }
 
@@ -73,17 +79,15 @@ func (a *app) readResult() (json.RawMessage, error) {
 			return nil, nil
 		}
 	}
-	text, err := task.ReadResult(a.stdin)
+	data, err := task.ReadResult(a.stdin)
 	if errors.Is(err, task.ErrTooLarge) {
 		return nil, &ipc.Error{Kind: ipc.KindTooLarge, Message: "the result is " + err.Error()}
 	} else if err != nil {
 		return nil, fmt.Errorf("cannot read the result: %w", err)
 	}
-	var result json.RawMessage
-	if text = bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\ufeff"))); len(text) > 0 {
-		if err := json.Unmarshal(text, &result); err != nil {
-			return nil, usagef(`the result on stdin is not JSON (%v): write one value, such as {"ticket": "OPS-7"}`, err)
-		}
+	result, err := text.JSON(data)
+	if err != nil && !errors.Is(err, text.ErrEmpty) {
+		return nil, usagef(`the result on stdin is not JSON (%v): write one value, such as {"ticket": "OPS-7"}`, err)
 	}
 	return result, nil
 }

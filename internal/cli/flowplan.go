@@ -2,8 +2,6 @@ package cli
 
 import (
 	"io"
-	"strings"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -13,7 +11,7 @@ import (
 
 func (a *app) flowPlanCommand() *cobra.Command {
 	var format string
-	var assignments []string
+	var variables variableFlags
 	command := &cobra.Command{
 		Use:   "plan PATH",
 		Short: "Show a flow's steps in order, running nothing",
@@ -21,7 +19,8 @@ func (a *app) flowPlanCommand() *cobra.Command {
 graph. The text format has one line for each step, in dependency order:
 + is a task, ? a health gate and > a wait.
 
-Variables need no values here, and a plan never shows one. The daemon is not used.`,
+Variables need no values here, and a plan shows none but the keys of a for_each.
+The daemon is not used.`,
 		Example: `  holdfast flow plan deploy/
   holdfast flow plan deploy.hcl --format dot | dot -Tpng -o deploy.png`,
 		Args: cobra.ExactArgs(1),
@@ -30,15 +29,15 @@ Variables need no values here, and a plan never shows one. The daemon is not use
 				return usagef("--json and --format %s disagree: give one of them", format)
 			}
 			a.json = a.json || format == "json"
-			return a.showPlan(args[0], assignments, format)
+			return a.showPlan(args[0], variables, format)
 		},
 	}
 	command.Flags().StringVar(&format, "format", "text", "`format` of the plan: text, json, dot or mermaid")
-	command.Flags().StringArrayVar(&assignments, "var", nil, "check the flow with a variable set, as `NAME=VALUE` (repeatable)")
+	variables.register(command)
 	return command
 }
 
-func (a *app) showPlan(path string, assignments []string, format string) error {
+func (a *app) showPlan(path string, variables variableFlags, format string) error {
 	var render func(*flow.Graph) string
 	switch format {
 	case "text", "json":
@@ -50,7 +49,7 @@ func (a *app) showPlan(path string, assignments []string, format string) error {
 	default:
 		return usagef("unknown format %q: use text, json, dot or mermaid", format)
 	}
-	loaded, err := a.readFlow(path, assignments, flow.Outline)
+	loaded, err := a.loadFlow(path, variables, flow.Outline)
 	if err != nil {
 		return err
 	}
@@ -68,14 +67,10 @@ type loadedFlow struct {
 	graph   *flow.Graph
 }
 
-// loadFlow reads and compiles the flow at path with the K=V values of --var.
-// A command returns its error as it is: that exits 2 with every problem shown.
-func (a *app) loadFlow(path string, assignments []string) (loadedFlow, error) {
-	return a.readFlow(path, assignments, flow.Compile)
-}
-
-func (a *app) readFlow(path string, assignments []string, compile func(flow.Sources, map[string]string) (*flow.Graph, error)) (loadedFlow, error) {
-	vars, err := parseVars(assignments)
+// loadFlow reads and compiles the flow at path. A command returns its error as
+// it is: that exits 2 with every problem shown.
+func (a *app) loadFlow(path string, variables variableFlags, compile func(flow.Sources, map[string]string) (*flow.Graph, error)) (loadedFlow, error) {
+	vars, values, err := a.readVariables(variables)
 	if err != nil {
 		return loadedFlow{}, err
 	}
@@ -83,25 +78,10 @@ func (a *app) readFlow(path string, assignments []string, compile func(flow.Sour
 	if err != nil {
 		return loadedFlow{}, a.badFiles(err)
 	}
+	sources.Values = values
 	graph, err := compile(sources, vars)
 	if err != nil {
 		return loadedFlow{}, a.badFiles(err)
 	}
 	return loadedFlow{sources, vars, graph}, nil
-}
-
-// parseVars keeps values out of its errors, since they may be secrets.
-func parseVars(assignments []string) (map[string]string, error) {
-	vars := map[string]string{}
-	for _, assignment := range assignments {
-		name, value, ok := strings.Cut(assignment, "=")
-		if !ok || name == "" {
-			return nil, usagef("--var needs a name and a value: write --var NAME=VALUE")
-		}
-		if !utf8.ValidString(value) {
-			return nil, usagef("the value of --var %q is not UTF-8: pass such data in a file", name)
-		}
-		vars[name] = value
-	}
-	return vars, nil
 }

@@ -14,15 +14,17 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 func (a *app) flowRunCommand() *cobra.Command {
 	var (
-		request     run.Request
-		assignments []string
-		detach      bool
+		request   run.Request
+		variables variableFlags
+		labels    []string
+		detach    bool
 	)
 	command := &cobra.Command{
 		Use:   "run PATH",
@@ -43,20 +45,24 @@ has mistakes, in which case nothing runs.`,
 			if command.Flags().Changed("key") && request.Key == "" || !utf8.ValidString(request.Key) {
 				return usagef("--key must be some UTF-8 text: give one, or leave the flag out")
 			}
-			loaded, err := a.loadFlow(args[0], assignments)
+			loaded, err := a.loadFlow(args[0], variables, flow.Compile)
 			if err != nil {
 				return err
 			}
 			if request.Path, err = filepath.Abs(args[0]); err != nil {
 				return err
 			}
-			request.Vars = loaded.vars
+			if request.Labels, err = parseLabels(labels); err != nil {
+				return err
+			}
+			request.Vars, request.Values = loaded.vars, loaded.sources.Values
 			request.Environ, request.Umask = callerEnvironment()
-			return a.startRun(command.Context(), "/v1/runs", request, detach)
+			return startRun(command.Context(), a, "/v1/runs", request, request.Key != "", detach)
 		},
 	}
 	flags := command.Flags()
-	flags.StringArrayVar(&assignments, "var", nil, "set a variable, as `NAME=VALUE` (repeatable)")
+	variables.register(command)
+	flags.StringArrayVar(&labels, "label", nil, "label the run, as `K=V`, for flow list to find it by (repeatable)")
 	flags.StringVar(&request.Key, "key", "", "join the run that has this `key`, if there is one, instead of starting another")
 	flags.BoolVar(&detach, "detach", false, "print the run's ID and return at once")
 	flags.IntVar(&request.MaxParallel, "max-parallel", run.DefaultMaxParallel, "`number` of tasks that may run at once")
@@ -65,31 +71,38 @@ has mistakes, in which case nothing runs.`,
 }
 
 func (a *app) flowRetryCommand() *cobra.Command {
+	var request run.RetryRequest
 	var detach bool
 	command := &cobra.Command{
 		Use:   "retry RUN",
 		Short: "Run a failed or cancelled run again, reusing what succeeded",
 		Long: `Start a new run of RUN's frozen files, variables and environment. Commands that
 succeeded give their results again without running. Waits, gates and ensure tasks
-are done afresh. It ends as flow run does.`,
-		Example: `  holdfast flow retry "$run"`,
-		Args:    runArgument(1),
+are done afresh, and so are clean-ups and rollbacks: the formulas behind a failed
+or always edge. A formula that one of those has undone runs again whole, with all
+that follows it, if the edge has undoes = true or --redo names it.
+
+It ends as flow run does.`,
+		Example: `  holdfast flow retry "$run"
+  holdfast flow retry "$run" --redo deploy`,
+		Args: runArgument(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			return a.startRun(command.Context(), "/v1/runs/"+args[0]+"/retry", run.Request{}, detach)
+			return startRun(command.Context(), a, "/v1/runs/"+args[0]+"/retry", request, false, detach)
 		},
 	}
 	command.Flags().BoolVar(&detach, "detach", false, "print the new run's ID and return at once")
+	command.Flags().StringArrayVar(&request.Redo, "redo", nil, "run the formula or step of this `name` again, and what follows it (repeatable)")
 	return command
 }
 
-func (a *app) startRun(ctx context.Context, route string, request run.Request, detach bool) error {
+func startRun[Request any](ctx context.Context, a *app, route string, request Request, hasKey, detach bool) error {
 	var started run.Started
 	send := func(client *ipc.Client) (err error) {
 		started, err = postWithHeader[run.Started](ctx, client, route, request, http.Header{"Traceparent": {printableASCII(os.Getenv("TRACEPARENT"))}})
 		return err
 	}
 	var err error
-	if request.Key != "" {
+	if hasKey {
 		err = a.throughRestarts(ctx, send) // only a key makes it safe to ask twice
 	} else if client, connectErr := a.connect(ctx); connectErr != nil {
 		err = connectErr

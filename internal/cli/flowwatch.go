@@ -28,7 +28,8 @@ func (a *app) flowWatchCommand() *cobra.Command {
 		Use:   "watch RUN",
 		Short: "Follow a run to its end",
 		Long: `Show a run's progress until it ends, through restarts of the daemon. Exits 0 if
-it completed, and 3 if it failed or was cancelled. Ctrl-C only detaches.`,
+it completed, and 3 if it failed or was cancelled. Ctrl-C only detaches.
+After shutdown --stop-all it says so and exits 1.`,
 		Example: `  holdfast flow watch "$(holdfast flow run deploy.hcl --detach)"`,
 		Args:    runArgument(1),
 		RunE:    func(command *cobra.Command, args []string) error { return a.watchRun(command.Context(), args[0]) },
@@ -105,7 +106,8 @@ func (a *app) endWatch(detail run.Detail) error {
 
 // followRun passes on a run's updates until it has ended or enough says so.
 func (a *app) followRun(ctx context.Context, id string, enough func(run.Update) bool) error {
-	return a.throughRestarts(ctx, func(client *ipc.Client) error {
+	var shutdown bool
+	err := a.throughRestarts(ctx, func(client *ipc.Client) error {
 		stream, err := client.Open(ctx, http.MethodGet, "/v1/runs/"+id+"/watch", nil, nil)
 		if err != nil {
 			return err
@@ -116,11 +118,17 @@ func (a *app) followRun(ctx context.Context, id string, enough func(run.Update) 
 			if err := decoder.Decode(&update); err != nil {
 				return fmt.Errorf("lost the daemon: %w", err)
 			}
-			if enough(update) || update.Run != nil && update.Run.State.Ended() {
+			if shutdown = update.Shutdown; shutdown || enough(update) || update.Run != nil && update.Run.State.Ended() {
 				return nil
 			}
 		}
 	})
+	if shutdown {
+		// To follow it further would start a daemon, and all that was just stopped.
+		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
+			"the daemon was shut down with --stop-all before run %s ended; `holdfast flow watch %[1]s` starts it again", id)}
+	}
+	return err
 }
 
 func (a *app) flowCancelCommand() *cobra.Command {
@@ -129,7 +137,8 @@ func (a *app) flowCancelCommand() *cobra.Command {
 		Short: "Stop a run",
 		Long: `Stop a run's tasks, refuse its callbacks and start nothing more. It returns once
 the processes are seen gone. Services that the run ensured stay up. Cancelling a
-run that has ended changes nothing.
+run that has ended changes nothing. Child flows are cancelled too, and formulas
+with an on_cancel edge run before it returns.
 
 Exits 4 if a task's lock is retained; the run then ends when that is resolved.`,
 		Example: `  holdfast flow cancel "$run"`,

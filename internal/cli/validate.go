@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -24,7 +25,7 @@ type verdict struct {
 }
 
 func (a *app) validateCommand() *cobra.Command {
-	var assignments []string
+	var variables variableFlags
 	command := &cobra.Command{
 		Use:   "validate PATH",
 		Short: "Check service files or a flow",
@@ -38,11 +39,11 @@ Exits 0 if they are valid, and 2 if not.`,
   holdfast validate deploy.hcl --var domain=example.org --json`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			vars, err := parseVars(assignments)
+			vars, values, err := a.readVariables(variables)
 			if err != nil {
 				return err
 			}
-			result, err := a.validate(args[0], vars)
+			result, err := a.validate(args[0], vars, values)
 			if err != nil {
 				return a.badFiles(err)
 			}
@@ -57,11 +58,11 @@ Exits 0 if they are valid, and 2 if not.`,
 			return err
 		},
 	}
-	command.Flags().StringArrayVar(&assignments, "var", nil, "check a flow with a variable set, as `NAME=VALUE` (repeatable)")
+	variables.register(command)
 	return command
 }
 
-func (a *app) validate(path string, vars map[string]string) (validate.Summary, error) {
+func (a *app) validate(path string, vars map[string]string, values map[string]json.RawMessage) (validate.Summary, error) {
 	sources, dir, err := a.readFiles(path)
 	if err != nil {
 		return validate.Summary{}, err
@@ -69,7 +70,7 @@ func (a *app) validate(path string, vars map[string]string) (validate.Summary, e
 	if !slices.ContainsFunc(sources, func(source hclfile.Source) bool { return len(source.Content) > 0 }) {
 		return validate.Summary{}, fmt.Errorf("there is nothing to check: %s is empty", pathName(path))
 	}
-	return validate.Files(sources, dir, vars)
+	return validate.WithValues(sources, dir, vars, values)
 }
 
 // stdinPath is the PATH that stands for stdin.

@@ -20,7 +20,12 @@ func TestLanguageManualsAreValid(t *testing.T) {
 			if err := os.WriteFile(path, []byte(example), 0o600); err != nil {
 				t.Fatal(err)
 			}
-			if _, err := new(app).validate(path, nil); err != nil {
+			// That of a child flow runs the one among the examples.
+			child, _ := filepath.Abs("../../examples/flows/certificate/request")
+			if err := os.Symlink(child, filepath.Join(filepath.Dir(path), "request")); err != nil {
+				t.Fatal(err)
+			}
+			if _, err := new(app).validate(path, nil, nil); err != nil {
 				t.Errorf("%s: %v", page, err)
 			}
 		}

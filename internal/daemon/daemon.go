@@ -98,6 +98,7 @@ func (d *daemon) open() (err error) {
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
 	d.supervisor, err = supervisor.Open(supervisor.Config{
 		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated, Services: d.services.find, Events: d.emit,
+		Stopping: d.flows.stops.Note,
 	})
 	if err != nil {
 		return err

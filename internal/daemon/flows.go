@@ -1,9 +1,13 @@
 package daemon
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"math"
+	"net/http"
 	"os"
-	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/daemon/publish"
@@ -16,6 +20,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/bootdir"
 	"github.com/holdfast/holdfast/internal/sys/fswatch"
 	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 // flows is the daemon's side of runs, callbacks and event publishing.
@@ -23,10 +28,19 @@ type flows struct {
 	publisher *publish.Publisher
 	engine    *run.Engine
 	callbacks *httpapi.Listener
+	stops     *task.Stops
+	// store is the one that was chosen at the start.
+	store    service.Store
+	unusable bool
+	// configured ends once the listener is as the service files say.
+	configured     context.Context
+	markConfigured context.CancelFunc
 }
 
 // prepare comes before the sweep, whose events are published too.
 func (f *flows) prepare(d *daemon) {
+	f.stops = &task.Stops{Dir: d.Dir}
+	f.configured, f.markConfigured = context.WithCancel(context.Background())
 	f.publisher = publish.New(d.log)
 	f.publishTo(d.services.current.Load().Events)
 }
@@ -45,14 +59,27 @@ func (f *flows) open(d *daemon) error {
 	if err != nil {
 		return err
 	}
-	documents, err := store.NewRegistry().Open(store.File, filepath.Join(d.Dir.Flows(), "store"))
+	handle := d.server.Handle
+	documents, err := f.openStore(d)
 	if err != nil {
-		return err
+		// That must not keep the daemon from its children.
+		refusal := &ipc.Error{Kind: ipc.KindInternal, Message: fmt.Sprintf("cannot use the store of runs: %v; then restart the daemon", err)}
+		d.emit(ipc.Event{Type: "warning", Detail: refusal.Message})
+		handle = func(route string, handler ipc.Handler) {
+			if !strings.HasSuffix(route, "/wait") {
+				handler = func(http.ResponseWriter, *http.Request) error { return refusal }
+			}
+			d.server.Handle(route, handler)
+		}
+		f.unusable = true
+		if documents, err = store.NewRegistry().Open(store.Memory, ""); err != nil {
+			return err
+		}
 	}
 	watcher, _ := fswatch.Shared() // the supervisor has reported any error
 	f.engine = run.Open(run.Options{
 		Store:  documents,
-		Runner: task.Runner{Supervisor: d.supervisor, Dir: d.Dir, Watcher: watcher, Log: d.log},
+		Runner: task.Runner{Supervisor: d.supervisor, Stops: f.stops, Dir: d.Dir, Watcher: watcher, Log: d.log},
 		Emit:   d.emit,
 		Log:    d.log,
 		Self:   ledger.Holder{Boot: origin.Boot, PID: self.PID, StartTicks: self.Start},
@@ -60,17 +87,29 @@ func (f *flows) open(d *daemon) error {
 			return proc.Identity{PID: holder.PID, Start: holder.StartTicks}.Alive()
 		},
 		Retention: retention(d.services.current.Load()),
+		CallbackAddress: func() string {
+			<-f.configured.Done()
+			return f.callbacks.Address()
+		},
 	})
-	httpapi.Register(d.server.Handle, f.engine)
+	httpapi.Register(handle, f.engine)
 	f.callbacks = httpapi.NewListener(f.engine, d.log)
 	return nil
 }
 
 // configure applies the service files, at the start and after each reload.
 func (f *flows) configure(current *configuration) error {
+	defer f.markConfigured()
 	f.publishTo(current.Events)
 	f.engine.SetRetention(retention(current))
-	return f.callbacks.Configure(current.Callbacks)
+	var err error
+	if !f.unusable { // or it would tell workers that their callbacks are unknown
+		err = f.callbacks.Configure(current.Callbacks)
+	}
+	if current.broken == nil && current.FlowStore != f.store {
+		err = errors.Join(err, errors.New("the store of runs changes only when the daemon starts: run `holdfast shutdown`, which leaves children running"))
+	}
+	return err
 }
 
 // retention is unlimited while the service files are broken, since they may ask
@@ -88,17 +127,8 @@ func (f *flows) close() {
 	f.engine.Close()
 }
 
-// interrupt is close for a shutdown that goes on to stop every child.
-func (f *flows) interrupt() error {
-	f.close()
-	return f.engine.Interrupt()
-}
-
-// interruptRuns is interrupt for the stop hook, which has no engine.
-func (d *daemon) interruptRuns() error {
-	documents, err := store.NewRegistry().Open(store.File, filepath.Join(d.Dir.Flows(), "store"))
-	if err != nil {
-		return err
-	}
-	return run.Interrupt(documents, task.Runner{Dir: d.Dir, Log: d.log})
+// halt is close for a shutdown that goes on to stop every child.
+func (f *flows) halt() {
+	f.callbacks.Close()
+	f.engine.Halt()
 }

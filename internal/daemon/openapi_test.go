@@ -107,6 +107,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"RunDetail": reflect.TypeFor[run.Detail](), "RunResume": reflect.TypeFor[run.Resume](), "RunUpdate": reflect.TypeFor[run.Update](),
 		"Step": reflect.TypeFor[run.Step](), "StepFailure": reflect.TypeFor[ledger.Failure](), "StepLogs": reflect.TypeFor[run.Logs](),
 		"PurgeRequest": reflect.TypeFor[run.PurgeRequest](), "Purged": reflect.TypeFor[run.Purged](),
+		"RetryRequest": reflect.TypeFor[run.RetryRequest](), "RunGlimpse": reflect.TypeFor[run.Glimpse](), "StepNote": reflect.TypeFor[run.Note](),
 		"CallbackAnswer": reflect.TypeFor[run.Answer](), "CallbackReceipt": reflect.TypeFor[run.Receipt](),
 	}
 	document := readOpenAPI(t)

@@ -86,9 +86,7 @@ func (d *daemon) serveShutdown(w http.ResponseWriter, r *http.Request) (err erro
 	}
 	farewell := Farewell{PID: os.Getpid(), Retained: []ipc.Result{}}
 	if request.StopAll {
-		if err := d.flows.interrupt(); err != nil {
-			d.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
-		}
+		d.flows.halt()
 		farewell.Retained = append(farewell.Retained, d.supervisor.StopAll(d.ctx)...)
 	}
 	httpjson.Write(w, http.StatusOK, farewell)

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/run/task"
 	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
@@ -79,14 +80,12 @@ func StopChildren(ctx context.Context, options Options) error {
 	d := &daemon{Options: options, log: newLogger(os.Stderr), history: history.NewWriter(options.Dir.History(), history.FileLimit)}
 	defer d.history.Close()
 	_ = d.services.load(d.Config) // stopping needs only the records
-	if err := d.interruptRuns(); err != nil {
-		d.log.Warn().Err(err).Msg("cannot record that tasks are being stopped")
-	}
+	stops := &task.Stops{Dir: d.Dir}
 	record := func(event ipc.Event) {
 		_ = d.history.Append(event) // the log has it regardless
 		d.logEvent(event)
 	}
-	d.supervisor, err = supervisor.Open(supervisor.Config{Dir: string(d.Dir), Services: d.services.find, Events: record})
+	d.supervisor, err = supervisor.Open(supervisor.Config{Dir: string(d.Dir), Services: d.services.find, Events: record, Stopping: stops.Note})
 	if err != nil {
 		return fmt.Errorf("cannot stop the children: %w", err)
 	}

@@ -1,6 +1,7 @@
 package run
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -14,7 +15,7 @@ import (
 	"github.com/holdfast/holdfast/internal/run/store"
 )
 
-// awaited is an async task that was accepted and whose result is not yet joined.
+// awaited is an accepted async task or a child flow, whose result is not yet joined.
 type awaited struct {
 	step   int
 	ticket ledger.Ticket
@@ -28,26 +29,24 @@ func (a awaited) stopTimer() {
 	}
 }
 
-// issue records a new callback for an attempt. The token stays in memory.
+// issue records an attempt's callback, before anyone has its token. That stays in memory.
 func (d *driver) issue(next *start) error {
-	step := &d.graph.Steps[next.step]
-	next.ticket, next.token = &ledger.Ticket{ID: d.run.ID + "-" + randomName()}, randomHex(tokenBytes)
-	if step.Expires > 0 {
-		next.ticket.Expires = next.at.Add(retryDelay(next.attempt)).Add(step.Expires)
-	}
-	hash := sha256.Sum256([]byte(next.token))
+	hash, launch := sha256.Sum256([]byte(next.token)), next.launch
 	record := ledger.Callback{
-		Step: step.Name, TokenSHA256: hash[:], Expires: next.ticket.Expires,
-		Input: ledger.Input{Command: next.launch.Command, Env: next.launch.Env, Cwd: next.launch.Cwd},
+		Step: d.graph.Steps[next.step].Name, TokenSHA256: hash[:], Expires: next.ticket.Expires,
+		Input: ledger.Input{Command: launch.Command, Env: launch.Env, URL: launch.HTTP, JSON: launch.JSON},
+	}
+	if launch.Command != nil {
+		record.Input.Cwd = launch.Cwd
 	}
 	return d.insist(func() error { return d.run.Callback(next.ticket.ID).Assert(record) })
 }
 
-// dispatched takes the outcome of an async task's command.
+// dispatched takes the outcome of an async task's command or dispatch.
 func (d *driver) dispatched(i int, outcome schedule.Outcome) error {
 	ticket := *d.history.Step(d.graph.Steps[i].Name).Callback
 	if outcome.State != ledger.Succeeded {
-		return d.conclude(awaited{step: i, ticket: ticket}, outcome)
+		return d.conclude(awaited{step: i, ticket: ticket, output: *cmp.Or(outcome.Output, &ledger.Output{})}, outcome)
 	}
 	d.inform(i, schedule.Outcome{State: ledger.Waiting, Output: outcome.Output})
 	return d.await(i, ticket, *outcome.Output)
@@ -65,26 +64,28 @@ func (d *driver) join(id string) error {
 	if !ok {
 		return nil // its command still runs, and await will look
 	}
-	callback.stopTimer()
-	var answered bool
-	err := d.insist(func() (err error) {
-		answered, err = d.run.Result(id).Exists()
-		return err
-	})
+	if callback.stopTimer(); callback.ticket.Child {
+		return d.joinChild(callback)
+	}
+	answered, err := d.exists(d.run.Result(id).Exists)
 	if err != nil {
 		return err
 	}
 	if answered || callback.ticket.Expired(time.Now()) {
 		return d.stopWaiting(callback.step)
 	}
-	if expires := callback.ticket.Expires; !expires.IsZero() {
-		callback.expiry = time.AfterFunc(time.Until(expires), func() { d.poke(id) })
-		d.awaited[id] = callback
-	}
+	d.watchExpiry(callback)
 	return nil
 }
 
-// stopWaiting ends a waiting step, with its result if it has one.
+func (d *driver) watchExpiry(callback awaited) {
+	if ticket := callback.ticket; !ticket.Expires.IsZero() {
+		callback.expiry = time.AfterFunc(time.Until(ticket.Expires), func() { d.poke(ticket.ID) })
+		d.awaited[ticket.ID] = callback
+	}
+}
+
+// stopWaiting ends a waiting step, with its result if it has one. A child must end first.
 func (d *driver) stopWaiting(i int) error {
 	ticket := d.history.Step(d.graph.Steps[i].Name).Callback
 	if ticket == nil {
@@ -94,9 +95,12 @@ func (d *driver) stopWaiting(i int) error {
 	if !ok {
 		return nil // it has ended since the scheduler asked
 	}
+	if ticket.Child {
+		return d.cancelChild(*ticket)
+	}
 	callback.stopTimer()
 	delete(d.awaited, ticket.ID)
-	return d.conclude(callback, schedule.Outcome{State: ledger.Cancelled})
+	return d.conclude(callback, schedule.Outcome{State: ledger.Cancelled, Output: &callback.output})
 }
 
 // conclude ends an attempt as unanswered says, unless a result came first.
@@ -129,6 +133,10 @@ func (d *driver) conclude(callback awaited, unanswered schedule.Outcome) error {
 	case result.Status == ledger.ResultExpired && unanswered.State != ledger.Pending:
 		outcome = failed(ledger.Fail(ledger.Expired, "no callback came within %s", duration.Format(d.graph.Steps[callback.step].Expires)))
 	}
+	if outcome.State == ledger.Failed && unanswered.Output != nil {
+		// A handler may want what was printed and answered, and an operator the job's ID.
+		callback.output.Result, outcome.Output = result.Value, &callback.output
+	}
 	d.inform(callback.step, outcome)
 	return nil
 }
@@ -153,7 +161,7 @@ func closeCallback(run ledger.Run, ticket ledger.Ticket) (ledger.Result, error) 
 // suspend is the last thing a driver does. A result that slips in meanwhile is
 // found by the sweeper, which looks at every run that a driver leaves.
 func (d *driver) suspend() error {
-	suspension := ledger.Suspension{Time: time.Now()}
+	suspension := ledger.Suspension{Time: time.Now(), Cancelled: d.cancelled}
 	for _, callback := range d.awaited {
 		suspension.Awaits = append(suspension.Awaits, callback.ticket)
 	}

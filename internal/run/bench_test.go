@@ -33,12 +33,13 @@ func TestMain(m *testing.M) {
 	if err != nil {
 		panic(err)
 	}
-	processes, err := supervisor.Open(supervisor.Config{Dir: dir, Tracking: "process"})
+	stops := &task.Stops{Dir: places.Dir(dir)}
+	processes, err := supervisor.Open(supervisor.Config{Dir: dir, Tracking: "process", Stopping: stops.Note})
 	if err != nil {
 		panic(err)
 	}
 	watcher, _ := fswatch.Shared()
-	sharedRunner = task.Runner{Supervisor: processes, Dir: places.Dir(dir), Watcher: watcher, Log: zerolog.Nop()}
+	sharedRunner = task.Runner{Supervisor: processes, Stops: stops, Dir: places.Dir(dir), Watcher: watcher, Log: zerolog.Nop()}
 	m.Run()
 	processes.StopAll(context.Background())
 	processes.Close()
@@ -111,8 +112,9 @@ func newBench(t *testing.T) *bench {
 	b := &bench{t: t, dir: t.TempDir(), store: &faultyStore{Store: memory}}
 	b.options = Options{
 		Store: b.store, Runner: sharedRunner, Log: zerolog.Nop(), Retention: time.Hour,
-		Self:  ledger.Holder{Boot: "first", PID: 1},
-		Alive: func(ledger.Holder) (bool, error) { return false, nil },
+		Self:            ledger.Holder{Boot: "first", PID: 1},
+		Alive:           func(ledger.Holder) (bool, error) { return false, nil },
+		CallbackAddress: func() string { return "" },
 		Emit: func(event ipc.Event) {
 			b.eventsMu.Lock()
 			defer b.eventsMu.Unlock()

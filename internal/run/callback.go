@@ -18,6 +18,7 @@ import (
 // The variables that tell an async task's command where its result goes.
 const (
 	envCallbackID    = "HOLDFAST_CALLBACK_ID"
+	envCallbackURL   = "HOLDFAST_CALLBACK_URL"
 	EnvCallbackToken = "HOLDFAST_CALLBACK_TOKEN"
 )
 
@@ -43,7 +44,7 @@ type Receipt struct {
 	Status   ledger.ResultStatus `json:"status"`
 }
 
-// Complete records the result of an async task, durably before it returns. It
+// Complete records the result or the progress of an async task, durably before it returns. It
 // calls read only for the right token, so a stranger cannot make it read a body.
 func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receipt, error) {
 	runID, _, _ := strings.Cut(id, "-")
@@ -56,8 +57,8 @@ func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receip
 	if err != nil {
 		return Receipt{}, err
 	}
-	if answer.Status != ledger.ResultCompleted && answer.Status != ledger.ResultFailed {
-		return Receipt{}, refuse(ipc.KindInvalid, `the status is %.40q: it must be "completed" or "failed"`, answer.Status)
+	if answer.Status != ledger.ResultCompleted && answer.Status != ledger.ResultFailed && answer.Status != ledger.ResultProgress {
+		return Receipt{}, refuse(ipc.KindInvalid, `the status is %.40q: it must be "completed", "failed" or "progress"`, answer.Status)
 	}
 	if nestsTooDeep(answer.Result) {
 		return Receipt{}, refuse(ipc.KindTooLarge, "the result is nested past the limit of %d levels", maxDepth)
@@ -67,13 +68,20 @@ func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receip
 	if (ledger.Ticket{Expires: callback.Expires}).Expired(result.Time) {
 		result = ledger.Result{Time: result.Time, Status: ledger.ResultExpired}
 	}
-	err = run.Result(id).Create(result)
+	if result.Status != ledger.ResultProgress {
+		err = run.Result(id).Create(result)
+		defer e.wake(runID, id) // even a write that failed may have left the document
+	} else if closed, lookErr := run.Result(id).Exists(); closed {
+		err = store.ErrExists
+	} else if lookErr != nil {
+		return Receipt{}, lookErr
+	} else if err := e.addNote(run, id, callback.Step, result.Value); err != nil {
+		return Receipt{}, err
+	}
 	recorded := err == nil
 	if errors.Is(err, store.ErrExists) {
 		result, err = run.Result(id).Get()
 	}
-	// Even a write that failed may have left the document.
-	e.wake(runID, id)
 	switch {
 	case err != nil:
 		return Receipt{}, fmt.Errorf("cannot record the result; send it again: %w", err)

@@ -129,7 +129,7 @@ func TestACrashAtEveryWrite(t *testing.T) {
 			b.restart()
 
 			b.driveUntil(nil, request)
-			listing, err := b.List()
+			listing, err := b.List(Filter{})
 			if b.must(err); len(listing.Runs) != 1 {
 				t.Fatalf("the runs are %s", asJSON(listing))
 			}

@@ -2,8 +2,6 @@ package run
 
 import (
 	"context"
-	"errors"
-	"maps"
 	"os"
 	"sync"
 	"time"
@@ -15,7 +13,6 @@ import (
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/poll"
 	"github.com/holdfast/holdfast/internal/run/schedule"
-	"github.com/holdfast/holdfast/internal/run/store"
 )
 
 // driver takes one run from its start or a resume to its end or a suspension.
@@ -30,16 +27,17 @@ type driver struct {
 	snapshot ledger.Snapshot
 	graph    *flow.Graph
 	index    map[string]int
-	// read marks the steps whose values another step uses.
-	read []bool
+	// read marks the steps whose values another step uses, and tolerated those
+	// whose values are used even if they do not succeed.
+	read, tolerated []bool
 
 	history   *ledger.History
 	scheduler *schedule.Scheduler
 	// informed says that the scheduler has had news since its last turn.
-	informed bool
-	values   map[int]flow.Value
-	probes   map[*flow.Probe]*poll.Shared
-	awaited  map[string]awaited
+	informed, cancelled bool
+	values              map[int]func() flow.Value
+	probes              map[*flow.Probe]*poll.Shared
+	awaited             map[string]awaited
 
 	// life ends when the driver does. A task outlives it.
 	life    context.Context
@@ -60,22 +58,13 @@ type report struct {
 	step int
 	schedule.Outcome
 	// value is that of a wait, which is never stored.
-	value *flow.Value
+	value flow.Value
 }
-
-// note is what is known of a running step beyond the journal.
-type note struct {
-	text     string
-	retained bool
-}
-
-// wholeRun is the name under which a note is about no one step.
-const wholeRun = ""
 
 func (e *Engine) newDriver(run ledger.Run, traceID string, suspensions int) *driver {
 	return &driver{
 		engine: e, run: run, traceID: traceID, suspensions: suspensions,
-		values: map[int]flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
+		values: map[int]func() flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
 		stops: map[int]context.CancelFunc{}, reports: make(chan report), poked: newSignal(), notes: map[string]note{},
 		reads: semaphore.NewWeighted(maxReads),
 	}
@@ -98,18 +87,22 @@ func (d *driver) drive() {
 
 func (d *driver) load() (err error) {
 	if d.graph == nil {
-		if d.snapshot, d.graph, err = thaw(d.run); err != nil {
+		if d.snapshot, d.graph, err = thaw(d.life, d.run); err != nil {
 			return err
 		}
 	}
 	if d.history, err = d.run.Replay(); err != nil {
 		return err
 	}
-	d.index, d.read = make(map[string]int, len(d.graph.Steps)), make([]bool, len(d.graph.Steps))
+	count := len(d.graph.Steps)
+	d.index, d.read, d.tolerated = make(map[string]int, count), make([]bool, count), make([]bool, count)
 	for i, step := range d.graph.Steps {
 		d.index[step.Name] = i
 		for _, source := range step.Reads {
 			d.read[source] = true
+		}
+		for _, source := range step.Tolerates {
+			d.tolerated[source] = true
 		}
 	}
 	d.scheduler = schedule.New(d.graph, schedule.Policy{MaxParallel: d.snapshot.MaxParallel, FailFast: d.snapshot.FailFast}, d.history)
@@ -159,10 +152,7 @@ func (d *driver) persist(turn schedule.Turn) ([]*start, error) {
 		if transition.Step == "" || transition.State != ledger.Running {
 			continue
 		}
-		next, err := d.prepare(turn.Start[len(starts)], transition.Attempt, page.Time)
-		if err != nil {
-			return nil, err
-		}
+		next := d.prepare(turn.Start[len(starts)], transition.Attempt, page.Time)
 		page.Transitions[at].Callback = next.ticket
 		starts = append(starts, next)
 	}
@@ -239,20 +229,19 @@ func (d *driver) receive(news report) error {
 	d.stops[news.step]()
 	delete(d.stops, news.step)
 	d.setNote(step.Name, note{})
-	if news.value != nil {
-		d.values[news.step] = *news.value
-	}
-	if step.Async {
+	switch {
+	case step.Async:
 		return d.dispatched(news.step, news.Outcome)
+	case step.Child != "":
+		return d.childReported(news.step, news.Outcome)
+	case step.Kind == flow.KindWait && news.State == ledger.Succeeded:
+		d.values[news.step] = func() flow.Value { return news.value }
 	}
 	d.inform(news.step, news.Outcome)
 	return nil
 }
 
 func (d *driver) inform(i int, outcome schedule.Outcome) {
-	if outcome.State == ledger.Succeeded {
-		d.keep(i, outcome.Output)
-	}
 	d.scheduler.Report(i, outcome)
 	d.informed = true
 }
@@ -269,17 +258,13 @@ func (d *driver) poke(callback string) {
 
 // readNews reads the documents that others create.
 func (d *driver) readNews() error {
-	var cancelled bool
-	err := d.insist(func() (err error) {
-		cancelled, err = d.run.Cancellation().Exists()
-		return err
-	})
+	cancelled, err := d.exists(d.run.Cancellation().Exists)
 	if err != nil {
 		return err
 	}
-	if cancelled {
+	if cancelled && !d.cancelled {
 		d.scheduler.Cancel()
-		d.informed = true
+		d.informed, d.cancelled = true, true
 	}
 	d.mu.Lock()
 	answered := d.answered
@@ -300,47 +285,6 @@ func (d *driver) finish(state ledger.RunState) error {
 	}
 	d.engine.emitRun(d.run.ID, string(state), "")
 	return nil
-}
-
-// insist holds the run still through a passing fault, such as a full disk.
-func (d *driver) insist(try func() error) error {
-	const longest = 5 * time.Second
-	defer d.setNote(wholeRun, note{})
-	for delay := 50 * time.Millisecond; d.life.Err() == nil; delay = min(2*delay, longest) {
-		err := try()
-		if err == nil || errors.Is(err, store.ErrExists) || errors.Is(err, ledger.ErrNewer) {
-			return err
-		}
-		if d.setNote(wholeRun, note{text: "held up until the store works again: " + err.Error()}) && delay < longest {
-			d.engine.options.Log.Error().Err(err).Str("run", d.run.ID).Msg("cannot use the store; trying again")
-		}
-		pause(d.life, delay)
-	}
-	return d.life.Err()
-}
-
-// setNote reports whether the note is new. The zero note removes one.
-func (d *driver) setNote(step string, next note) bool {
-	d.mu.Lock()
-	isNew := d.notes[step] != next
-	if d.notes[step] = next; next == (note{}) {
-		delete(d.notes, step)
-	}
-	d.mu.Unlock()
-	if isNew {
-		d.engine.changed(d.run.ID)
-	}
-	return isNew
-}
-
-func (e *Engine) notesOn(id string) map[string]note {
-	d := e.driverOf(id)
-	if d == nil {
-		return nil
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return maps.Clone(d.notes)
 }
 
 func (e *Engine) now() ledger.Stamp {

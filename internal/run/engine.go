@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,7 +15,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
@@ -35,6 +34,8 @@ type Options struct {
 	Alive func(ledger.Holder) (bool, error)
 	// Retention is how long a run is kept after its end.
 	Retention time.Duration
+	// CallbackAddress gives the scheme and host of the callback listener, or nothing.
+	CallbackAddress func() string
 }
 
 // Engine runs the flows of one state directory. A refusal is an *ipc.Error.
@@ -43,6 +44,8 @@ type Engine struct {
 	ledger    ledger.Ledger
 	retention atomic.Int64
 	agenda    *agenda
+	turns     eval.Turns
+	halted    atomic.Bool
 
 	life    context.Context
 	end     context.CancelFunc
@@ -59,7 +62,7 @@ type Engine struct {
 // Open returns an engine at once. It recovers the stored runs in the background.
 func Open(options Options) *Engine {
 	e := &Engine{
-		options: options, ledger: ledger.Ledger{Store: options.Store}, agenda: newAgenda(),
+		options: options, ledger: ledger.Ledger{Store: options.Store}, agenda: newAgenda(), turns: eval.NewTurns(),
 		drivers: map[string]*driver{}, watchers: map[string]map[signal]bool{},
 	}
 	e.life, e.end = context.WithCancel(context.Background())
@@ -79,31 +82,11 @@ func (e *Engine) Close() {
 	e.agenda.close()
 }
 
-// Interrupt comes after Close if every process is about to be stopped, so that
-// the next engine takes no task's clean exit for success. It goes by the store,
-// since some runs may not have been recovered yet.
-func (e *Engine) Interrupt() error {
-	ids, err := e.ledger.Runs()
-	for _, id := range ids {
-		if _, standing, err := e.find(id); err != nil || standing.State != ledger.RunRunning {
-			continue
-		}
-		v, viewErr := e.view(id)
-		if err = errors.Join(err, viewErr); viewErr != nil {
-			continue
-		}
-		for _, label := range v.outline {
-			if step := v.history.Step(label.Name); label.Kind == flow.KindTask && step.State == ledger.Running {
-				e.options.Runner.Interrupt(e.files(id, label.Name, step.Attempt))
-			}
-		}
-	}
-	return err
-}
-
-// Interrupt is Engine.Interrupt for when no engine is open. It resumes no run.
-func Interrupt(documents store.Store, runner task.Runner) error {
-	return (&Engine{options: Options{Store: documents, Runner: runner}, ledger: ledger.Ledger{Store: documents}}).Interrupt()
+// Halt is Close before every process is stopped. It tells those who watch a run
+// to leave, rather than start another daemon.
+func (e *Engine) Halt() {
+	e.halted.Store(true)
+	e.Close()
 }
 
 // SetRetention changes how long runs are kept, those that have ended included.
@@ -179,11 +162,16 @@ func (e *Engine) emitRun(id, what, detail string) {
 
 // outputDir holds what the run's processes write.
 func (e *Engine) outputDir(id string) string {
-	return filepath.Join(e.options.Runner.Dir.Flows(), "output", id)
+	return task.OutputDir(e.options.Runner.Dir, id)
 }
 
 func refuse(kind ipc.Kind, format string, args ...any) error {
 	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
+}
+
+func isRefusal(err error) bool {
+	_, refused := errors.AsType[*ipc.Error](err)
+	return refused
 }
 
 func shuttingDown() error {
@@ -191,7 +179,13 @@ func shuttingDown() error {
 }
 
 // randomName returns 60 random bits that are easy to type and safe in any key.
-func randomName() string { return strings.ToLower(rand.Text()[:12]) }
+func randomName() string { return strings.ToLower(rand.Text()[:nameLength]) }
+
+const nameLength = 12
+
+func isRunID(name string) bool {
+	return len(name) == nameLength && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz234567") == ""
+}
 
 // signal wakes one goroutine. Raising it many times is the same as once.
 type signal chan struct{}

@@ -39,13 +39,15 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 	switch {
 	case label.Kind == flow.KindWait:
 		return logs, refuse(ipc.KindInvalid, "%s is a wait, which has no output: `holdfast flow show %s` says what it saw", label.Name, id)
+	case progress.Child != "":
+		return logs, refuse(ipc.KindInvalid, "%s runs a child flow, whose steps have the output: `holdfast flow show %s` lists them", label.Name, progress.Child)
 	case attempt < 0 || attempt > progress.Attempt:
 		return logs, refuse(ipc.KindNotFound, "%s has no attempt %d: it has made %d", label.Name, attempt, progress.Attempt)
 	case progress.Output != nil && progress.Output.ReusedFrom != "":
 		if original, err := e.Logs(ctx, progress.Output.ReusedFrom, label.Name, 0); err == nil {
 			return original, nil
 		}
-		logs.Stdout = progress.Output.Stdout // the original is purged
+		logs.Stdout = v.mask.Text(progress.Output.Stdout) // the original is purged
 		return logs, nil
 	}
 
@@ -54,11 +56,10 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 	if progress.State == ledger.Running && logs.Attempt == progress.Attempt {
 		stderr = []string{e.options.Runner.Dir.Output(processID(id, label.Name)), files.Stderr()}
 	}
-	if logs.Stdout, err = readFirst(ctx, files.Stdout()); err != nil {
-		return logs, err
-	}
-	logs.Stderr, err = readFirst(ctx, stderr...)
-	return logs, err
+	printed, stdoutErr := readFirst(ctx, files.Stdout())
+	warned, stderrErr := readFirst(ctx, stderr...)
+	logs.Stdout, logs.Stderr = v.mask.Text(printed), v.mask.Text(warned)
+	return logs, cmp.Or(stdoutErr, stderrErr)
 }
 
 // readFirst reads the first of paths that exists, if any does.

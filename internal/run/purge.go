@@ -24,7 +24,7 @@ type Purged struct {
 	Runs []string `json:"purged"`
 }
 
-// Purge removes runs with their output. If a named run is unknown or live, it
+// Purge removes runs with their output and their children. If a named run is unknown or live, it
 // removes none.
 func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 	purged := Purged{Runs: []string{}}
@@ -41,6 +41,9 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 		if err == nil && !standing.State.Ended() {
 			err = refuse(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)
 		}
+		if err == nil {
+			err = e.checkParentEnded(run)
+		}
 		if err != nil && named {
 			return purged, err
 		}
@@ -49,12 +52,37 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 		}
 	}
 	for _, run := range chosen {
-		if err := e.purge(run); err != nil {
+		if err := e.purge(run, func(id string) { purged.Runs = append(purged.Runs, id) }); err != nil {
 			return purged, fmt.Errorf("cannot purge run %s: %w", run.ID, err)
 		}
-		purged.Runs = append(purged.Runs, run.ID)
 	}
 	return purged, nil
+}
+
+// parentOf returns the ID of a run's parent, if it has one that is still kept.
+func (e *Engine) parentOf(run ledger.Run) (string, error) {
+	header, err := run.Header().Get()
+	if errors.Is(err, ledger.ErrDamaged) || errors.Is(err, store.ErrNotFound) || err == nil && header.Parent == "" {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	if kept, err := e.ledger.Run(header.Parent).Header().Exists(); !kept {
+		return "", err
+	}
+	return header.Parent, nil
+}
+
+func (e *Engine) checkParentEnded(run ledger.Run) error {
+	parent, err := e.parentOf(run)
+	if parent == "" {
+		return err
+	}
+	over, err := e.ledger.Run(parent).Over()
+	if err == nil && !over {
+		return refuse(ipc.KindConflict, "cannot purge run %s: its parent, run %s, has not ended", run.ID, parent)
+	}
+	return err
 }
 
 // retire purges a run that has ended if its time has come, or sets an alarm for then.
@@ -66,12 +94,26 @@ func (e *Engine) retire(run ledger.Run, end ledger.End) error {
 		e.agenda.addAfter(run.ID, left)
 		return nil
 	}
-	return e.purge(run)
+	return e.purge(run, func(string) {})
 }
 
 // purge can be cut short anywhere. The key goes first, so it never leads to part
 // of a run; then the header, after which the rest is debris for the next sweep.
-func (e *Engine) purge(run ledger.Run) error {
+func (e *Engine) purge(run ledger.Run, purged func(id string)) error {
+	standing, err := run.Standing()
+	switch {
+	case errors.Is(err, store.ErrNotFound), err == nil && !standing.State.Ended():
+		return nil // a child that has gone already, or that a damaged parent has left to end
+	case err == nil && standing.End.Error != "":
+		err = e.stopRemains(run)
+	}
+	if err != nil {
+		return err
+	}
+	children, err := run.Children()
+	if err != nil {
+		return err
+	}
 	header, err := run.Header().Get()
 	if err != nil && !errors.Is(err, store.ErrNotFound) && !errors.Is(err, ledger.ErrDamaged) {
 		return err
@@ -86,6 +128,12 @@ func (e *Engine) purge(run ledger.Run) error {
 	}
 	e.agenda.add(run.ID) // in place of its alarm
 	e.emitRun(run.ID, "purged", "")
+	purged(run.ID)
+	for _, id := range children {
+		if err := e.purge(e.ledger.Run(id), purged); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

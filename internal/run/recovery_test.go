@@ -164,7 +164,7 @@ func TestDamageFailsOnlyItsOwnRun(t *testing.T) {
 				t.Errorf("the problem is %q", problem)
 			}
 			b.wantFile("used", "x")
-			_, err := b.Retry(damaged, "")
+			_, err := b.Retry(damaged, RetryRequest{}, "")
 			b.wantRefusal(err, ipc.KindConflict)
 		})
 	}

@@ -3,13 +3,17 @@ package run
 import (
 	"bytes"
 	"cmp"
+	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/spec"
@@ -28,6 +32,9 @@ type Request struct {
 	// Path is absolute. The daemon reads it, since a flow may outgrow a request.
 	Path string            `json:"path"`
 	Vars map[string]string `json:"vars,omitempty"`
+	// Values sets variables as JSON of their own types. Vars wins over it.
+	Values map[string]json.RawMessage `json:"values,omitempty"`
+	Labels map[string]string          `json:"labels,omitempty"`
 	// Key makes the request repeatable: the same key gives the same run.
 	Key         string `json:"key,omitempty"`
 	MaxParallel int    `json:"max_parallel,omitempty"`
@@ -46,8 +53,13 @@ func (r Request) check() error {
 	case len(r.Key) > maxKey:
 		return fmt.Errorf("the key is %d bytes long: the limit is %d", len(r.Key), maxKey)
 	}
+	for name, value := range r.Values {
+		if nestsTooDeep(value) {
+			return fmt.Errorf("the value of %.80q is nested past the limit of %d levels", name, maxDepth)
+		}
+	}
 	_, err := spec.ParseUmask(r.Umask)
-	return err
+	return cmp.Or(err, checkLabels(r.Labels))
 }
 
 // Started answers a request for a run.
@@ -55,6 +67,7 @@ type Started struct {
 	Run string `json:"run"`
 	// Created is false if the key already had a run.
 	Created bool   `json:"created"`
+	Handle  string `json:"handle,omitempty"`
 	Warning string `json:"warning,omitempty"`
 }
 
@@ -68,6 +81,7 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 	if err != nil {
 		return Started{}, refuse(ipc.KindInvalid, "%v", err)
 	}
+	sources.Values = request.Values
 	graph, err := flow.Compile(sources, request.Vars)
 	if err != nil {
 		return Started{}, refuse(ipc.KindInvalid, "%v", err)
@@ -76,9 +90,7 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 		Sources: sources, Vars: request.Vars, Environ: withoutCallback(request.Environ), Umask: request.Umask,
 		MaxParallel: cmp.Or(request.MaxParallel, DefaultMaxParallel), FailFast: request.FailFast,
 	}
-	for _, step := range graph.Steps {
-		snapshot.Outline = append(snapshot.Outline, ledger.Label{Name: step.Name, Kind: step.Kind})
-	}
+	describe(&snapshot, graph)
 
 	if request.Key != "" {
 		e.keys.Lock()
@@ -87,13 +99,14 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 			return started, err
 		}
 	}
-	return e.create(graph, snapshot, ledger.Header{Path: request.Path, Key: request.Key, TraceID: requestTrace(traceparent)})
+	header := ledger.Header{Path: request.Path, Key: request.Key, Labels: request.Labels, TraceID: requestTrace(traceparent)}
+	return e.create(e.ledger.Run(randomName()), graph, snapshot, header)
 }
 
 // withoutCallback keeps the token of a task that starts a flow out of the store.
 func withoutCallback(environ []byte) (kept []byte) {
 	for entry := range bytes.SplitAfterSeq(environ, []byte{0}) {
-		if !bytes.HasPrefix(entry, []byte(EnvCallbackToken+"=")) && !bytes.HasPrefix(entry, []byte(envCallbackID+"=")) {
+		if name, _, _ := strings.Cut(string(entry), "="); name != EnvCallbackToken && name != envCallbackID && name != envCallbackURL {
 			kept = append(kept, entry...)
 		}
 	}
@@ -107,29 +120,33 @@ func (e *Engine) rejoin(key string, wanted ledger.Snapshot) (Started, error) {
 		return Started{}, err
 	}
 	run := e.ledger.Run(lookup.Run)
-	if exists, err := run.Header().Exists(); err != nil {
-		return Started{}, err
-	} else if !exists {
+	header, err := run.Header().Get()
+	if errors.Is(err, store.ErrNotFound) {
 		// A crash came between the lookup and the header, so nothing ran.
 		return Started{}, cmp.Or(e.ledger.Lookup(key).Delete(), store.ErrNotFound)
+	} else if err != nil && !errors.Is(err, ledger.ErrDamaged) {
+		return Started{}, err
 	}
-	started := Started{Run: run.ID}
-	sameText := func(a, b hclfile.Source) bool { return bytes.Equal(a.Content, b.Content) }
-	if frozen, err := run.Snapshot().Get(); err == nil &&
-		(!maps.Equal(frozen.Vars, wanted.Vars) || !slices.EqualFunc(frozen.Sources.Files, wanted.Sources.Files, sameText)) {
+	started := Started{Run: run.ID, Handle: header.Handle}
+	if frozen, err := run.Snapshot().Get(); err == nil && (!maps.Equal(frozen.Vars, wanted.Vars) || !sameFlow(frozen.Sources, wanted.Sources)) {
 		started.Warning = fmt.Sprintf("the key belongs to run %s, which began with other files or variables; use a new key to run these", run.ID)
 	}
 	return started, nil
 }
 
-func (e *Engine) create(graph *flow.Graph, snapshot ledger.Snapshot, header ledger.Header) (Started, error) {
-	d := e.newDriver(e.ledger.Run(randomName()), header.TraceID, 0)
+func sameFlow(a, b flow.Sources) bool {
+	sameText := func(a, b hclfile.Source) bool { return bytes.Equal(a.Content, b.Content) }
+	return slices.EqualFunc(a.Files, b.Files, sameText) && fingerprint(a.Values) == fingerprint(b.Values) && maps.EqualFunc(a.Children, b.Children, sameFlow)
+}
+
+func (e *Engine) create(run ledger.Run, graph *flow.Graph, snapshot ledger.Snapshot, header ledger.Header) (Started, error) {
+	d := e.newDriver(run, header.TraceID, 0)
 	d.graph, d.snapshot = graph, snapshot
 	// Enlisting first keeps the sweeper from taking a half-made run for debris.
 	if err := e.enlist(d); err != nil {
 		return Started{}, err
 	}
-	header.Created = time.Now()
+	header.Created, header.Handle = time.Now(), newHandle(run.ID)
 	err := d.run.Snapshot().Create(snapshot)
 	if err == nil && header.Key != "" {
 		err = e.ledger.Lookup(header.Key).Create(ledger.Lookup{Run: d.run.ID})
@@ -144,45 +161,11 @@ func (e *Engine) create(graph *flow.Graph, snapshot ledger.Snapshot, header ledg
 	}
 	e.emitRun(d.run.ID, "started", "trace "+header.TraceID)
 	go d.drive()
-	return Started{Run: d.run.ID, Created: true}, nil
-}
-
-// Retry begins a new run of a failed or cancelled one's frozen flow, in which
-// the commands that succeeded give their results again without running. What
-// only observes or ensures is done afresh, since the world may have moved.
-func (e *Engine) Retry(id, traceparent string) (Started, error) {
-	run, standing, err := e.find(id)
-	switch {
-	case err != nil:
-		return Started{}, err
-	case standing.State == ledger.RunCompleted:
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s: it completed; use `holdfast flow run` to run the flow again", id)
-	case !standing.State.Ended():
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s: it is %s; wait for it, or cancel it first", id, standing.State)
-	case standing.End.Error != "":
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s, since what it did is not known: %s", id, standing.End.Error)
-	}
-	header, headerErr := run.Header().Get()
-	snapshot, graph, flowErr := thaw(run)
-	history, historyErr := run.Replay()
-	if err := cmp.Or(headerErr, flowErr, historyErr); err != nil {
-		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
-	}
-	if snapshot.Reuse == nil {
-		snapshot.Reuse = map[string]ledger.Output{}
-	}
-	for _, step := range graph.Steps {
-		if past := history.Step(step.Name); past.State == ledger.Succeeded && past.Output != nil && !step.Ensures {
-			output := *past.Output
-			output.ReusedFrom = cmp.Or(output.ReusedFrom, id)
-			snapshot.Reuse[step.Name] = output
-		}
-	}
-	return e.create(graph, snapshot, ledger.Header{Path: header.Path, RetryOf: id, TraceID: requestTrace(traceparent)})
+	return Started{Run: d.run.ID, Created: true, Handle: header.Handle}, nil
 }
 
 // thaw compiles a run's frozen flow.
-func thaw(run ledger.Run) (ledger.Snapshot, *flow.Graph, error) {
+func thaw(ctx context.Context, run ledger.Run) (ledger.Snapshot, *flow.Graph, error) {
 	snapshot, err := run.Snapshot().Get()
 	if errors.Is(err, store.ErrNotFound) || err == nil && snapshot.MaxParallel < 1 {
 		err = fmt.Errorf("cannot read the snapshot: %w", ledger.ErrDamaged)
@@ -190,26 +173,24 @@ func thaw(run ledger.Run) (ledger.Snapshot, *flow.Graph, error) {
 	if err != nil {
 		return snapshot, nil, err
 	}
-	graph, err := flow.Compile(snapshot.Sources, snapshot.Vars)
-	if err != nil {
+	graph, err := compile(ctx, snapshot)
+	if ctx.Err() != nil {
+		return snapshot, nil, shuttingDown()
+	} else if err != nil {
 		return snapshot, nil, fmt.Errorf("cannot compile the snapshot: %w: %w", ledger.ErrDamaged, err)
 	}
 	return snapshot, graph, nil
 }
 
-// Cancel records the order to stop a run, which ends once its processes are seen
-// gone. Cancelling a run that has ended changes nothing.
-func (e *Engine) Cancel(id string) (Summary, error) {
-	run, standing, err := e.find(id)
-	if err != nil {
-		return Summary{}, err
+// compile gives up waiting when ctx ends, since a large flow takes seconds.
+func compile(ctx context.Context, snapshot ledger.Snapshot) (*flow.Graph, error) {
+	return eval.Detach(ctx, func() (*flow.Graph, error) { return flow.Compile(snapshot.Sources, snapshot.Vars) })
+}
+
+// describe lets a run be shown without compiling it.
+func describe(snapshot *ledger.Snapshot, graph *flow.Graph) {
+	for _, step := range graph.Steps {
+		snapshot.Outline = append(snapshot.Outline, ledger.Label{Name: step.Name, Kind: step.Kind, Commandless: step.Dispatches || step.Child != ""})
 	}
-	if !standing.State.Ended() {
-		err := run.Cancellation().Create(ledger.Cancellation{Time: time.Now()})
-		if err != nil && !errors.Is(err, store.ErrExists) {
-			return Summary{}, fmt.Errorf("cannot cancel run %s: %w", id, err)
-		}
-		e.wake(id, "")
-	}
-	return summarize(run, standing), nil
+	snapshot.Secrets = slices.Compact(slices.Sorted(slices.Values(slices.Concat(snapshot.Secrets, graph.Secrets))))
 }

@@ -16,113 +16,135 @@ import (
 	"github.com/holdfast/holdfast/internal/run/task"
 )
 
-// start is one attempt of a step, worked out but not yet begun.
+// start is one attempt of a step.
 type start struct {
 	step, attempt int
 	at            time.Time
-	launch        flow.Launch
-	// ticket and token are set for an async task.
+	// ticket is set for an async task or a child flow, and token for the first.
 	ticket *ledger.Ticket
 	token  string
-	// foregone is the outcome, if nothing need run to know it.
-	foregone *schedule.Outcome
+	launch flow.Launch
 }
 
-// prepare evaluates a step and, for an async task, records its callback.
-func (d *driver) prepare(i, attempt int, at time.Time) (*start, error) {
+// prepare names what an attempt will await, for the page that starts it.
+func (d *driver) prepare(i, attempt int, at time.Time) *start {
 	step, next := &d.graph.Steps[i], &start{step: i, attempt: attempt, at: at}
-	if output, reused := d.snapshot.Reuse[step.Name]; reused {
-		next.foregone = &schedule.Outcome{State: ledger.Succeeded, Output: &output}
-		return next, nil
+	after := func(patience time.Duration) time.Time {
+		if patience == 0 {
+			return time.Time{}
+		}
+		return at.Add(retryDelay(attempt)).Add(patience)
 	}
-	if step.Kind == flow.KindWait {
-		return next, nil
-	}
-	var err error
-	if next.launch, err = step.Launch(d.valueOf); err != nil {
-		next.foregone = new(failed(ledger.Fail(ledger.BadExpression, "%v", err)))
-		return next, nil
-	}
-	if step.Async {
-		return next, d.issue(next)
-	}
-	return next, nil
-}
-
-// valueOf returns the value of a step that has succeeded. Its success may be on
-// the page that is being prepared, so outputs are converted as they come in.
-func (d *driver) valueOf(i int) flow.Value {
-	if _, known := d.values[i]; !known {
-		d.keep(i, d.history.Step(d.graph.Steps[i].Name).Output)
-	}
-	return d.values[i]
-}
-
-func (d *driver) keep(i int, output *ledger.Output) {
-	switch step := &d.graph.Steps[i]; {
-	case output == nil || !d.read[i]:
-	case step.Ensures:
-		d.values[i] = flow.EnsureValue(output.Socket, output.PID)
+	switch {
+	case d.reuses(step):
 	case step.Async:
-		d.values[i] = flow.AsyncValue(output.Stdout, output.ExitCode, output.Result)
-	default:
-		d.values[i] = flow.TaskValue(output.Stdout, output.ExitCode)
+		next.ticket, next.token = &ledger.Ticket{ID: d.run.ID + "-" + randomName(), Expires: after(step.Expires)}, randomHex(tokenBytes)
+	case step.Child != "":
+		next.ticket = &ledger.Ticket{ID: randomName(), Expires: after(step.Timeout), Child: true}
 	}
+	return next
 }
 
-// begin starts an attempt whose record is durable.
+// reuses reports whether a retry has the step's result already.
+func (d *driver) reuses(step *flow.Step) bool {
+	_, has := d.snapshot.Reuse[step.Name]
+	return has && !step.Ensures
+}
+
+// begin starts an attempt whose record is durable. Even its evaluation is left
+// to its own goroutine, so that the run and the daemon never wait for that.
 func (d *driver) begin(next *start) {
-	switch i, step := next.step, &d.graph.Steps[next.step]; {
-	case next.foregone != nil:
-		d.inform(i, *next.foregone)
-	case step.Kind == flow.KindWait:
-		source := d.source(step, next.at)
-		d.spawn(i, func(ctx context.Context) report {
-			value, failure := poll.Wait(ctx, step, source, d.noter(step))
-			return report{Outcome: polled(ctx, failure), value: &value}
-		})
+	step := &d.graph.Steps[next.step]
+	if d.reuses(step) {
+		d.inform(next.step, schedule.Outcome{State: ledger.Succeeded, Output: new(d.snapshot.Reuse[step.Name])})
+		return
+	}
+	inputs := d.inputs(step)
+	var shared *poll.Shared
+	if probe := step.Target.Probe; probe != nil && !probe.Live {
+		if d.probes[probe] == nil {
+			d.probes[probe] = d.share(step, probe.Launch)
+		}
+		shared = d.probes[probe]
+	}
+	d.spawn(next.step, func(ctx context.Context) report {
+		if step.Kind == flow.KindTask && !pause(ctx, retryDelay(next.attempt)) {
+			return report{Outcome: schedule.Outcome{State: ledger.Cancelled}}
+		}
+		var foregone *schedule.Outcome
+		switch next.launch, foregone = d.evaluate(ctx, step, inputs); {
+		case foregone != nil:
+			return report{Outcome: *foregone}
+		case step.Kind == flow.KindWait:
+			return d.wait(ctx, next, shared)
+		}
+		return report{Outcome: d.perform(ctx, next)}
+	})
+}
+
+func (d *driver) perform(ctx context.Context, next *start) schedule.Outcome {
+	step := &d.graph.Steps[next.step]
+	if step.Async {
+		if err := d.issue(next); err != nil {
+			return failed(ledger.Fail(ledger.StartFailed, "cannot record the callback: %v", err))
+		}
+	}
+	switch {
+	case step.Kind == flow.KindOutput:
+		return schedule.Outcome{State: ledger.Succeeded, Output: &ledger.Output{Result: next.launch.JSON}}
 	case step.Kind == flow.KindGate:
 		check := d.rationed(poll.Check(step, d.engine.options.Runner, d.job(step.Name, 1, next.launch)))
-		d.spawn(i, func(ctx context.Context) report {
-			return report{Outcome: polled(ctx, poll.Gate(ctx, step, check, d.noter(step)))}
-		})
+		return polled(ctx, poll.Gate(ctx, step, check, d.noter(step)))
 	case step.Ensures:
-		d.spawn(i, func(ctx context.Context) report { return report{Outcome: d.ensure(ctx, next)} })
-	default:
-		d.spawn(i, func(ctx context.Context) report { return report{Outcome: d.runCommand(ctx, next)} })
+		return d.ensure(ctx, next)
+	case step.Dispatches:
+		return d.dispatch(ctx, next)
+	case step.Child != "":
+		return d.runChild(ctx, next)
 	}
+	return d.runCommand(ctx, next)
 }
 
 // adopt takes over a step that the journal shows as running or waiting.
 func (d *driver) adopt(i int) error {
 	step := &d.graph.Steps[i]
-	past := d.history.Step(step.Name)
-	_, reused := d.snapshot.Reuse[step.Name]
-	switch {
+	switch past := d.history.Step(step.Name); {
 	case past.State == ledger.Waiting:
 		return d.await(i, *past.Callback, *past.Output)
 	case step.Kind == flow.KindGate:
 		d.engine.options.Runner.CutOff(d.life, d.job(step.Name, 1, flow.Launch{}))
 	case step.Target.Probe != nil:
-		d.engine.options.Runner.CutOff(d.life, d.probeJob(step.Target.Probe))
-	case step.Kind == flow.KindTask && !step.Ensures && !reused && step.Async == (past.Callback != nil):
+		d.engine.options.Runner.CutOff(d.life, d.probeJob(step, flow.Launch{}))
+	case d.reuses(step) || (step.Async || step.Child != "") && past.Callback == nil:
+	case step.Dispatches:
+		return d.adoptDispatch(i, *past.Callback)
+	case step.Child != "":
+		return d.adoptChild(i, *past.Callback)
+	case step.RunsCommand():
 		d.spawn(i, func(ctx context.Context) report { return report{Outcome: d.adoptCommand(ctx, i, past)} })
 		return nil
 	}
-	// All that is not a dispatched command can simply be done again.
+	// The rest can simply be done again.
 	d.inform(i, schedule.Outcome{State: ledger.Pending})
 	return nil
 }
 
-func (d *driver) source(wait *flow.Step, since time.Time) poll.Source {
-	runner, probe := d.engine.options.Runner, wait.Target.Probe
-	if probe == nil {
-		return poll.Service(runner.Supervisor, wait.Target.Service, nil)
+// wait carries out a wait. Shared is set unless the target is a service or a live probe.
+func (d *driver) wait(ctx context.Context, next *start, shared *poll.Shared) report {
+	step := &d.graph.Steps[next.step]
+	source := poll.Service(d.engine.options.Runner.Supervisor, step.Target.Service, nil)
+	if step.Target.Probe != nil {
+		if shared == nil {
+			shared = d.share(step, next.launch)
+		}
+		source = shared.Every(step.Interval, next.at)
 	}
-	if d.probes[probe] == nil {
-		d.probes[probe] = poll.Share(d.rationed(poll.Probe(probe, runner, d.probeJob(probe))))
-	}
-	return d.probes[probe].Every(wait.Interval, since)
+	value, failure := poll.Wait(ctx, step, source, d.noter(step))
+	return report{Outcome: polled(ctx, failure), value: value}
+}
+
+func (d *driver) share(wait *flow.Step, launch flow.Launch) *poll.Shared {
+	return poll.Share(d.rationed(poll.Probe(wait.Target.Probe, d.engine.options.Runner, d.probeJob(wait, launch))))
 }
 
 // maxReads keeps a flow with thousands of probes from forking them all at once.
@@ -156,8 +178,11 @@ func failed(failure *ledger.Failure) schedule.Outcome {
 	return schedule.Outcome{State: ledger.Failed, Failure: failure}
 }
 
-func (d *driver) probeJob(probe *flow.Probe) task.Job {
-	return d.job("probe."+probe.Name, 1, probe.Launch)
+func (d *driver) probeJob(wait *flow.Step, launch flow.Launch) task.Job {
+	if wait.Target.Probe.Live {
+		return d.job(wait.Name, 1, launch)
+	}
+	return d.job("probe."+wait.Target.Probe.Name, 1, launch)
 }
 
 func (d *driver) job(name string, attempt int, launch flow.Launch) task.Job {
@@ -178,7 +203,7 @@ func (d *driver) job(name string, attempt int, launch flow.Launch) task.Job {
 
 // processID is the supervisor's name for the processes of a step or probe.
 func processID(run, name string) string {
-	prefix := "flow/" + run + "/"
+	prefix := task.Prefix(run)
 	if id, err := ident.Parse(prefix + name); err == nil && id == prefix+name {
 		return id
 	}

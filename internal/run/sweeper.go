@@ -45,16 +45,33 @@ func (e *Engine) visit(id string) error {
 	run := e.ledger.Run(id)
 	standing, err := run.Standing()
 	switch {
+	case errors.Is(err, store.ErrNotFound) && !isRunID(id):
+		return nil // the store's folder may hold what is not ours
 	case errors.Is(err, store.ErrNotFound):
 		return e.erase(run) // a crash cut its creation or its purge short
 	case err != nil:
 		return err
 	case standing.State.Ended():
-		return e.retire(run, standing.End)
+		return e.settle(run, standing.End)
 	case standing.State == ledger.RunWaiting:
 		return e.expire(run, standing.Awaits)
 	}
 	return e.resume(run, standing)
+}
+
+// settle sees to what follows a run's end.
+func (e *Engine) settle(run ledger.Run, end ledger.End) error {
+	if end.Error != "" {
+		e.workers.Go(func() { e.cope(run.ID, e.stopRemains(run)) })
+	}
+	parent, err := e.parentOf(run)
+	if parent != "" {
+		e.wake(parent, run.ID)
+	}
+	if parent != "" || err != nil {
+		return err // it is kept for as long as its parent
+	}
+	return e.retire(run, end)
 }
 
 func (e *Engine) driverLeft(d *driver, err error) {
@@ -78,6 +95,8 @@ func (e *Engine) cope(id string, err error) {
 		// To guess what is missing could start a step twice.
 		if e.ledger.Run(id).End().Create(ledger.End{Time: time.Now(), State: ledger.RunFailed, Error: err.Error()}) == nil {
 			e.emitRun(id, string(ledger.RunFailed), "a document is damaged")
+			e.agenda.add(id)
+			return
 		}
 	}
 	e.agenda.addAfter(id, secondLook)
@@ -87,7 +106,11 @@ func (e *Engine) cope(id string, err error) {
 func (e *Engine) expire(run ledger.Run, awaits []ledger.Ticket) error {
 	var next time.Time
 	for _, ticket := range awaits {
-		if ticket.Expired(time.Now()) {
+		if ticket.Child && ticket.Expired(time.Now()) {
+			if err := e.orderCancel(e.ledger.Run(ticket.ID)); err != nil {
+				return err
+			}
+		} else if ticket.Expired(time.Now()) {
 			if _, err := closeCallback(run, ticket); err != nil {
 				return err
 			}

@@ -117,7 +117,7 @@ func TestAPurgeCanBeCutShortAnywhere(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			b := newBench(t)
 			b.Close()
-			run := b.plant("old", "key", time.Time{})
+			run := b.plant(randomName(), "key", time.Time{})
 			b.must(run.End().Create(ledger.End{Time: time.Now(), State: ledger.RunCompleted}))
 			b.restart()
 			left := point

@@ -1,12 +1,10 @@
 package run
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
-	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
@@ -14,7 +12,6 @@ import (
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/schedule"
 	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/ipc"
 )
 
 // maxUnreadStdout is the most that the journal keeps of output that no step uses.
@@ -42,13 +39,13 @@ func limit(ctx context.Context, step *flow.Step, ran time.Duration, ticket *ledg
 }
 
 func (d *driver) runCommand(ctx context.Context, next *start) schedule.Outcome {
-	if !pause(ctx, retryDelay(next.attempt)) {
-		return schedule.Outcome{State: ledger.Cancelled}
-	}
 	step := &d.graph.Steps[next.step]
 	job := d.job(step.Name, next.attempt, next.launch)
 	if next.ticket != nil {
 		job.Env[envCallbackID], job.Env[EnvCallbackToken] = next.ticket.ID, next.token
+		if address := d.callbackURL(next.ticket); address != "" {
+			job.Env[envCallbackURL] = address
+		}
 	}
 	ctx, cancel := limit(ctx, step, 0, next.ticket)
 	defer cancel()
@@ -94,76 +91,56 @@ func (d *driver) watch(ctx context.Context, step *flow.Step, job task.Job) task.
 // judge turns the ending of a command, which ran under ctx, into an outcome.
 func (d *driver) judge(ctx context.Context, i int, files task.Files, ending task.Ending) schedule.Outcome {
 	failure := &ledger.Failure{Kind: ledger.Exited, Message: "the command " + ending.String(), ExitCode: ending.Code, Signal: ending.Signal}
-	switch {
-	case ending.Stopped && errors.Is(ctx.Err(), context.DeadlineExceeded):
+	switch stopped := ending.Interrupted && ctx.Err() != nil; {
+	case stopped && errors.Is(ctx.Err(), context.DeadlineExceeded):
 		failure.Kind = ledger.TimedOut
 		failure.Message = fmt.Sprintf("the command timed out after %s and %s", duration.Format(d.graph.Steps[i].Timeout), ending)
-	case ending.Stopped:
-		return schedule.Outcome{State: ledger.Cancelled}
+	case stopped:
+		return schedule.Outcome{State: ledger.Cancelled, Output: d.forHandlers(i, files)}
 	case ending.Succeeded():
 		return d.succeed(i, files)
 	case !ending.Started:
 		failure.Kind = ledger.StartFailed
-	case ending.Code == nil && ending.Signal == "":
+		return failed(failure)
+	case ending.Code == nil && ending.Signal == "", ending.Lost:
 		failure.Kind = ledger.OutcomeUnknown
-	case ending.Interrupted:
+	case ending.Interrupted && (ending.Signal == "TERM" || ending.Code != nil && *ending.Code == 0):
+		// After any other ending, the stop may have been only for what it left behind.
 		failure.Message = "the command was told to stop and " + ending.String()
 	}
 	failure.Output = files.Tail()
-	return failed(failure)
+	return schedule.Outcome{State: ledger.Failed, Failure: failure, Output: d.forHandlers(i, files)}
 }
 
 func (d *driver) succeed(i int, files task.Files) schedule.Outcome {
-	var stdout []byte
-	var tooLarge bool
+	stdout, fits := d.readStdout(files)
+	switch {
+	case !fits && d.read[i]:
+		return failed(ledger.Fail(ledger.TooLarge,
+			"another step uses the command's stdout, which is %v: write it to a file and print the path", task.ErrTooLarge))
+	case d.read[i] || len(stdout) <= maxUnreadStdout:
+		return schedule.Outcome{State: ledger.Succeeded, Output: printed(stdout)}
+	}
+	return schedule.Outcome{State: ledger.Succeeded, Output: &ledger.Output{}}
+}
+
+// forHandlers returns the output of a command that did not succeed, if a step may still use it.
+func (d *driver) forHandlers(i int, files task.Files) *ledger.Output {
+	if d.tolerated[i] {
+		if stdout, fits := d.readStdout(files); fits {
+			return printed(stdout)
+		}
+	}
+	return nil
+}
+
+func (d *driver) readStdout(files task.Files) (stdout []byte, fits bool) {
 	_ = d.insist(func() (err error) { // it fails only if the driver is leaving
 		stdout, err = files.ReadStdout()
-		if tooLarge = errors.Is(err, task.ErrTooLarge); tooLarge {
+		if fits = !errors.Is(err, task.ErrTooLarge); !fits {
 			return nil
 		}
 		return err
 	})
-	if tooLarge && d.read[i] {
-		return failed(ledger.Fail(ledger.TooLarge,
-			"another step uses the command's stdout, which is %v: write it to a file and print the path", task.ErrTooLarge))
-	}
-	output := &ledger.Output{}
-	if d.read[i] || len(stdout) <= maxUnreadStdout {
-		output.Stdout = strings.ToValidUTF8(string(stdout), "\ufffd")
-	}
-	return schedule.Outcome{State: ledger.Succeeded, Output: output}
-}
-
-// ensure leaves the ID alone when the step times out or is cancelled: it is the
-// supervisor's, and other callers may share the attempt.
-func (d *driver) ensure(ctx context.Context, next *start) schedule.Outcome {
-	if !pause(ctx, retryDelay(next.attempt)) {
-		return schedule.Outcome{State: ledger.Cancelled}
-	}
-	step, id := &d.graph.Steps[next.step], next.launch.Ensure
-	limited, cancel := limit(ctx, step, 0, nil)
-	defer cancel()
-	result, err := d.engine.options.Runner.Supervisor.Ensure(limited, ipc.EnsureRequest{
-		ID: id, Spec: ipc.Spec{Env: next.launch.Env, Cwd: next.launch.Cwd},
-	})
-	switch {
-	case err == nil && (result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning):
-		return schedule.Outcome{State: ledger.Succeeded, Output: &ledger.Output{Socket: result.Socket, PID: result.PID}}
-	case ctx.Err() != nil:
-		return schedule.Outcome{State: ledger.Cancelled}
-	case limited.Err() != nil:
-		return failed(ledger.Fail(ledger.TimedOut, "%s was not ready within %s; its start goes on", id, duration.Format(step.Timeout)))
-	case err != nil:
-		return failed(ledger.Fail(ledger.StartFailed, "%v", err))
-	}
-	failure := ledger.Fail(ledger.StartFailed, "cannot ensure %s: %s", id, cmp.Or(result.Message, string(result.Outcome)))
-	switch failure.Output = result.Output; result.Outcome {
-	case ipc.OutcomeExited:
-		failure.Kind = ledger.Exited
-	case ipc.OutcomeOccupied:
-		failure.Kind = ledger.Occupied
-	case ipc.OutcomeRetained:
-		failure.Kind = ledger.Retained
-	}
-	return failed(failure)
+	return stdout, fits
 }

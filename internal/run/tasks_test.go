@@ -209,12 +209,12 @@ func TestRetryReusesWhatSucceeded(t *testing.T) {
 	b.reach(first, ledger.RunFailed)
 	b.write("fixed", "")
 	b.write("flow.hcl", "edited")
-	second, err := b.Retry(first, "")
+	second, err := b.Retry(first, RetryRequest{}, "")
 	b.must(err)
 	if detail := b.reach(second.Run, ledger.RunCompleted); detail.RetryOf != first || stepOf(detail, "a").ReusedFrom != first {
 		t.Errorf("the retry is %s", asJSON(detail))
 	}
 	b.wantFile("ran", "a", "value", "value")
-	_, err = b.Retry(second.Run, "")
+	_, err = b.Retry(second.Run, RetryRequest{}, "")
 	b.wantRefusal(err, ipc.KindConflict)
 }

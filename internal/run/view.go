@@ -1,18 +1,18 @@
 package run
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/mask"
+	"github.com/holdfast/holdfast/internal/base/text"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/plan"
 	"github.com/holdfast/holdfast/internal/run/ledger"
-	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -25,15 +25,18 @@ type Summary struct {
 	Created time.Time       `json:"created"`
 	Ended   time.Time       `json:"ended,omitzero"`
 	// TraceID is that of the request that began the run.
-	TraceID string `json:"trace_id"`
-	RetryOf string `json:"retry_of,omitempty"`
+	TraceID string            `json:"trace_id"`
+	RetryOf string            `json:"retry_of,omitempty"`
+	Labels  map[string]string `json:"labels,omitempty"`
+	// Handle lets whoever has it see the run's state and outputs.
+	Handle string `json:"handle,omitempty"`
+	// Parent and ParentStep are set for a child flow.
+	Parent     string `json:"parent,omitempty"`
+	ParentStep string `json:"parent_step,omitempty"`
 	// Problem is trouble with the run's own documents.
 	Problem string `json:"problem,omitempty"`
-}
 
-// Listing is every run, oldest first.
-type Listing struct {
-	Runs []Summary `json:"runs"`
+	suspensions int
 }
 
 // Detail is all that is shown of a run.
@@ -41,6 +44,8 @@ type Detail struct {
 	Summary
 	Resumes []Resume `json:"resumes"`
 	Steps   []Step   `json:"steps"`
+	// Outputs has those that have their values.
+	Outputs map[string]json.RawMessage `json:"outputs"`
 }
 
 // Resume links one resume to its run and to the request that began that.
@@ -67,6 +72,10 @@ type Step struct {
 
 	Callback string    `json:"callback_id,omitempty"`
 	Expires  time.Time `json:"expires,omitzero"`
+	JobID    string    `json:"job_id,omitempty"`
+	Notes    []Note    `json:"notes,omitempty"`
+	// Child is the run of a child flow.
+	Child string `json:"child,omitempty"`
 
 	ExitCode   *int            `json:"exit_code,omitempty"`
 	Stdout     string          `json:"stdout,omitempty"`
@@ -76,32 +85,12 @@ type Step struct {
 	ReusedFrom string          `json:"reused_from,omitempty"`
 }
 
-// List lists the runs. One that cannot be read is listed with its problem.
-func (e *Engine) List() (Listing, error) {
-	ids, err := e.ledger.Runs()
-	if err != nil {
-		return Listing{}, fmt.Errorf("cannot list the runs: %w", err)
-	}
-	runs := make([]Summary, 0, len(ids))
-	for _, id := range ids {
-		run := e.ledger.Run(id)
-		standing, err := run.Standing()
-		if errors.Is(err, store.ErrNotFound) {
-			continue
-		} else if err != nil {
-			standing = ledger.Standing{State: ledger.RunWaiting, End: ledger.End{Error: err.Error()}}
-		}
-		runs = append(runs, summarize(run, standing))
-	}
-	slices.SortStableFunc(runs, func(a, b Summary) int { return a.Created.Compare(b.Created) })
-	return Listing{runs}, nil
-}
-
 func summarize(run ledger.Run, standing ledger.Standing) Summary {
 	header, err := run.Header().Get()
 	summary := Summary{
 		Run: run.ID, State: standing.State, Ended: standing.End.Time, Problem: standing.End.Error,
 		Path: header.Path, Key: header.Key, Created: header.Created, TraceID: header.TraceID, RetryOf: header.RetryOf,
+		Labels: header.Labels, Handle: header.Handle, Parent: header.Parent, ParentStep: header.ParentStep, suspensions: standing.Suspensions,
 	}
 	if err != nil {
 		summary.Problem = cmp.Or(summary.Problem, err.Error())
@@ -116,6 +105,9 @@ type viewer struct {
 	outline  []ledger.Label
 	history  *ledger.History
 	notes    map[string]note
+	mask     mask.Mask
+	// progress holds the notes of each callback.
+	progress map[string][]Note
 }
 
 // view reads the standing before the journal, so an ended run has all its pages.
@@ -132,11 +124,17 @@ func (e *Engine) view(id string) (*viewer, error) {
 		}
 		snapshot.Outline, history = nil, &ledger.History{} // the summary tells of the damage
 	}
-	return &viewer{run, standing, snapshot.Outline, history, e.notesOn(id)}, nil
+	v := &viewer{run, standing, snapshot.Outline, history, e.notesOn(id), mask.New(snapshot.Secrets), map[string][]Note{}}
+	_, err = v.readNotes()
+	return v, err
 }
 
-// Show describes a run.
-func (e *Engine) Show(id string) (Detail, error) {
+// Show describes the run that has this ID or trace ID.
+func (e *Engine) Show(name string) (Detail, error) {
+	id, err := e.byTrace(name)
+	if err != nil {
+		return Detail{}, err
+	}
 	v, err := e.view(id)
 	if err != nil {
 		return Detail{}, err
@@ -145,41 +143,84 @@ func (e *Engine) Show(id string) (Detail, error) {
 }
 
 func (v *viewer) detail() Detail {
-	detail := Detail{Summary: summarize(v.run, v.standing), Resumes: []Resume{}, Steps: make([]Step, len(v.outline))}
+	detail := Detail{Summary: summarize(v.run, v.standing), Resumes: []Resume{}, Steps: make([]Step, 0, len(v.outline)), Outputs: v.shownOutputs()}
 	detail.Problem = cmp.Or(detail.Problem, v.notes[wholeRun].text)
 	for suspension := 1; suspension <= v.standing.Suspensions; suspension++ {
 		if claim, err := v.run.Claim(suspension, 1).Get(); err == nil {
 			detail.Resumes = append(detail.Resumes, Resume{claim.Time, claim.TraceID, v.run.ID, detail.TraceID})
 		}
 	}
-	for i, label := range v.outline {
-		detail.Steps[i] = v.step(label.Kind, v.history.Step(label.Name))
+	for _, label := range v.outline {
+		if progress := v.history.Step(label.Name); listed(label, progress) {
+			detail.Steps = append(detail.Steps, v.step(label, progress))
+		}
 	}
 	return detail
 }
 
-func (v *viewer) step(kind flow.Kind, progress ledger.Progress) Step {
+// listed shows an output among the steps only if it is why the run failed.
+func listed(label ledger.Label, progress ledger.Progress) bool {
+	return label.Kind != flow.KindOutput || progress.State == ledger.Failed
+}
+
+// outputs returns those that have values, and with all the others as null.
+func (v *viewer) outputs(all bool) map[string]json.RawMessage {
+	values := map[string]json.RawMessage{}
+	for _, label := range v.outline {
+		if label.Kind != flow.KindOutput {
+			continue
+		}
+		name := strings.TrimPrefix(label.Name, flow.OutputPrefix)
+		if output := v.history.Step(label.Name).Output; output != nil {
+			values[name] = output.Result
+		} else if all {
+			values[name] = nil
+		}
+	}
+	return values
+}
+
+func (v *viewer) shownOutputs() map[string]json.RawMessage {
+	values := v.outputs(false)
+	for name, value := range values {
+		values[name] = v.mask.JSON(value)
+	}
+	return values
+}
+
+// step is the one place where what a step has done becomes text, so it masks.
+func (v *viewer) step(label ledger.Label, progress ledger.Progress) Step {
 	step := Step{
-		Name: progress.Step, Kind: kind, State: progress.State, Error: progress.Failure, Attempts: progress.Attempt,
-		Started: progress.Started.Time, Ended: progress.Ended, Detail: progress.Reason,
+		Name: progress.Step, Kind: label.Kind, State: progress.State, Attempts: progress.Attempt,
+		Started: progress.Started.Time, Ended: progress.Ended, Detail: progress.Reason, Child: progress.Child,
 	}
 	if live := v.notes[step.Name]; step.State == ledger.Running {
-		step.Detail, step.Retained = live.text, live.retained
+		step.Detail, step.Retained = v.mask.Text(live.text), live.retained
 	}
-	if ticket := progress.Callback; ticket != nil {
-		step.Callback, step.Expires = ticket.ID, ticket.Expires
+	if ticket := progress.Callback; ticket != nil && !ticket.Child && !progress.Waived {
+		step.Callback, step.Expires, step.Notes = ticket.ID, ticket.Expires, v.progress[ticket.ID]
 	}
-	if step.Error != nil {
-		step.ExitCode = step.Error.ExitCode
+	if progress.Failure != nil {
+		step.Error = new(*progress.Failure)
+		step.Error.Message, step.Error.Output = v.mask.Text(step.Error.Message), v.mask.Lines(step.Error.Output)
 	}
-	if output := progress.Output; output != nil {
-		step.Stdout, step.Result, step.Socket, step.PID, step.ReusedFrom = output.Stdout, output.Result, output.Socket, output.PID, output.ReusedFrom
-		if output.Socket == "" && output.PID == 0 {
-			step.ExitCode = &output.ExitCode
+	output := cmp.Or(progress.Output, &ledger.Output{})
+	if !label.Commandless && output.Socket == "" && output.PID == 0 {
+		step.ExitCode = exitCode(progress)
+	}
+	step.Stdout, step.Socket, step.JobID = v.mask.Text(output.Stdout), v.mask.Text(output.Socket), v.mask.Text(output.JobID)
+	step.Result, step.PID, step.ReusedFrom = output.Result, output.PID, output.ReusedFrom
+	if step.Callback == "" && step.Result == nil && output.Garbled == "" && output.Stdout != "" {
+		if printed, err := text.JSON([]byte(output.Stdout)); err == nil && !nestsTooDeep(printed) {
+			step.Result = bytes.TrimSpace(printed)
 		}
-		if printed := json.RawMessage(strings.TrimSpace(output.Stdout)); step.Callback == "" && step.Result == nil && json.Valid(printed) && !nestsTooDeep(printed) {
-			step.Result = printed
-		}
+	}
+	step.Result = v.mask.JSON(step.Result)
+	switch {
+	case output.Unconfirmed && step.State == ledger.Waiting:
+		step.Detail = "no acknowledgement was seen, and it is not sent again"
+	case output.Garbled != "" && step.Detail == "":
+		step.Detail = "its stdout is not text: " + output.Garbled
 	}
 	return step
 }
@@ -190,14 +231,17 @@ func (e *Engine) Draw(id, format string) (string, error) {
 	if draw == nil {
 		return "", refuse(ipc.KindInvalid, "unknown format %.40q: use dot or mermaid", format)
 	}
+	id, err := e.byTrace(id)
+	if err != nil {
+		return "", err
+	}
 	run, _, err := e.find(id)
 	if err != nil {
 		return "", err
 	}
-	_, graph, flowErr := thaw(run)
-	history, historyErr := run.Replay()
-	if err := cmp.Or(flowErr, historyErr); err != nil {
+	past, err := e.recall(run)
+	if err != nil {
 		return "", fmt.Errorf("cannot draw run %s: %w", id, err)
 	}
-	return draw(graph, func(i int) string { return string(history.Step(graph.Steps[i].Name).State) }), nil
+	return draw(past.graph, func(i int) string { return string(past.history.Step(past.graph.Steps[i].Name).State) }), nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 
@@ -16,6 +15,8 @@ const watchPause = 20 * time.Millisecond
 type Update struct {
 	Run  *Detail `json:"run,omitempty"`
 	Step *Step   `json:"step,omitempty"`
+	// Shutdown is the last line if the daemon is stopping every process and leaving.
+	Shutdown bool `json:"shutdown,omitempty"`
 }
 
 // Watch sends updates in batches until the run has ended or ctx has. It reads
@@ -27,9 +28,9 @@ func (e *Engine) Watch(ctx context.Context, id string, send func([]Update) error
 	if err != nil {
 		return err
 	}
-	kinds := make(map[string]flow.Kind, len(v.outline))
+	labels := make(map[string]ledger.Label, len(v.outline))
 	for _, label := range v.outline {
-		kinds[label.Name] = label.Kind
+		labels[label.Name] = label
 	}
 	updates := []Update{{Run: new(v.detail())}}
 	for {
@@ -39,31 +40,51 @@ func (e *Engine) Watch(ctx context.Context, id string, send func([]Update) error
 		pause(ctx, watchPause)
 		select {
 		case <-ctx.Done():
-			return nil
 		case <-e.life.Done():
-			return nil
 		case <-changed:
 		}
-		if updates, err = e.refresh(v, kinds); err != nil {
+		if ctx.Err() != nil && e.life.Err() == nil {
+			return nil
+		}
+		// A run may have ended just before the engine did.
+		closed := e.life.Err() != nil
+		if updates, err = e.refresh(v, labels); err != nil {
 			return err
+		}
+		if closed && e.halted.Load() && !v.standing.State.Ended() {
+			updates = append(updates, Update{Shutdown: true})
+		}
+		if closed {
+			return send(updates)
 		}
 	}
 }
 
-func (e *Engine) refresh(v *viewer, kinds map[string]flow.Kind) (updates []Update, err error) {
+func (e *Engine) refresh(v *viewer, labels map[string]ledger.Label) (updates []Update, err error) {
 	before := *v
 	if _, v.standing, err = e.find(v.run.ID); err != nil {
 		return nil, err
 	}
 	v.notes = e.notesOn(v.run.ID)
 	moved := func(progress ledger.Progress) {
-		updates = append(updates, Update{Step: new(v.step(kinds[progress.Step], progress))})
+		if label := labels[progress.Step]; listed(label, progress) {
+			updates = append(updates, Update{Step: new(v.step(label, progress))})
+		}
+	}
+	noted, err := v.readNotes()
+	if err != nil {
+		return nil, err
 	}
 	if err := v.run.CatchUp(v.history, moved); err != nil && v.standing.End.Error == "" {
 		return nil, err
 	}
 	for name, live := range v.notes {
 		if progress := v.history.Step(name); progress.State == ledger.Running && live != before.notes[name] {
+			moved(progress)
+		}
+	}
+	for i := 0; len(noted) > 0 && i < len(v.outline); i++ {
+		if progress := v.history.Step(v.outline[i].Name); progress.Callback != nil && noted[progress.Callback.ID] {
 			moved(progress)
 		}
 	}

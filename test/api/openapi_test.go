@@ -55,7 +55,9 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 			async   = true
 		}
 	}`)
-	id := testkit.Decode[run.Started](t, api.call(200, "POST /v1/runs", fmt.Sprintf(`{"path": %q, "key": "k"}`, flow))).Run
+	started := testkit.Decode[run.Started](t, api.call(200, "POST /v1/runs", fmt.Sprintf(`{"path": %q, "key": "k", "labels": {"a": "b"}}`, flow)))
+	id := started.Run
+	api.call(200, "GET /v1/handles/"+started.Handle, "")
 	testkit.Eventually(t, "the run is waiting", func() bool {
 		return testkit.Decode[run.Detail](t, k.Expect(0, "flow", "show", id, "--json").Stdout).State == ledger.RunWaiting
 	})
@@ -65,11 +67,12 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(200, "GET /v1/runs/"+id, "")
 	api.call(403, "POST /v1/callbacks/"+asked[0], `{"status": "failed"}`)
 	api.token = asked[1]
+	api.call(200, "POST /v1/callbacks/"+asked[0], `{"status": "progress", "result": "half"}`)
 	api.call(200, "POST /v1/callbacks/"+asked[0], `{"status": "failed", "result": [1]}`)
 	api.call(200, "GET /v1/runs/"+id+"/watch", "")
 	api.call(200, "GET /v1/runs/"+id+"/logs?step=ask", "")
 	api.call(200, "GET /v1/runs/"+id+"/graph?format=mermaid", "")
-	retry := testkit.Decode[run.Started](t, api.call(200, "POST /v1/runs/"+id+"/retry", "")).Run
+	retry := testkit.Decode[run.Started](t, api.call(200, "POST /v1/runs/"+id+"/retry", `{"redo": ["f"]}`)).Run
 	api.call(200, "POST /v1/runs/"+retry+"/cancel", "")
 	api.call(200, "GET /v1/runs", "")
 	api.call(200, "POST /v1/runs/purge", `{"older_than": "1d"}`)

@@ -87,7 +87,7 @@ func (d *Display) step(step run.Step, now time.Time) {
 		delete(d.inHand, step.Name)
 	}
 
-	unchanged := step.State == before.State && step.Attempts == before.Attempts && step.Detail == before.Detail
+	unchanged := step.State == before.State && step.Attempts == before.Attempts && step.Detail == before.Detail && len(step.Notes) == len(before.Notes)
 	if unchanged || step.State == ledger.Pending && step.Detail == "" || active && d.terminal != nil {
 		return
 	}

@@ -1,8 +1,11 @@
 package progress
 
 import (
+	"encoding/json"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -22,6 +25,12 @@ func List(w io.Writer, runs []run.Summary, now time.Time) error {
 		if summary.Key != "" {
 			flow += fmt.Sprintf(" (key %s)", summary.Key)
 		}
+		if summary.Parent != "" {
+			flow += fmt.Sprintf(" (child of %s)", summary.Parent)
+		}
+		if len(summary.Labels) > 0 {
+			flow += " [" + labels(summary) + "]"
+		}
 		if summary.Problem != "" {
 			flow += " (" + summary.Problem + ")"
 		}
@@ -29,6 +38,14 @@ func List(w io.Writer, runs []run.Summary, now time.Time) error {
 			summary.Run, summary.State, span(summary.Created, now), span(summary.Created, summary.Ended), oneLine(flow))
 	}
 	return table.Flush()
+}
+
+func labels(summary run.Summary) string {
+	var pairs []string
+	for _, name := range slices.Sorted(maps.Keys(summary.Labels)) {
+		pairs = append(pairs, name+"="+summary.Labels[name])
+	}
+	return strings.Join(pairs, ", ")
 }
 
 // Show writes all about one run.
@@ -45,11 +62,16 @@ func Show(w io.Writer, detail run.Detail, now time.Time) error {
 	field("Flow", detail.Path)
 	field("Key", detail.Key)
 	field("Retry of", detail.RetryOf)
+	if detail.Parent != "" {
+		field("Parent", fmt.Sprintf("%s, step %s", detail.Parent, detail.ParentStep))
+	}
+	field("Labels", labels(detail.Summary))
 	field("Started", fmt.Sprintf("%s (%s ago)", detail.Created.Local().Format(time.DateTime), span(detail.Created, now)))
 	if !detail.Ended.IsZero() {
 		field("Took", span(detail.Created, detail.Ended))
 	}
 	field("Trace", detail.TraceID)
+	field("Handle", detail.Handle)
 	for _, resume := range detail.Resumes {
 		field("Resumed", fmt.Sprintf("%s, trace %s", resume.Time.Local().Format(time.DateTime), resume.TraceID))
 	}
@@ -64,7 +86,28 @@ func Show(w io.Writer, detail run.Detail, now time.Time) error {
 		}
 		fmt.Fprintln(table)
 	}
+	heading := "\nPROGRESS\tTIME\tNOTE\n"
+	for _, step := range detail.Steps {
+		for _, note := range step.Notes {
+			fmt.Fprintf(table, "%s%s\t%s\t%s\n", heading, oneLine(step.Name), note.Time.Local().Format(time.DateTime), brief(note.Result))
+			heading = ""
+		}
+	}
+	heading = "\nOUTPUT\tVALUE\n"
+	for _, name := range slices.Sorted(maps.Keys(detail.Outputs)) {
+		fmt.Fprintf(table, "%s%s\t%s\n", heading, oneLine(name), brief(detail.Outputs[name]))
+		heading = ""
+	}
 	return table.Flush()
+}
+
+// brief shows as much of a JSON value as suits a line.
+func brief(value json.RawMessage) string {
+	const most = 200
+	if text := []rune(string(value)); len(text) > most {
+		return oneLine(string(text[:most])) + "..."
+	}
+	return oneLine(string(value))
 }
 
 // Failures explains a failed run: each step that failed, why, and its last output.
@@ -97,6 +140,8 @@ func remark(step run.Step, now time.Time) string {
 		parts = append(parts, step.Error.Message)
 	case step.ReusedFrom != "":
 		parts = append(parts, "reused from run "+step.ReusedFrom)
+	case step.Child != "":
+		parts = append(parts, "child run "+step.Child)
 	case step.State == ledger.Waiting && step.Expires.IsZero():
 		parts = append(parts, "for callback "+step.Callback)
 	case step.State == ledger.Waiting:
@@ -104,7 +149,14 @@ func remark(step run.Step, now time.Time) string {
 	case step.Attempts > 1:
 		parts = append(parts, fmt.Sprintf("attempt %d", step.Attempts))
 	}
-	return oneLine(strings.Join(parts, ": "))
+	text := strings.Join(parts, ": ")
+	if step.JobID != "" {
+		text += fmt.Sprintf(" (job %s)", step.JobID)
+	}
+	if last := len(step.Notes) - 1; last >= 0 && !step.State.Ended() {
+		text += "; progress: " + brief(step.Notes[last].Result)
+	}
+	return oneLine(strings.TrimLeft(text, "; "))
 }
 
 func took(step run.Step, now time.Time) string {

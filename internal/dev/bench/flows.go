@@ -37,6 +37,27 @@ func (b *bench) flows() {
 	small, large := measure(1000, 5), measure(10_000, 1)
 	row("A flow of 1,000 trivial tasks", show(small[1]), times(small[1], small[0])+" `make -j2`", "≤ 5×")
 	row("A flow of 10,000", show(large[1]), times(large[1], small[1])+" that of 1,000, and "+times(large[1], large[0])+" `make -j2`", "about 10×")
+	b.instances(10_000)
+}
+
+// instances runs the same independent tasks, written out and as one for_each.
+func (b *bench) instances(size int) {
+	dir := b.newDir()
+	var written strings.Builder
+	for n := range size {
+		fmt.Fprintf(&written, "task \"t%d\" { command = [\"/bin/true\", \"%[1]d\"] }\n", n)
+	}
+	write(dir+"/written.hcl", "formula \"f\" {\n"+written.String()+"}\n")
+	write(dir+"/each.hcl", fmt.Sprintf("formula \"f\" {\ntask \"t\" {\nfor_each = range(%d)\ncommand = [\"/bin/true\", each.key]\n}\n}\n", size))
+	d := b.newDaemon()
+	d.up()
+	trial := func(verb, file string) func() time.Duration {
+		return func() time.Duration { return timed(func() { run(quiet(d.cli("flow", verb, dir+"/"+file))) }) }
+	}
+	plans := interleave(5, trial("plan", "written.hcl"), trial("plan", "each.hcl"))
+	runs := interleave(1, trial("run", "written.hcl"), trial("run", "each.hcl"))
+	row("Planning 10,000 instances of a `for_each`", show(plans[1]), times(plans[1], plans[0])+" 10,000 written tasks", "≤ 1×")
+	row("Running them", show(runs[1]), times(runs[1], runs[0])+" 10,000 written tasks", "≤ 1×")
 }
 
 func (b *bench) waiting() {

@@ -1,8 +1,10 @@
 package flow
 
 import (
+	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -10,8 +12,9 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 	"github.com/zclconf/go-cty/cty/function"
-	"github.com/zclconf/go-cty/cty/function/stdlib"
 
+	"github.com/holdfast/holdfast/internal/base/mask"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 )
@@ -28,34 +31,39 @@ func Outline(sources Sources, vars map[string]string) (*Graph, error) {
 	return compile(sources, vars, false)
 }
 
-// compiler holds what is known so far. Its Scope has the variables only.
+// compiler holds what is known so far. Its Scope has the constants only.
 type compiler struct {
 	hclfile.Scope
-	dir       string
+	*family
+	dir string
+	// depth counts the flows above this one.
+	depth int
+	// root has the variables and locals, and within adds its each to them.
+	root   *hcl.EvalContext
+	within instance
+
 	variables map[string]cty.Value
+	taints    map[string]taint
+	locals    map[string]*local
 	probes    map[string]*Probe
 	formulas  []*formulaNode
-	byName    map[string]*formulaNode
+	byName    map[string]*group[*formulaNode]
 	// steps are in the order of the files.
 	steps []*stepNode
+	// spreads says that some block has a for_each.
+	spreads bool
 	// declared holds the place of each top-level block, by its type and name.
 	declared map[[2]string]hcl.Range
 }
 
-func newCompiler(report *hclfile.Report, dir string) *compiler {
+func newCompiler(report *hclfile.Report, dir string, functions map[string]function.Function) *compiler {
+	root := &hcl.EvalContext{Variables: map[string]cty.Value{}, Functions: functions}
 	return &compiler{
-		Scope: hclfile.Scope{Report: report, Context: &hcl.EvalContext{
-			Variables: map[string]cty.Value{},
-			Functions: map[string]function.Function{
-				"concat": stdlib.ConcatFunc, "join": stdlib.JoinFunc,
-				"jsonencode": stdlib.JSONEncodeFunc, "trimspace": stdlib.TrimSpaceFunc,
-			},
-		}},
-		dir:       dir,
-		variables: map[string]cty.Value{},
-		probes:    map[string]*Probe{},
-		byName:    map[string]*formulaNode{},
-		declared:  map[[2]string]hcl.Range{},
+		Scope:  hclfile.Scope{Report: report, Context: root, Budget: new(eval.Budget)},
+		family: &family{parsed: map[string][]*hclsyntax.Body{}, secrets: map[string]bool{}},
+		dir:    dir, root: root,
+		variables: map[string]cty.Value{}, taints: map[string]taint{}, locals: map[string]*local{}, probes: map[string]*Probe{},
+		byName: map[string]*group[*formulaNode]{}, declared: map[[2]string]hcl.Range{},
 	}
 }
 
@@ -64,50 +72,100 @@ func compile(sources Sources, vars map[string]string, needValues bool) (*Graph, 
 	if err != nil {
 		return nil, err
 	}
-	return newCompiler(report, sources.Dir).compile(bodies, vars, needValues)
+	c := newCompiler(report, sources.Dir, eval.Functions())
+	c.children = sources.Children
+	given := inputs{texts: vars, values: map[string]cty.Value{}, needed: needValues}
+	for name, data := range sources.Values {
+		if given.values[name], err = eval.FromJSON(data); err != nil {
+			c.Addf(hcl.Range{}, "cannot read the value of variable %q: %v", name, err)
+		}
+	}
+	ordered := c.compile(bodies, given)
+	secrets := slices.Sorted(maps.Keys(c.secrets))
+	if problems, ok := errors.AsType[*hclfile.Problems](report.Err()); ok {
+		hide := mask.New(secrets).Text
+		for _, problem := range problems.List {
+			problem.Message, problem.Hint, problem.Snippet = hide(problem.Message), hide(problem.Hint), hide(problem.Snippet)
+		}
+		return nil, problems
+	}
+	graph := c.graph(ordered)
+	graph.Secrets = secrets
+	return graph, nil
 }
 
-func (c *compiler) compile(bodies []*hclsyntax.Body, vars map[string]string, needValues bool) (*Graph, error) {
-	report := c.Report
-	blocks := map[string][]*hclsyntax.Block{}
+// compile returns the steps in order. They are sound only if nothing was reported.
+func (c *compiler) compile(bodies []*hclsyntax.Body, given inputs) []*stepNode {
+	blocks, before := map[string][]*hclsyntax.Block{}, c.Count()
 	for _, body := range bodies {
 		c.Allow(body, keys.FlowFile)
 		for _, block := range body.Blocks {
 			blocks[block.Type] = append(blocks[block.Type], block)
 		}
 	}
-	if len(blocks["formula"]) == 0 && c.Count() == 0 {
-		c.Addf(hcl.Range{}, "the flow has no formula").Hint = `add formula "NAME" { ... } with at least one task in it`
+	if len(blocks["formula"]) == 0 && c.Count() == before {
+		c.Addf(given.at, "the flow has no formula").Hint = `add formula "NAME" { ... } with at least one task in it`
 	}
 
-	c.readVariables(blocks["variable"], vars, needValues)
+	c.readVariables(blocks["variable"], given)
+	c.readLocals(blocks["locals"])
 	for _, block := range blocks["probe"] {
 		c.readProbe(block)
 	}
-	for _, block := range blocks["formula"] {
+	for _, block := range c.compose(blocks["formula"], blocks["compose"]) {
 		c.declareFormula(block)
 	}
-	if len(c.steps) > MaxSteps {
-		c.Addf(c.steps[MaxSteps].block.DefRange(), "the flow has %d steps, and the limit is 100,000", len(c.steps)).
-			Hint = "split it into several flows"
-		return nil, report.Err()
+	c.enter(instance{})
+	c.declareOutputs(blocks["output"])
+	if !c.checkSize(given.at) {
+		return nil
 	}
-	for _, formula := range c.formulas {
-		c.linkFormula(formula)
+	if c.spreads && c.Count() == before {
+		c.checkNamesDiffer()
+	}
+	if c.link(); c.links > maxLinks {
+		return nil
 	}
 	// In this order the type of each value is known before any step uses it.
 	ordered := c.order()
 	for _, step := range ordered {
-		if step.Kind == KindWait {
+		if c.enter(step.instance); step.Kind == KindWait {
 			c.checkWait(step)
 		} else {
 			c.checkAction(step)
 		}
 	}
-	if err := report.Err(); err != nil {
-		return nil, err
+	c.enter(instance{})
+	return ordered
+}
+
+// checkSize counts the steps, with those of the flow's relatives.
+func (c *compiler) checkSize(task hcl.Range) bool {
+	// Each step has a few constants to evaluate.
+	const perStep = 2 << 10
+	c.Budget.Grant(perStep * len(c.steps))
+	switch c.total += len(c.steps); {
+	case len(c.steps) > MaxSteps:
+		c.Addf(c.steps[MaxSteps].block.DefRange(), "the flow has %d steps, and the limit is 100,000", len(c.steps)).
+			Hint = "split it into several flows"
+	case c.total > MaxSteps:
+		c.Addf(task, "with its child flows, the flow is past the limit of 100,000 steps").Hint = "split it into several runs"
 	}
-	return c.graph(ordered), nil
+	return c.total <= MaxSteps
+}
+
+func (c *compiler) link() {
+	for _, formula := range c.formulas {
+		if c.links <= maxLinks {
+			c.linkFormula(formula)
+		}
+	}
+	c.markHandlers()
+	c.linkLocals()
+	for _, formula := range c.formulas {
+		c.linkSteps(formula)
+	}
+	c.linkUnusedProbes()
 }
 
 // declare returns the name of a top-level block, and whether it is good and new.
@@ -141,56 +199,4 @@ func (c *compiler) name(block *hclsyntax.Block) (string, bool) {
 	}
 	// References are in NFC, as are all of HCL's strings.
 	return cty.NormalizeString(label), ok
-}
-
-func isConstant(expr hclsyntax.Expression) bool {
-	for _, use := range expr.Variables() {
-		if use.RootName() != "var" {
-			return false
-		}
-	}
-	return true
-}
-
-// usesOnlyVariables reports whatever else expr refers to.
-func (c *compiler) usesOnlyVariables(expr hclsyntax.Expression, what string) bool {
-	before := c.Count()
-	for _, use := range expr.Variables() {
-		if p := pathOf(use); use.RootName() == "var" {
-			c.checkVariable(p)
-		} else {
-			c.Addf(p.span(), "%s cannot use %s", what, c.Text(p.span())).
-				Hint = "it is settled before the run, so it may use only var.NAME" + hclfile.TextHint
-		}
-	}
-	return c.Count() == before
-}
-
-func (c *compiler) checkVariable(p path) {
-	if len(p) < 2 {
-		c.Addf(p.span(), "var needs a name").Hint = "write var.NAME"
-	} else if _, exists := c.variables[p[1].name()]; !exists {
-		c.Addf(p[1].at, "unknown variable %q", p[1].name()).Hint = c.Suggest(p[1].name(), maps.Keys(c.variables))
-	}
-}
-
-// constant returns a key that is settled before the run, or nil if it is absent or wrong.
-func (c *compiler) constant(block *hclsyntax.Block, key string) *hclsyntax.Attribute {
-	attribute := block.Body.Attributes[key]
-	if attribute == nil || !c.usesOnlyVariables(attribute.Expr, key) {
-		return nil
-	}
-	return attribute
-}
-
-// constantValue evaluates an expression that passes isConstant.
-func (c *compiler) constantValue(expr hclsyntax.Expression) cty.Value {
-	before := c.Count()
-	for _, use := range expr.Variables() {
-		c.checkVariable(pathOf(use))
-	}
-	if c.Count() > before {
-		return cty.DynamicVal
-	}
-	return c.Value(expr)
 }

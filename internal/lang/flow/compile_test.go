@@ -15,6 +15,7 @@ import (
 	"github.com/rogpeppe/go-internal/txtar"
 
 	"github.com/holdfast/holdfast/internal/dev/golden"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
@@ -132,9 +133,9 @@ func TestGraph(t *testing.T) {
 		"wait undo::down first=true needs=[] reads=[]",
 	})
 	expect(t, "formulas", graph.Formulas, []Formula{
-		{Name: "edge", Steps: []int{1, 2, 3, 4, 5}, After: []Edge{{1, Succeeded}}, Alone: true},
-		{Name: "storage", Steps: []int{0}},
-		{Name: "undo", Steps: []int{6}, After: []Edge{{0, Failed}}},
+		{Name: "edge", Label: "edge", Steps: []int{1, 2, 3, 4, 5}, After: []Edge{{Formula: 1, Condition: Succeeded}}, Alone: true},
+		{Name: "storage", Label: "storage", Steps: []int{0}},
+		{Name: "undo", Label: "undo", Handler: true, Steps: []int{6}, After: []Edge{{Formula: 0, Condition: Failed}}},
 	})
 
 	ask := stepNamed(t, graph, "edge::init")
@@ -276,7 +277,7 @@ func FuzzCompile(f *testing.F) {
 				step.Until.Holds(Value{})
 				continue
 			}
-			launch, err := step.Launch(func(int) Value { return TaskValue(`{"a": [1]}`, 0) })
+			launch, err := step.Launch(new(eval.Budget), func(int) Value { return printed(`{"a": [1]}`) })
 			if err == nil && (launch.Ensure != "") == (len(launch.Command) > 0) {
 				t.Fatalf("%s launches %#v", step.Name, launch)
 			}

@@ -9,6 +9,7 @@ import (
 	"github.com/zclconf/go-cty/cty"
 	"github.com/zclconf/go-cty/cty/function"
 
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
@@ -28,8 +29,8 @@ func Describe(sources Sources) (*Description, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := newCompiler(report, sources.Dir)
-	_, _ = c.compile(bodies, nil, false) // What a mistake leaves untyped is "any".
+	c := newCompiler(report, sources.Dir, eval.Functions())
+	c.compile(bodies, inputs{}) // What a mistake leaves untyped is "any".
 
 	roots := fields{
 		"probe": objectOf(fields{}), "formula": objectOf(fields{}),
@@ -49,17 +50,28 @@ func Describe(sources Sources) (*Description, error) {
 	for name, probe := range c.probes {
 		roots["probe"].fields[name] = probe.schema
 	}
-	for name, formula := range c.byName {
-		roots["formula"].fields[name] = describeFormula(formula)
+	for name, all := range c.byName {
+		// The steps are members even with a for_each, which may leave out the key.
+		described := describeFormula(all.members[0])
+		if roots["formula"].fields[name] = described; all.spread != single {
+			described.item = objectOf(described.fields)
+		}
 	}
-	return &Description{Type{objectOf(roots)}, slices.Sorted(maps.Keys(c.Context.Variables)), c.Context.Functions}, nil
+	constants := slices.Sorted(maps.Keys(c.Context.Variables))
+	if c.spreads {
+		roots["each"], constants = objectOf(fields{"key": {kind: aString}, "value": {kind: anything}}), append(constants, "each")
+	}
+	return &Description{Type{objectOf(roots)}, constants, c.Context.Functions}, nil
 }
 
 func describeFormula(formula *formulaNode) *schema {
 	kinds := fields{string(KindTask): objectOf(fields{}), string(KindWait): objectOf(fields{})}
-	for name, step := range formula.byName {
-		if steps := kinds[string(step.Kind)]; steps != nil {
+	for name, all := range formula.byName {
+		step := all.members[0]
+		if steps := kinds[string(step.Kind)]; steps != nil && all.spread == single {
 			steps.fields[name] = step.gives
+		} else if steps != nil {
+			steps.fields[name] = &schema{kind: anObject, item: step.gives}
 		}
 	}
 	return objectOf(kinds)

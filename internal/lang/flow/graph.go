@@ -1,5 +1,5 @@
 // Package flow is the flow language: it compiles files into one graph of steps
-// and evaluates their expressions. Only Read does any IO.
+// and evaluates their expressions. Only the freezing of Sources does any IO.
 package flow
 
 import "time"
@@ -10,20 +10,24 @@ const MaxSteps = 100_000
 // Graph is a compiled flow. It never changes, so goroutines may share it, and
 // the same sources always give the same indexes.
 //
-// A step may start when every step in its Needs has succeeded and, if it is
-// First, every edge in its formula's After is met. It is skipped once one of
+// A step may start when every step in its Needs has succeeded or been waived and,
+// if it is First, every edge in its formula's After is met. It is skipped once one of
 // those can no longer happen.
 type Graph struct {
 	// Steps are in dependency order: each comes after its Needs, and after
 	// every step of the formulas that its own formula is After.
 	Steps []Step
-	// Formulas are in the order of the files.
+	// Formulas are in the order of the files. The outputs, if there are any,
+	// make up a last one that has no name.
 	Formulas []Formula
+	// Secrets are the texts in the sensitive variables, a child flow's included.
+	Secrets []string
 }
 
 // Formula is a named group of at least one step.
 type Formula struct {
-	Name string
+	// Name is Label and, for an instance of a for_each, its [key].
+	Name, Label string
 	// Steps holds indexes into Graph.Steps, ascending.
 	Steps []int
 	// After has at most one edge for each upstream formula. An edge stands for
@@ -32,6 +36,8 @@ type Formula struct {
 	// Alone is `parallel = false`: none of its steps runs beside a step of
 	// another formula.
 	Alone bool
+	// Handler marks a formula that is behind an edge that Handles, however far.
+	Handler bool
 }
 
 // Edge makes a formula wait until every step of another has ended.
@@ -39,7 +45,17 @@ type Edge struct {
 	// Formula is the upstream's index in Graph.Formulas.
 	Formula   int
 	Condition Condition
+	// OnCancel has the edge met by an upstream that was cancelled, too.
+	OnCancel bool
+	// Undoes says that the formula takes back what the upstream did.
+	Undoes bool
+	// AnyInstance marks the edges that one after block has to the instances of
+	// a for_each. They are judged as one: trouble in any instance meets them all.
+	AnyInstance bool
 }
+
+// Handles reports whether the edge can be met by an upstream that did not succeed.
+func (e Edge) Handles() bool { return e.Condition != Succeeded || e.OnCancel }
 
 // Condition says how an upstream formula must have ended.
 type Condition string
@@ -63,16 +79,17 @@ type Kind string
 
 // The kinds of step.
 const (
-	KindTask Kind = "task"
-	KindGate Kind = "health_gate"
-	KindWait Kind = "wait"
+	KindTask   Kind = "task"
+	KindGate   Kind = "health_gate"
+	KindWait   Kind = "wait"
+	KindOutput Kind = "output"
 )
 
 // Step is one node of the graph.
 type Step struct {
-	// Name is formula::name.
-	Name string
-	Kind Kind
+	// Name is formula::name, and Label that name without an instance's [key].
+	Name, Label string
+	Kind        Kind
 	// Formula is an index into Graph.Formulas.
 	Formula int
 	// First marks a step with no Needs in its own formula: the gate if there is
@@ -82,6 +99,11 @@ type Step struct {
 	Needs []int
 	// Reads holds those of Needs whose values Launch asks for, ascending.
 	Reads []int
+	// Tolerates holds those of Reads that need only have ended, ascending.
+	Tolerates []int
+	// Waiver says why the step is skipped without skipping what follows, if
+	// that is known before the run.
+	Waiver string
 
 	// Timeout bounds one attempt of a task, where zero means never, or the
 	// whole of a gate or wait.
@@ -91,8 +113,10 @@ type Step struct {
 	// Interval is the time between the polls of a gate or wait.
 	Interval time.Duration
 
-	// Ensures marks a task that has `ensure` instead of `command`.
-	Ensures bool
+	// A task has a command, unless it Ensures an ID (after a stop, if it
+	// Restarts), Dispatches over HTTP, or runs the Child flow at this path.
+	Ensures, Restarts, Dispatches bool
+	Child                         string
 	// Retries is how many more attempts a failed task gets.
 	Retries int
 	// Async marks a task whose result comes by callback, within Expires.
@@ -117,4 +141,9 @@ type Step struct {
 type Target struct {
 	Probe   *Probe
 	Service string
+}
+
+// RunsCommand reports whether the step is a task with a command.
+func (s *Step) RunsCommand() bool {
+	return s.Kind == KindTask && !s.Ensures && !s.Dispatches && s.Child == ""
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/holdfast/holdfast/internal/lang/eval"
 )
 
 const values = `
@@ -31,8 +33,12 @@ formula "f" {
   task "computed" { command = task.build.result.argv }
 }`
 
+func printed(stdout string) Value {
+	return (&Step{Kind: KindTask}).Value(Gave{Stdout: &stdout, ExitCode: new(0)})
+}
+
 func launchWith(t *testing.T, graph *Graph, name string, build Value) (Launch, error) {
-	return stepNamed(t, graph, name).Launch(func(step int) Value {
+	return stepNamed(t, graph, name).Launch(new(eval.Budget), func(step int) Value {
 		switch graph.Steps[step].Name {
 		case "up::db":
 			return EnsureValue("/run/db.sock", 42)
@@ -58,12 +64,12 @@ func TestLaunch(t *testing.T) {
 		"f::argument": {Command: []string{"sh", "-c", `echo "$1" 90`, "sh", output}, Cwd: "/flows"},
 		"f::computed": {Command: []string{"go", "1"}, Cwd: "/flows"},
 	} {
-		got, err := launchWith(t, graph, name, TaskValue(output+"\n", 0))
+		got, err := launchWith(t, graph, name, printed(output+"\n"))
 		expect(t, name, err, nil)
 		expect(t, name, got, want)
 	}
 
-	got, err := launchWith(t, graph, "f::computed", AsyncValue("accepted", 0, json.RawMessage(`{"argv": ["late"]}`)))
+	got, err := launchWith(t, graph, "f::computed", (&Step{Kind: KindTask, Async: true}).Value(Gave{Stdout: new("accepted"), Result: json.RawMessage(`{"argv": ["late"]}`)}))
 	expect(t, "async", err, nil)
 	expect(t, "async", got.Command, []string{"late"})
 }
@@ -71,14 +77,14 @@ func TestLaunch(t *testing.T) {
 func TestLaunchRefusesValuesThatDoNotFit(t *testing.T) {
 	graph := mustCompile(t, values, nil)
 	for output, want := range map[string]string{
-		`done`:                   `task "build" gave no JSON result`,
+		`done`:                   `task "build" gave no JSON result: invalid character 'd'`,
 		`{"args": []}`:           `does not have an attribute named "argv"`,
 		`{"argv": "reboot now"}`: "command must be a list of strings, not a string",
 		`{"argv": []}`:           "command names no program",
 		`{"argv": [{}]}`:         "must be a string, not an object",
 		`{"argv": ["a\u0000"]}`:  "contains a NUL byte",
 	} {
-		_, err := launchWith(t, graph, "f::computed", TaskValue(output, 0))
+		_, err := launchWith(t, graph, "f::computed", printed(output))
 		expectError(t, err, want)
 	}
 }
@@ -105,7 +111,7 @@ func FuzzLaunch(f *testing.F) {
 		if err != nil {
 			return
 		}
-		launch, err := stepNamed(t, graph, "f::b").Launch(func(int) Value { return TaskValue(output, 0) })
+		launch, err := stepNamed(t, graph, "f::b").Launch(new(eval.Budget), func(int) Value { return printed(output) })
 		if err == nil && launch.Command[0] != "x" {
 			t.Fatalf("got %q", launch.Command)
 		}

@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/lang/toposort"
@@ -97,10 +98,11 @@ func (c *compiler) graph(ordered []*stepNode) *Graph {
 		step := node.Step
 		for _, need := range node.needs {
 			step.Needs = append(step.Needs, need.step.index)
-			if need.read {
+			if need.read() {
 				step.Reads = append(step.Reads, need.step.index)
 			}
 		}
+		step.Tolerates = tolerated(node.needs)
 		slices.Sort(step.Needs)
 		slices.Sort(step.Reads)
 		step.Needs, step.Reads = slices.Compact(step.Needs), slices.Compact(step.Reads)
@@ -108,4 +110,17 @@ func (c *compiler) graph(ordered []*stepNode) *Graph {
 		graph.Formulas[step.Formula].Steps = append(graph.Formulas[step.Formula].Steps, i)
 	}
 	return graph
+}
+
+// tolerated returns the steps of which every mention is tolerant.
+func tolerated(needs []reference) (steps []int) {
+	if !slices.ContainsFunc(needs, func(need reference) bool { return need.tolerant }) {
+		return nil
+	}
+	strict := map[int]bool{}
+	for _, need := range needs {
+		strict[need.step.index] = strict[need.step.index] || !need.tolerant
+	}
+	maps.DeleteFunc(strict, func(_ int, isStrict bool) bool { return isStrict })
+	return slices.Sorted(maps.Keys(strict))
 }

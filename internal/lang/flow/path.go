@@ -59,7 +59,7 @@ func (c *compiler) readPath(expr hclsyntax.Expression) path {
 			return append(p, pathOf(expr.Traversal)...)
 		}
 	case *hclsyntax.IndexExpr:
-		if p := c.readPath(expr.Collection); p != nil && isConstant(expr.Key) {
+		if p := c.readPath(expr.Collection); p != nil && c.isConstant(expr.Key) {
 			return append(p, segment{c.constantValue(expr.Key), expr.BracketRange})
 		}
 	}

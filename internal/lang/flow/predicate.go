@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
@@ -29,7 +30,7 @@ func ServicePredicate(text string) (*Predicate, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := newCompiler(report, "")
+	c := newCompiler(report, "", eval.Functions())
 	status := serviceSchema()
 	predicate := c.predicate(expr, func(p path) (*schema, path) {
 		name := p[0].name()
@@ -87,7 +88,7 @@ func (c checker) operand(expr hclsyntax.Expression) operand {
 		value := func(read cty.Value) cty.Value { return cty.BoolVal(holds(read)) }
 		return operand{schema: &schema{kind: aBool}, value: value, at: expr.Range()}
 	}
-	if isConstant(expr) {
+	if c.isConstant(expr) {
 		return constant(c.constantValue(expr), expr.Range())
 	}
 	p := c.readPath(expr)

@@ -87,7 +87,7 @@ func TestDecode(t *testing.T) {
 	for _, test := range []struct{ old, new, want string }{
 		{goodReply, "", "it is empty"},
 		{goodReply, "<html>", "is not one JSON object"},
-		{goodReply, "{} {}", "more follows"},
+		{goodReply, "{} {}", "after top-level value"},
 		{goodReply, "[]", "is a list, not a JSON object"},
 		{`"OK"`, `"ok"`, `status is "ok", but must be one of OK, WARN, DOWN`},
 		{`0.1`, `"0.1"`, "load is a string, but must be a number"},
@@ -102,7 +102,7 @@ func TestDecode(t *testing.T) {
 }
 
 func TestRenderingIsShortAndPrintable(t *testing.T) {
-	text := TaskValue(`["\u001b[2J`+strings.Repeat(`", "é`, 10_000)+`"]`, 0).String()
+	text := printed(`["\u001b[2J` + strings.Repeat(`", "é`, 10_000) + `"]`).String()
 	if len(text) > maxRendered+len("...") || strings.Contains(text, "\x1b") {
 		t.Errorf("got %q", text)
 	}

@@ -3,12 +3,13 @@ package flow
 import (
 	"cmp"
 	"fmt"
-	"net/url"
+	"slices"
 	"time"
 
+	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
-	"github.com/holdfast/holdfast/internal/lang/hclfile"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
@@ -18,27 +19,29 @@ const (
 	defaultTimeout  = 5 * time.Minute
 )
 
-// Probe is something to wait on. Exactly one of Command, HTTP and File is set.
+// Probe is something to wait on. Exactly one of Command, HTTP and File is set,
+// unless it is Live.
 type Probe struct {
 	Name string
 	Launch
-	HTTP string
-	// File is an absolute path.
-	File string
+	// Live marks a probe whose keys use each or a step's value. They are then
+	// keys of each wait on it, and come from that wait's Launch.
+	Live bool
 	// Interval and Timeout are the defaults of the waits on it.
 	Interval, Timeout time.Duration
 
 	schema *schema
+	block  *hclsyntax.Block
+	used   bool
 }
 
 // Decode checks one reply against the schema, and drops the attributes that the
 // schema does not name. An error names the attribute that does not fit.
 func (p *Probe) Decode(reply []byte) (Value, error) {
-	parsed, err := parseJSON(reply)
+	value, err := eval.FromJSON(reply)
 	if err != nil {
 		return Value{}, fmt.Errorf("the reply of probe %q is not one JSON object: %w", p.Name, err)
 	}
-	value := fromJSON(parsed)
 	if found := shapeOf(value); found != anObject {
 		return Value{}, fmt.Errorf("the reply of probe %q is %s, not a JSON object", p.Name, found)
 	}
@@ -46,7 +49,7 @@ func (p *Probe) Decode(reply []byte) (Value, error) {
 	if err != nil {
 		return Value{}, fmt.Errorf("the reply of probe %q does not fit its schema: %w", p.Name, err)
 	}
-	return Value{attributes}, nil
+	return valueOf(attributes), nil
 }
 
 func (c *compiler) readProbe(block *hclsyntax.Block) {
@@ -55,6 +58,7 @@ func (c *compiler) readProbe(block *hclsyntax.Block) {
 		Interval: cmp.Or(c.Duration(c.constant(block, "interval")), defaultInterval),
 		Timeout:  cmp.Or(c.Duration(c.constant(block, "timeout")), defaultTimeout),
 		schema:   &schema{kind: anything},
+		block:    block,
 	}
 	if written := c.Require(block, "schema", "{ status = string }"); written != nil {
 		if declared := readSchema(c.Report, written.Expr); declared.kind == anObject {
@@ -63,32 +67,42 @@ func (c *compiler) readProbe(block *hclsyntax.Block) {
 			c.Addf(written.Expr.Range(), "a schema must be an object").Hint = "write it like { status = string }"
 		}
 	}
-	switch c.oneOf(block, "command", "http", "file") {
-	case "command":
-		run := action{dir: c.dir, command: c.constant(block, "command"), env: c.constant(block, "env"), cwd: c.constant(block, "cwd")}
-		c.checkCommand(&run, c.Scope)
-		probe.Launch = run.evaluate(c.Scope)
-	case "http":
+	if does := c.oneOf(block, "command", "http", "file"); does == "http" || does == "file" {
 		c.refuse(block, "needs a command", "env", "cwd")
-		probe.HTTP = c.readURL(c.constant(block, "http"))
-	case "file":
-		c.refuse(block, "needs a command", "env", "cwd")
-		file := c.constant(block, "file")
-		path, ok := c.String(file)
-		if ok && path == "" {
-			c.Addf(file.Expr.Range(), "file is empty").Hint = "give the path of a JSON file"
+	}
+	for _, name := range probeKeys() {
+		if attribute := block.Body.Attributes[name]; attribute != nil {
+			usesEach := slices.ContainsFunc(attribute.Expr.Variables(), func(use hcl.Traversal) bool { return use.RootName() == "each" })
+			probe.Live = probe.Live || usesEach || !c.isConstant(attribute.Expr)
 		}
-		probe.File = hclfile.Resolve(c.dir, path)
+	}
+	if !probe.Live {
+		run := c.linkAlone(probe)
+		c.checkCommand(run, c.Scope)
+		probe.Launch = run.evaluate(c.Scope)
 	}
 	if name, ok := c.declare(block); ok {
 		probe.Name, c.probes[name] = name, probe
 	}
 }
 
-func (c *compiler) readURL(attribute *hclsyntax.Attribute) string {
-	text, ok := c.String(attribute)
-	if parsed, err := url.Parse(text); ok && (err != nil || parsed.Host == "" || parsed.Scheme != "http" && parsed.Scheme != "https") {
-		c.Addf(attribute.Expr.Range(), "http must be an http:// or https:// URL").Hint = "write it like http://127.0.0.1:8080/status"
+// probeKeys lists the keys of a probe that may use the values of steps.
+func probeKeys() []string { return []string{"command", "http", "file", "env", "cwd"} }
+
+// linkAlone reads a probe's keys outside any wait.
+func (c *compiler) linkAlone(probe *Probe) *action {
+	var holder stepNode
+	c.linkAction(&holder, probe.block, probeKeys()...)
+	return holder.action
+}
+
+// linkUnusedProbes checks the names in the live probes that no wait has checked.
+func (c *compiler) linkUnusedProbes() {
+	c.enter(instance{})
+	for _, probe := range c.probes {
+		if probe.Live && !probe.used {
+			c.linkAlone(probe)
+		}
+		probe.block = nil // so that the syntax tree can be freed
 	}
-	return text
 }

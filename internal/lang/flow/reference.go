@@ -5,117 +5,150 @@ import (
 	"slices"
 
 	"github.com/hashicorp/hcl/v2"
-	"github.com/hashicorp/hcl/v2/hclsyntax"
-
-	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
-// reference is one mention of a step by another.
+// reference is one step that a mention stands for.
 type reference struct {
 	step *stepNode
 	at   hcl.Range
-	// read marks a use of the step's value, of which inside names the part.
-	read   bool
-	inside path
-	// qualified marks the form that begins with formula.NAME.
-	qualified bool
+	// address is where an expression looks for the step's value, such as
+	// formula.NAME.task.NAME, and inside the part that it names. A mere
+	// dependency has no address.
+	address []string
+	inside  path
+	// vacancy is set if the step stands in for instances. The address is then theirs.
+	vacancy spread
+	// tolerant marks a handler's use of a step that need not have succeeded.
+	tolerant bool
 }
 
-func namesStep(p path) bool {
-	root := p[0].name()
-	return root == "formula" || root == string(KindTask) || root == string(KindWait)
+func (r reference) read() bool { return r.address != nil }
+
+func namesStep(p path) bool { return p[0].name() == "formula" || isStepKind(p[0]) }
+
+func isStepKind(s segment) bool { return Kind(s.name()) == KindTask || Kind(s.name()) == KindWait }
+
+// resolve finds the steps that a path names, as seen from a formula or from
+// outside any. The path must pass namesStep. It finds none after a problem.
+func (c *compiler) resolve(p path, from *formulaNode) []reference {
+	if p[0].name() != "formula" || len(p) < 2 {
+		if from == nil && len(p) >= 2 {
+			c.Addf(p.span(), "outside a formula, %s needs the name of one", c.Text(p[:2].span())).Hint = "write formula.NAME." + c.Text(p[:2].span())
+			return nil
+		}
+		return c.resolveIn(from, p, p, nil)
+	}
+	all, address := c.findFormula(p[1].name(), p[1].at), []string{"formula", p[1].name()}
+	switch {
+	case all == nil:
+		return nil
+	case all.spread == single:
+		return c.resolveIn(all.members[0], p, p[2:], address)
+	}
+	return c.resolveInstances(all, p, address)
 }
 
-// resolve finds the step that a path names, as seen from a formula. The path
-// must pass namesStep.
-func (c *compiler) resolve(p path, formula *formulaNode) (reference, bool) {
-	whole, qualified := p, p[0].name() == "formula"
-	if qualified && len(p) >= 2 {
-		if formula, p = c.findFormula(p[1].name(), p[1].at), p[2:]; formula == nil {
-			return reference{}, false
+// resolveInstances is resolve for a formula with a for_each. Without a key the
+// path names that step of every instance, and without a step all of them.
+func (c *compiler) resolveInstances(all *group[*formulaNode], p path, address []string) (found []reference) {
+	chosen, rest := all.members, p[2:]
+	keyless := len(rest) >= 2 && isStepKind(rest[0]) && all.byKey[rest[0].name()] == nil
+	if len(rest) > 0 && !keyless {
+		chosen = all.pick(c, rest[0], fmt.Sprintf("formula %q", p[1].name()))
+		rest = rest[1:]
+	}
+	for _, formula := range chosen {
+		var steps []reference
+		switch own := append(slices.Clip(address), formula.key); {
+		case keyless && len(rest) > 2:
+			c.Addf(p.span(), "formula %q has a for_each, so this names a step of each instance", p[1].name()).
+				Hint = fmt.Sprintf("pick one, as in %s[KEY], or go over %s with for", c.Text(p[:2].span()), c.Text(p[:4].span()))
+		case keyless:
+			steps = c.resolveIn(formula, p, rest, address)
+			for i := range steps {
+				steps[i].address = slices.Insert(steps[i].address, len(address)+2, formula.key)
+			}
+		case len(rest) == 0:
+			steps = everyStep(formula, p.span(), own)
+		default:
+			steps = c.resolveIn(formula, p, rest, own)
+		}
+		if steps == nil {
+			return nil
+		}
+		found = append(found, steps...)
+	}
+	if all.spread != keyed {
+		for i := range found {
+			if found[i].vacancy = undecided; len(p) == 2 || keyless {
+				found[i].vacancy = all.spread
+			}
+			if !keyless {
+				found[i].address = address
+			} else {
+				found[i].address = found[i].address[:len(address)+2]
+			}
 		}
 	}
-	if len(p) < 2 || Kind(p[0].name()) != KindTask && Kind(p[0].name()) != KindWait {
+	return found
+}
+
+func everyStep(formula *formulaNode, at hcl.Range, address []string) (found []reference) {
+	for _, step := range formula.steps {
+		found = append(found, referTo(step, at, address, nil))
+	}
+	return found
+}
+
+func referTo(step *stepNode, at hcl.Range, address []string, inside path) reference {
+	r := reference{step: step, at: at, inside: inside, address: append(slices.Clip(address), string(step.Kind), step.Label)}
+	if step.spread == keyed {
+		r.address = append(r.address, step.key)
+	} else {
+		r.vacancy = step.spread
+	}
+	return r
+}
+
+// resolveIn follows p, the end of a whole path, from a formula.
+func (c *compiler) resolveIn(formula *formulaNode, whole, p path, address []string) (found []reference) {
+	if len(p) < 2 || !isStepKind(p[0]) {
 		c.Addf(whole.span(), "%s is not a step", c.Text(whole.span())).
 			Hint = "write task.NAME or wait.NAME, after formula.NAME. if it is in another formula; only a formula can depend on a whole formula"
-		return reference{}, false
+		return nil
 	}
 	kind, name := Kind(p[0].name()), p[1].name()
-	step := formula.byName[name]
-	if step == nil || step.Kind != kind {
-		c.Addf(p[1].at, "unknown %s %q in formula %q", kind, name, formula.Name).Hint = c.suggestStep(formula, kind, name)
-		return reference{}, false
+	all := formula.byName[name]
+	if all == nil || all.members[0].Kind != kind {
+		c.Addf(p[1].at, "unknown %s %q in formula %q", kind, name, formula.Label).Hint = c.suggestStep(formula, kind, name)
+		return nil
 	}
-	return reference{step: step, at: hcl.RangeBetween(whole[0].at, p[1].at), inside: p[2:], qualified: qualified}, true
+	chosen, last, inside := all.members, p[1], p[2:]
+	if all.spread != single && len(inside) > 0 {
+		last, inside = inside[0], inside[1:]
+		chosen = all.pick(c, last, fmt.Sprintf("task %q", name))
+	}
+	for _, step := range chosen {
+		found = append(found, referTo(step, hcl.RangeBetween(whole[0].at, last.at), address, inside))
+	}
+	return found
 }
 
 func (c *compiler) suggestStep(formula *formulaNode, kind Kind, name string) string {
-	if step := formula.byName[name]; step != nil && step.Kind != KindGate {
-		return fmt.Sprintf("did you mean %s.%s?", step.Kind, name)
+	if all := formula.byName[name]; all != nil && all.members[0].Kind != KindGate {
+		return fmt.Sprintf("did you mean %s.%s?", all.members[0].Kind, name)
 	}
 	const searched = 1000
 	for _, other := range c.formulas[:min(len(c.formulas), searched)] {
-		if step := other.byName[name]; step != nil && step.Kind == kind {
-			return fmt.Sprintf("did you mean formula.%s.%s.%s?", other.Name, kind, name)
+		if all := other.byName[name]; all != nil && all.members[0].Kind == kind {
+			return fmt.Sprintf("did you mean formula.%s.%s.%s?", other.Label, kind, name)
 		}
 	}
 	return c.Suggest(name, func(yield func(string) bool) {
-		for _, step := range formula.steps {
-			if step.Kind == kind && !yield(step.label) {
+		for label, all := range formula.byName {
+			if all.members[0].Kind == kind && !yield(label) {
 				return
 			}
 		}
 	})
-}
-
-// linkStep finds the steps that one needs.
-func (c *compiler) linkStep(step *stepNode) {
-	for _, item := range c.dependencies(step.block.Body, "task.NAME") {
-		p := c.readPath(item)
-		if p == nil || !namesStep(p) {
-			c.Addf(item.Range(), "a step can depend only on tasks and waits").Hint = "write task.NAME or wait.NAME, without quotes"
-		} else if need, ok := c.resolve(p, step.formula); ok && len(need.inside) > 0 {
-			c.Addf(item.Range(), "depends_on takes a step, not its value").Hint = "write " + c.Text(need.at)
-		} else if ok {
-			step.needs = append(step.needs, need)
-		}
-	}
-	if step.Kind == KindWait {
-		c.linkWait(step)
-		return
-	}
-	step.action = &action{
-		dir:     c.dir,
-		command: c.linkKey(step, "command"), ensure: c.linkKey(step, "ensure"),
-		env: c.linkKey(step, "env"), cwd: c.linkKey(step, "cwd"),
-	}
-}
-
-// linkKey returns a key that may use the values of steps, or nil if it is
-// absent or refers to something that does not exist.
-func (c *compiler) linkKey(step *stepNode, key string) *hclsyntax.Attribute {
-	attribute, before := step.block.Body.Attributes[key], c.Count()
-	if attribute == nil {
-		return nil
-	}
-	for _, use := range attribute.Expr.Variables() {
-		switch p, root := pathOf(use), use.RootName(); {
-		case root == "var":
-			c.checkVariable(p)
-		case namesStep(p):
-			if need, ok := c.resolve(p, step.formula); ok {
-				need.read = true
-				step.needs = append(step.needs, need)
-			}
-		case root == "probe" || root == "service":
-			c.Addf(p.span(), "only a wait can read a %s", root).Hint = "wait on it, and use wait.NAME.ATTRIBUTE here"
-		default:
-			c.Addf(p[0].at, "unknown name %q", root).
-				Hint = c.Suggest(root, slices.Values([]string{"var", "task", "wait", "formula"})) + hclfile.TextHint
-		}
-	}
-	if c.Count() > before {
-		return nil
-	}
-	return attribute
 }

@@ -74,12 +74,23 @@ func (s *schema) ctyType() cty.Type {
 	return cty.DynamicPseudoType
 }
 
+// absent is the value of a step that never ran.
+func (s *schema) absent() cty.Value {
+	attributes := make(map[string]cty.Value, len(s.fields))
+	for name := range s.fields {
+		attributes[name] = null()
+	}
+	return cty.ObjectVal(attributes)
+}
+
 // conform returns value without the attributes that the schema does not name,
 // or an error about the first part that does not fit. Path names value.
 func (s *schema) conform(value cty.Value, path string) (cty.Value, error) {
 	switch found := shapeOf(value); {
 	case s.kind == anything || found == aNull && s.optional:
 		return value, nil
+	case !value.IsKnown() && (found == anything || found == s.kind):
+		return cty.UnknownVal(s.ctyType()), nil
 	case found == aNull:
 		return value, fmt.Errorf("%s is missing or null, but must be %s; if it may be absent, declare it optional(...)", path, s.kind)
 	case found != s.kind:
@@ -183,7 +194,7 @@ func readEnum(report *hclfile.Report, members []hclsyntax.Expression) *schema {
 }
 
 func literalString(report *hclfile.Report, expr hclsyntax.Expression, what string) (string, bool) {
-	value, diagnostics := expr.Value(nil)
+	value, diagnostics := hclfile.Scope{}.Peek(expr)
 	if diagnostics.HasErrors() || !value.IsKnown() || shapeOf(value) != aString {
 		report.Addf(expr.Range(), "%s must be a plain string in quotes", what)
 		return "", false

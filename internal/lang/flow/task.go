@@ -10,48 +10,81 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
 const defaultExpires = 7 * 24 * time.Hour
 
-// checkAction completes a task or gate, evaluating it with unknown values of
-// the right types in place of those of its upstream steps.
+// maxChecked bounds the cost of trying the keys of all the steps.
+const maxChecked = 16 * eval.MaxSize
+
+// checkAction completes a task, gate or output.
 func (c *compiler) checkAction(step *stepNode) {
-	if step.Kind == KindGate {
+	switch step.Kind {
+	case KindGate:
 		c.readGate(step)
-	} else {
+	case KindTask:
 		c.readTask(step)
 	}
-	run, types, before := step.action, map[int]*schema{}, c.Count()
+	c.rehearse(step)
+}
+
+// rehearse evaluates a step with unknown values of the right types in place of
+// those of its upstream steps.
+func (c *compiler) rehearse(step *stepNode) {
+	run, before := step.action, c.Count()
 	for _, need := range step.needs {
-		if need.read {
+		if need.read() {
 			c.follow(need.step.gives, need.inside, c.Text(need.at))
-			types[need.step.index] = need.step.gives
 			run.bindings = append(run.bindings, bind(need))
 		}
 	}
-	if c.Count() > before {
+	if c.Count() > before || c.checked > maxChecked {
 		return
 	}
-	run.variables = c.Context
-	scope := run.scope(c.Report, func(step int) cty.Value { return cty.UnknownVal(types[step].ctyType()) })
+	budget := new(eval.Budget)
+	scope := run.scope(c.Report, budget, func(b binding) cty.Value { return cty.UnknownVal(b.gives.ctyType()) })
 	c.checkCommand(run, scope)
-	run.evaluate(scope)
+	if run.evaluate(scope).Waived {
+		step.Waiver = cmp.Or(step.Waiver, WhenIsFalse)
+	} else if step.Child != "" {
+		c.checkChild(step, scope)
+	}
+	if c.checked += budget.Spent(); c.checked > maxChecked || budget.Err() != nil && c.Count() == before {
+		c.Addf(step.block.DefRange(), "the flow's expressions are too costly to check").Hint = "put what many steps share in a local"
+		c.checked = maxChecked + 1
+	}
 }
+
+// WhenIsFalse is why a task is waived.
+const WhenIsFalse = "its when is false"
 
 func (c *compiler) readTask(step *stepNode) {
 	block := step.block
 	c.Allow(block.Body, keys.Task)
 	step.Timeout, step.TimeoutText = c.readTimeout(block)
 	step.Retries, _ = c.Whole(c.constant(block, "retries"), keys.Task.Key("retries").Max)
-	switch c.oneOf(block, "command", "ensure") {
+	does := c.oneOf(block, "command", "ensure", "restart", "flow", "dispatch")
+	for _, only := range [][2]string{{"stdin", "command"}, {"vars", "flow"}, {"input", "dispatch"}} {
+		if does != only[1] && does != "" {
+			c.refuse(block, "needs a "+only[1], only[0])
+		}
+	}
+	switch does {
 	case "command":
 		step.gives = commandSchema()
-	case "ensure":
-		step.gives, step.Ensures = ensureSchema(), true
+	case "dispatch":
+		step.gives, step.Dispatches = dispatchSchema(), true
+		c.refuse(block, "needs a command; input is what a dispatch sends", "env", "cwd")
+	case "ensure", "restart":
+		step.gives, step.Ensures, step.Restarts = ensureSchema(), true, does == "restart"
 		c.refuse(block, "needs a command, which hands the callback on", "async", "expires")
+		return
+	case "flow":
+		c.readChild(step)
+		c.refuse(block, "does not apply to a child flow", "env", "cwd", "async", "expires")
 		return
 	}
 	async, known := c.Bool(c.constant(block, "async"))
@@ -59,6 +92,7 @@ func (c *compiler) readTask(step *stepNode) {
 		step.Expires = cmp.Or(c.Duration(c.constant(block, "expires")), defaultExpires)
 	} else if known || block.Body.Attributes["async"] == nil {
 		c.refuse(block, "needs async = true; timeout bounds other tasks", "expires")
+		c.refuse(block, "needs async = true, since its result comes by callback", "dispatch")
 	}
 }
 
@@ -93,22 +127,28 @@ func (c *compiler) readTimeout(block *hclsyntax.Block) (timeout time.Duration, w
 
 // checkCommand tells a script from a list, and keeps values out of shell code.
 func (c *compiler) checkCommand(run *action, scope hclfile.Scope) {
-	if run.command == nil {
+	command := run.key("command")
+	if command == nil {
 		return
 	}
 	const hint = `pass it as env = { NAME = ... } and write "$NAME", or make it an item of a command list`
-	expr := run.command.Expr
-	if value, _ := expr.Value(scope.Context); value.Type() == cty.String || isTemplate(expr) {
+	expr := command.Expr
+	if value, _ := scope.Peek(expr); value.Type() == cty.String || isTemplate(expr) {
 		run.script = true
 		if uses := expr.Variables(); len(uses) > 0 {
 			c.Addf(uses[0].SourceRange(), "a string command goes to sh -c, so it may not interpolate").Hint = hint
-			run.command = nil
+			run.keys = slices.DeleteFunc(run.keys, func(key *hclsyntax.Attribute) bool { return key == command })
 		}
 		return
 	}
+	if name, ok := hclfile.Unwrap(expr).(*hclsyntax.ScopeTraversalExpr); ok && len(name.Traversal) == 2 {
+		if l := c.localAt(pathOf(name.Traversal)); l != nil {
+			expr = l.Expr
+		}
+	}
 	for _, script := range scope.ShellCode(expr) {
 		uses := script.Variables()
-		if i := slices.IndexFunc(uses, func(use hcl.Traversal) bool { return use.RootName() != "var" }); i >= 0 {
+		if i := slices.IndexFunc(uses, func(use hcl.Traversal) bool { return c.taintOf(use)&fromStep != 0 }); i >= 0 {
 			c.Addf(uses[i].SourceRange(), "a step's value would become shell code here").Hint = hint
 		}
 	}
@@ -129,7 +169,7 @@ func (c *compiler) oneOf(block *hclsyntax.Block, names ...string) string {
 	case 1:
 		return present[0]
 	case 0:
-		c.Addf(block.DefRange(), "%s has no %s", c.Text(block.DefRange()), strings.Join(names, " or ")).Hint = "add one of them"
+		c.Addf(block.DefRange(), "%s has no %s", c.Text(block.DefRange()), names[0]).Hint = "add it, or one of: " + strings.Join(names[1:], ", ")
 	default:
 		c.Addf(block.Body.Attributes[present[1]].NameRange, "%s has both %s and %s", c.Text(block.DefRange()), present[0], present[1]).
 			Hint = "keep one of them"

@@ -1,10 +1,7 @@
 package flow
 
 import (
-	"bytes"
 	"encoding/json"
-	"errors"
-	"io"
 	"strconv"
 	"strings"
 	"time"
@@ -12,6 +9,7 @@ import (
 	"github.com/zclconf/go-cty/cty"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -19,6 +17,16 @@ import (
 // The zero Value is nothing.
 type Value struct {
 	attributes map[string]cty.Value
+	// size is what it costs to read.
+	size int
+	// garbled says why a command's stdout is no text, and notJSON why it has no result.
+	garbled        string
+	notJSON        error
+	resultIsStdout bool
+}
+
+func valueOf(attributes map[string]cty.Value) Value {
+	return Value{attributes: attributes, size: eval.Size(cty.ObjectVal(attributes))}
 }
 
 func (v Value) object() cty.Value { return cty.ObjectVal(v.attributes) }
@@ -29,20 +37,54 @@ func commandSchema() *schema {
 	return objectOf(fields{"stdout": {kind: aString}, "exit_code": {kind: aNumber}, "result": {kind: anything}})
 }
 
-// TaskValue is the value of a command. Its result is stdout, if that is JSON.
-func TaskValue(stdout string, exitCode int) Value {
-	return AsyncValue(stdout, exitCode, json.RawMessage(stdout))
+func dispatchSchema() *schema {
+	return objectOf(fields{"job_id": {kind: aString}, "result": {kind: anything}})
 }
 
-// AsyncValue is the value of an async task: the dispatching command's output,
-// and the callback's result, which may be empty.
-func AsyncValue(stdout string, exitCode int, result json.RawMessage) Value {
-	parsed, _ := parseJSON(result)
-	return Value{map[string]cty.Value{
-		"stdout":    cty.StringVal(strings.TrimRight(stdout, "\r\n")),
-		"exit_code": cty.NumberIntVal(int64(exitCode)),
-		"result":    fromJSON(parsed),
-	}}
+// Gave is what is recorded of a task that has ended, well or not.
+type Gave struct {
+	// Stdout and ExitCode are nil if they are not known.
+	Stdout   *string
+	ExitCode *int
+	// Garbled says why Stdout is not what the command printed.
+	Garbled string
+	// Result is that of a callback, or a child flow's outputs.
+	Result json.RawMessage
+	JobID  string
+}
+
+// Value returns the value of a task that does not ensure.
+func (s *Step) Value(gave Gave) Value {
+	stdout, code, job, result := null(), null(), null(), gave.Result
+	if gave.Stdout != nil {
+		stdout = cty.StringVal(strings.TrimRight(*gave.Stdout, "\r\n"))
+	}
+	if gave.ExitCode != nil {
+		code = cty.NumberIntVal(int64(*gave.ExitCode))
+	}
+	if gave.JobID != "" {
+		job = cty.StringVal(gave.JobID)
+	}
+	resultIsStdout := s.RunsCommand() && !s.Async && gave.Stdout != nil
+	if resultIsStdout {
+		result = json.RawMessage(*gave.Stdout)
+	}
+	parsed, err := eval.FromJSON(result)
+	if gave.Garbled != "" {
+		// Whatever uses these is unknown too, and Launch then says why.
+		if stdout = cty.DynamicVal; resultIsStdout {
+			parsed = cty.DynamicVal
+		}
+	}
+	attributes := map[string]cty.Value{"result": parsed}
+	if s.Dispatches {
+		attributes["job_id"] = job
+	} else if s.RunsCommand() {
+		attributes["stdout"], attributes["exit_code"] = stdout, code
+	}
+	value := valueOf(attributes)
+	value.garbled, value.notJSON, value.resultIsStdout = gave.Garbled, err, resultIsStdout
+	return value
 }
 
 func ensureSchema() *schema {
@@ -51,7 +93,7 @@ func ensureSchema() *schema {
 
 // EnsureValue is the value of a task that ensured an ID.
 func EnsureValue(socket string, pid int) Value {
-	return Value{map[string]cty.Value{"socket": cty.StringVal(socket), "pid": cty.NumberIntVal(int64(pid))}}
+	return valueOf(map[string]cty.Value{"socket": cty.StringVal(socket), "pid": cty.NumberIntVal(int64(pid))})
 }
 
 func serviceSchema() *schema {
@@ -90,7 +132,7 @@ func ServiceValue(entry ipc.Entry) Value {
 			"since": cty.StringVal(r.Since.Format(time.RFC3339)), "alive": cty.BoolVal(r.Alive),
 		})
 	}
-	return Value{map[string]cty.Value{
+	return valueOf(map[string]cty.Value{
 		"id":         cty.StringVal(entry.ID),
 		"state":      cty.StringVal(string(entry.State)),
 		"pid":        cty.NumberIntVal(int64(entry.PID)),
@@ -102,7 +144,7 @@ func ServiceValue(entry ipc.Entry) Value {
 		"detail":     cty.StringVal(entry.Detail),
 		"last_exit":  lastExit,
 		"retained":   retained,
-	}}
+	})
 }
 
 // String renders the value for a message, as one short and printable line.
@@ -124,7 +166,7 @@ func writeValue(out *strings.Builder, value cty.Value) {
 	case kind == cty.String:
 		out.WriteString(strconv.Quote(shorten(value.AsString(), 100)))
 	case kind == cty.Number:
-		out.WriteString(value.AsBigFloat().Text('f', -1))
+		out.WriteString(eval.Digits(value))
 	case kind == cty.Bool:
 		out.WriteString(strconv.FormatBool(value.True()))
 	default:
@@ -153,57 +195,4 @@ func shorten(text string, limit int) string {
 		return text
 	}
 	return strings.ToValidUTF8(text[:limit], "") + "..."
-}
-
-// parseJSON returns one JSON value in encoding/json's generic form, or nil.
-func parseJSON(data []byte) (any, error) {
-	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(data, []byte("\ufeff"))))
-	decoder.UseNumber()
-	var parsed any
-	if err := decoder.Decode(&parsed); errors.Is(err, io.EOF) {
-		return nil, errors.New("it is empty")
-	} else if err != nil {
-		return nil, err
-	}
-	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return nil, errors.New("more follows the first value")
-	}
-	return parsed, nil
-}
-
-func fromJSON(parsed any) cty.Value {
-	switch parsed := parsed.(type) {
-	case string:
-		return cty.StringVal(parsed)
-	case bool:
-		return cty.BoolVal(parsed)
-	case json.Number:
-		return numberFrom(parsed.String())
-	case []any:
-		items := make([]cty.Value, len(parsed))
-		for i, item := range parsed {
-			items[i] = fromJSON(item)
-		}
-		return cty.TupleVal(items)
-	case map[string]any:
-		attributes := make(map[string]cty.Value, len(parsed))
-		for name, item := range parsed {
-			attributes[name] = fromJSON(item)
-		}
-		return cty.ObjectVal(attributes)
-	}
-	return null()
-}
-
-// numberFrom keeps every digit of a JSON number. One beyond a float64's range
-// stays a string, as writing out 1e999999999 would never end.
-func numberFrom(text string) cty.Value {
-	rounded, err := strconv.ParseFloat(text, 64)
-	switch {
-	case err != nil || len(text) > 100:
-		return cty.StringVal(text)
-	case rounded == 0:
-		return cty.Zero
-	}
-	return cty.MustParseNumberVal(text)
 }

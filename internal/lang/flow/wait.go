@@ -22,6 +22,10 @@ func (c *compiler) linkWait(step *stepNode) {
 			return
 		}
 		step.gives, step.subject = step.Target.Probe.schema, p
+		if probe := step.Target.Probe; probe.Live {
+			probe.used = true
+			c.linkAction(step, probe.block, probeKeys()...)
+		}
 	case len(p) == 2 && p[0].name() == "service":
 		if p[1].key.IsKnown() {
 			var err error
@@ -29,9 +33,12 @@ func (c *compiler) linkWait(step *stepNode) {
 			c.Check(p[1].at, err)
 		}
 		step.gives, step.subject = serviceSchema(), p
-	case len(p) == 2 && p[0].name() == "wait", len(p) == 4 && p[0].name() == "formula" && p[2].name() == "wait":
-		if need, ok := c.resolve(p, step.formula); ok {
-			step.needs, step.follows = append(step.needs, need), need.step
+	case len(p) == 2 && p[0].name() == "wait", len(p) >= 4 && len(p) <= 5 && p[0].name() == "formula" && p[len(p)-2].name() == "wait":
+		switch needs := c.resolve(p, step.formula); {
+		case len(needs) > 1 && p[2].key.IsKnown():
+			c.Addf(p.span(), "a wait can follow only one other").Hint = "pick an instance, as in " + c.Text(p[:2].span()) + "[KEY]"
+		case needs != nil:
+			step.needs, step.follows = append(step.needs, reference{step: needs[0].step, at: needs[0].at}), needs[0].step
 		}
 	default:
 		c.Addf(target.Expr.Range(), "a wait's target must be a probe, a service or another wait").
@@ -43,7 +50,11 @@ func (c *compiler) checkWait(step *stepNode) {
 	block := step.block
 	c.Allow(block.Body, keys.Wait)
 	if step.follows != nil {
-		step.Target, step.gives = step.follows.Target, step.follows.gives
+		// It reads the same thing, so it needs the same values.
+		step.Target, step.gives, step.action = step.follows.Target, step.follows.gives, step.follows.action
+		step.needs = append(step.needs, slices.DeleteFunc(slices.Clone(step.follows.needs), func(need reference) bool { return !need.read() })...)
+	} else if step.action != nil {
+		c.rehearse(step)
 	}
 	if probe := step.Target.Probe; probe != nil {
 		c.readPolling(step, probe.Interval, probe.Timeout)
@@ -73,13 +84,15 @@ func (c *compiler) insideTarget(step *stepNode, p path) (path, bool) {
 	}
 	hint := "write " + step.TargetText + ".ATTRIBUTE"
 	if namesStep(p) {
-		switch need, ok := c.resolve(p, step.formula); {
-		case !ok:
+		needs := c.resolve(p, step.formula)
+		if needs == nil {
 			return nil, false
+		}
+		switch need := needs[0]; {
 		case need.step == step.follows:
 			return need.inside, true
 		case need.step == step:
-			c.Addf(need.at, "wait %q cannot use its own value, which it has only once it is over", step.label).Hint = hint
+			c.Addf(need.at, "wait %q cannot use its own value, which it has only once it is over", step.Label).Hint = hint
 			return nil, false
 		}
 	} else if len(p) >= 2 && slices.EqualFunc(p[:2], step.subject, c.sameSegment) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/hashicorp/hcl/v2"
@@ -19,13 +20,18 @@ import (
 // file would only bury that mistake under its echoes.
 func Parse(sources []Source) ([]*hclsyntax.Body, *Report, error) {
 	report := new(Report)
-	var bodies []*hclsyntax.Body
+	bodies := report.Parse(sources)
+	return bodies, report, report.Err()
+}
+
+// Parse adds more files to a report. Their bodies are good only if Count has not risen.
+func (r *Report) Parse(sources []Source) (bodies []*hclsyntax.Body) {
 	for _, source := range sources {
-		if text, ends := report.admit(source); ends != nil {
-			bodies = append(bodies, report.parse(source.Name, text, ends))
+		if text, ends := r.admit(source); ends != nil {
+			bodies = append(bodies, r.parse(source.Name, text, ends))
 		}
 	}
-	return bodies, report, report.Err()
+	return bodies
 }
 
 // parse takes a large file a chunk at a time, which bounds the memory for its
@@ -89,6 +95,7 @@ func (r *Report) admit(source Source) (text []byte, ends []int) {
 // addSyntax keeps the first diagnostic of each line, since the others follow
 // from it, and says whether there were none.
 func (r *Report) addSyntax(diagnostics hcl.Diagnostics) bool {
+	slices.SortStableFunc(diagnostics, func(a, b *hcl.Diagnostic) int { return a.Subject.Start.Line - b.Subject.Start.Line })
 	seen := map[int]bool{}
 	for _, diagnostic := range diagnostics {
 		if line := diagnostic.Subject.Start.Line; !seen[line] {
@@ -99,6 +106,9 @@ func (r *Report) addSyntax(diagnostics hcl.Diagnostics) bool {
 			if diagnostic.Summary == "Invalid character" && (culprit < ' ' || culprit > '~') {
 				problem.Message += fmt.Sprintf(" %U", culprit)
 				problem.Hint = "remove it, or type a plain space or quote in its place"
+			}
+			if r.explainSlip(problem, *diagnostic.Subject) {
+				break
 			}
 		}
 	}

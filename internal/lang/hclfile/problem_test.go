@@ -2,11 +2,14 @@ package hclfile
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/hashicorp/hcl/v2"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
 )
 
 func TestSnippetsAreShortAndPrintable(t *testing.T) {
@@ -29,8 +32,8 @@ func TestBriefLeavesOutTheSource(t *testing.T) {
 
 func TestProblemsPastTheCapAreCounted(t *testing.T) {
 	var report Report
-	for range maxProblems + 5 {
-		report.Addf(hcl.Range{}, "wrong")
+	for n := range maxProblems + 5 {
+		report.Addf(hcl.Range{}, "%d is wrong", n)
 	}
 	if !strings.HasSuffix(report.Err().Error(), "wrong\n\nand 5 more") {
 		t.Errorf("got %d problems and no count of the rest", report.Count())
@@ -47,5 +50,14 @@ func TestSuggest(t *testing.T) {
 		if got := new(Report).Suggest(name, choices); got != want {
 			t.Errorf("%s: got %q, want %q", name, got, want)
 		}
+	}
+}
+
+func TestCommonSlipsGetAHint(t *testing.T) {
+	err := parseText("a = <<-EOT \n  it's $x\n  EOT\n")
+	check.Mentions(t, fmt.Sprint(err), "there is a space after <<-EOT")
+	check.Same(t, "the number of hints", strings.Count(fmt.Sprint(err), "hint:"), 1)
+	for _, text := range []string{"timeout = 75min\n", "task { timeout = 75min }\n", "x = { t = 75min }\n"} {
+		check.Mentions(t, fmt.Sprint(parseText(text)), `needs quotes: write "75min"`)
 	}
 }

@@ -23,6 +23,14 @@ type Report struct {
 	texts       map[string][]byte
 	problems    Problems
 	comparisons int
+	// A block with many instances makes each of its mistakes many times.
+	seen    map[sighting]bool
+	repeats int
+}
+
+type sighting struct {
+	at      hcl.Range
+	message string
 }
 
 // Addf records a problem, and returns it so that the caller can set its Hint.
@@ -33,10 +41,18 @@ func (r *Report) Addf(at hcl.Range, format string, args ...any) *Problem {
 		Message: fmt.Sprintf(format, args...),
 		start:   at.Start.Byte, end: at.End.Byte,
 	}
+	if r.seen[sighting{at, problem.Message}] {
+		r.repeats++
+		return problem
+	}
 	if len(r.problems.List) == maxProblems {
 		r.problems.Omitted++
 		return problem
 	}
+	if r.seen == nil {
+		r.seen = map[sighting]bool{}
+	}
+	r.seen[sighting{at, problem.Message}] = true
 	problem.quote(r.texts[at.Filename], at)
 	r.problems.List = append(r.problems.List, problem)
 	return problem
@@ -66,8 +82,8 @@ func (r *Report) addDiagnostic(diagnostic *hcl.Diagnostic, at hcl.Range) *Proble
 	return problem
 }
 
-// Count is the number of problems so far.
-func (r *Report) Count() int { return r.problems.Count() }
+// Count rises with each problem, even one that repeats another and is not listed.
+func (r *Report) Count() int { return r.problems.Count() + r.repeats }
 
 // Brief is Problems.Brief, for a Report that has some.
 func (r *Report) Brief() string { return r.problems.Brief() }

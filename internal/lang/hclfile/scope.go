@@ -1,6 +1,7 @@
 package hclfile
 
 import (
+	"cmp"
 	"fmt"
 	"math/big"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/zclconf/go-cty/cty/convert"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/lang/eval"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 )
 
@@ -23,11 +25,25 @@ import (
 type Scope struct {
 	*Report
 	Context *hcl.EvalContext
+	// Budget is shared by the evaluations. Without it each has its own.
+	Budget *eval.Budget
+}
+
+// Peek evaluates expr and reports nothing, not even the end of the budget.
+func (s Scope) Peek(expr hclsyntax.Expression) (cty.Value, hcl.Diagnostics) {
+	return eval.Value(expr, s.Context, cmp.Or(s.Budget, new(eval.Budget)))
 }
 
 // Value evaluates expr. It is unknown after a problem.
 func (s Scope) Value(expr hclsyntax.Expression) cty.Value {
-	value, diagnostics := expr.Value(s.Context)
+	s.Budget = cmp.Or(s.Budget, new(eval.Budget))
+	if s.Budget.Err() != nil && s.Count() > 0 {
+		return cty.DynamicVal
+	}
+	value, diagnostics := s.Peek(expr)
+	if err := s.Budget.Err(); err != nil {
+		s.Addf(expr.Range(), "%v", err).Hint = "let a task do this work, and pass large data in a file"
+	}
 	if !diagnostics.HasErrors() {
 		return value
 	}
@@ -70,6 +86,8 @@ func (s Scope) primitive(value cty.Value, want cty.Type, at hcl.Range, what stri
 		problem := s.Addf(at, "%s must be a %s, not %s", what, want.FriendlyName(), Describe(value))
 		if want == cty.Bool {
 			problem.Hint = "write true or false"
+		} else if value.IsNull() {
+			problem.Hint = `coalesce(VALUE, "") gives a value in place of null`
 		}
 		return cty.NilVal, false
 	}
@@ -190,4 +208,16 @@ func (s Scope) Env(attribute *hclsyntax.Attribute) map[string]string {
 		}
 	}
 	return env
+}
+
+// Input evaluates a string for a program's stdin, where a NUL is no obstacle.
+func (s Scope) Input(attribute *hclsyntax.Attribute) (string, bool) {
+	if attribute == nil {
+		return "", false
+	}
+	value, ok := s.primitive(s.Value(attribute.Expr), cty.String, attribute.Expr.Range(), attribute.Name)
+	if !ok {
+		return "", false
+	}
+	return value.AsString(), true
 }

@@ -54,7 +54,7 @@ func (s Scope) flatten(list hclsyntax.Expression) (items []hclsyntax.Expression)
 		}
 		return items
 	}
-	if value, _ := list.Value(s.Context); value.IsWhollyKnown() && !value.IsNull() && value.CanIterateElements() {
+	if value, _ := s.Peek(list); value.IsWhollyKnown() && !value.IsNull() && value.CanIterateElements() {
 		for _, item := range value.AsValueSlice() {
 			items = append(items, &hclsyntax.LiteralValueExpr{Val: item, SrcRange: list.Range()})
 		}
@@ -74,7 +74,7 @@ func (s Scope) Prefix(expr hclsyntax.Expression) string {
 
 // word returns a string, or as much of its beginning as is known.
 func (s Scope) word(expr hclsyntax.Expression) (word string, known bool) {
-	value, diagnostics := expr.Value(s.Context)
+	value, diagnostics := s.Peek(expr)
 	switch {
 	case diagnostics.HasErrors() || value.Type() != cty.String || value.IsNull():
 		return "", false

@@ -54,7 +54,7 @@ func list(dir string) ([]string, error) {
 	for _, entry := range entries {
 		// Editors' locks and backups start with one of these, or end in something else.
 		dropping := strings.ContainsAny(entry.Name()[:1], ".#~")
-		if !dropping && !entry.IsDir() && filepath.Ext(entry.Name()) == ".hcl" {
+		if !dropping && !entry.IsDir() && strings.EqualFold(filepath.Ext(entry.Name()), ".hcl") {
 			names = append(names, filepath.Join(dir, entry.Name()))
 		}
 	}

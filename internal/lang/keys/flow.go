@@ -3,7 +3,7 @@ package keys
 // FlowFile is the top level of a flow file.
 var FlowFile = &Block{
 	Noun:   "a flow file",
-	Blocks: []*Block{Variable, Probe, Formula},
+	Blocks: []*Block{Variable, Locals, Probe, Formula, Compose, Output},
 }
 
 // Variable is an input of a flow.
@@ -17,6 +17,39 @@ var Variable = &Block{
 			Help: "A [type](#types)"},
 		{Name: "description", Type: String,
 			Help: "For the file's readers"},
+		{Name: "sensitive", Type: Bool, Default: "false",
+			Help: "[Masks](flows.md#secrets) the value wherever a run is shown"},
+	},
+}
+
+// Locals has whatever keys the file gives it.
+var Locals = &Block{
+	Name: "locals", Noun: "locals",
+	Help: "Names expressions, as `NAME = VALUE`, which `local.NAME` reads",
+}
+
+// Output is a result of a flow.
+var Output = &Block{
+	Name: "output", Label: "NAME", Noun: "an output",
+	Help: "A result of the flow, for `flow show`, the run's handle and a parent flow",
+	Keys: []Key{
+		{Name: "value", Type: Any, Required: true,
+			Help: "Any expression, of up to 1 MiB as JSON"},
+		{Name: "description", Type: String,
+			Help: "For the file's readers"},
+	},
+}
+
+// Compose orders a formula from outside it.
+var Compose = &Block{
+	Name: "compose", Label: "FORMULA", Noun: "a compose block",
+	Help:   "Holds a formula's place in the order, apart from its steps",
+	Blocks: []*Block{Gate, After},
+	Keys: []Key{
+		{Name: "depends_on", Type: References,
+			Help: "Formulas that must succeed first: `[formula.a]`"},
+		{Name: "parallel", Type: Bool, Default: "true",
+			Help: "With `false` the formula runs alone"},
 	},
 }
 
@@ -54,6 +87,10 @@ var Formula = &Block{
 			Help: "Formulas that must succeed first: `[formula.a]`"},
 		{Name: "parallel", Type: Bool, Default: "true",
 			Help: "With `false` it starts when no other task or gate runs, and no other formula's step starts while one of its own is running or waiting. Waits and callbacks that began earlier go on beside it"},
+		{Name: "for_each", Type: Any,
+			Help: "A list or object: makes an [instance](#instances) of the formula for each item"},
+		{Name: "in_order", Type: Bool, Default: "false",
+			Help: "With `for_each`: each instance needs the one before"},
 	},
 }
 
@@ -64,18 +101,40 @@ var After = &Block{
 	Keys: []Key{
 		{Name: "condition", Type: Enum, Values: []string{"succeeded", "failed", "always"}, Default: `"succeeded"`,
 			Help: "How the other formula must have ended"},
+		{Name: "on_cancel", Type: Bool, Default: "false",
+			Help: "This formula is spared by `flow cancel`, and also runs if the other was cancelled"},
+		{Name: "undoes", Type: Bool, Default: "false",
+			Help: "This formula takes back what the other did, so once it has run, `flow retry` runs the other again whole"},
 	},
 }
 
 // Task is a step that does something.
 var Task = &Block{
 	Name: "task", Label: "NAME", Noun: "a task",
-	Help: "A step that runs a command or brings up an ID",
+	Help: "A step that runs a command or a flow, brings up an ID or hands work to a worker",
 	Keys: []Key{
 		{Name: "command", Type: Command,
 			Help: "A list, which no shell reads, or a string for `/bin/sh -c`"},
 		{Name: "ensure", Type: String,
 			Help: "Instead of `command`: an ID to bring up"},
+		{Name: "restart", Type: String,
+			Help: "Instead of `command`: an ID to stop and bring up again"},
+		{Name: "flow", Type: Path,
+			Help: "Instead of `command`: the file or folder of a [child flow](#child-flows), written out"},
+		{Name: "vars", Type: Object,
+			Help: "With `flow`: `{ NAME = value }`, the child's variables"},
+		{Name: "dispatch", Type: String,
+			Help: "Instead of `command`, with `async`: the URL of a [worker](callbacks.md#dispatching-to-a-worker) to POST the work to"},
+		{Name: "input", Type: Any,
+			Help: "With `dispatch`: what the worker is sent, as JSON"},
+		{Name: "stdin", Type: String,
+			Help: "With `command`: its input, which may be larger than the 128 KiB of an argument"},
+		{Name: "when", Type: Bool, Default: "true",
+			Help: "If it is false the task is skipped, but not what follows it"},
+		{Name: "for_each", Type: Any,
+			Help: "A list or object: makes an [instance](#instances) of the task for each item"},
+		{Name: "in_order", Type: Bool, Default: "false",
+			Help: "With `for_each`: each instance needs the one before"},
 		{Name: "env", Type: Object,
 			Help: "`{ NAME = value }`, added to the run's environment"},
 		{Name: "cwd", Type: Path, Otherwise: "the flow's folder",
@@ -87,7 +146,7 @@ var Task = &Block{
 		{Name: "retries", Type: Integer, Max: 1000, Default: "0",
 			Help: "Further attempts after a failure, up to 1,000"},
 		{Name: "async", Type: Bool, Default: "false",
-			Help: "The command only hands the work on, and the result comes by [callback](callbacks.md)"},
+			Help: "The task only hands the work on, and the result comes by [callback](callbacks.md)"},
 		{Name: "expires", Type: Duration, Default: `"7d"`,
 			Help: "With `async`: how long the callback may take"},
 	},

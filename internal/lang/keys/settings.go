@@ -43,5 +43,9 @@ var Flows = &Block{
 	Keys: []Key{
 		{Name: "retention", Type: Duration, Default: `"30d"`,
 			Help: "How long a finished run is kept"},
+		{Name: "store", Type: Enum, Values: []string{"file", "memory"}, Default: `"file"`,
+			Help: "The [backend](flows.md#the-store) that keeps runs. `\"memory\"` forgets them when the daemon ends"},
+		{Name: "location", Type: Path, Otherwise: "`DIR/flows/store`",
+			Help: "The folder of the `\"file\"` store"},
 	},
 }

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"fmt"
+	"path/filepath"
 	"strings"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
@@ -40,6 +41,7 @@ type arrow struct {
 func stepID(step int) string { return fmt.Sprintf("s%d", step) }
 
 func draw(graph *flow.Graph, states States) drawing {
+	graph = graph.Written()
 	d := drawing{groups: make([]group, len(graph.Formulas))}
 	first, last := ends(graph)
 	for i, formula := range graph.Formulas {
@@ -68,8 +70,11 @@ func draw(graph *flow.Graph, states States) drawing {
 				exits[upstream] = d.meet(upstream, "out", last[upstream], func(point, step string) arrow { return arrow{from: step, to: point} })
 			}
 			joining := arrow{from: exits[upstream], to: entry}
-			if edge.Condition != flow.Succeeded {
+			if edge.Handles() {
 				joining.label = string(edge.Condition)
+			}
+			if edge.OnCancel {
+				joining.label += " or cancelled"
 			}
 			d.arrows = append(d.arrows, joining)
 		}
@@ -126,6 +131,9 @@ func stepNode(graph *flow.Graph, index int, states States) node {
 	}
 	if step.Async {
 		n.lines = append(n.lines, "async")
+	}
+	if step.Child != "" {
+		n.lines = append(n.lines, "flow "+shell.Printable(filepath.Base(step.Child)))
 	}
 	if states != nil {
 		// The state is written too, for those who cannot tell the colours apart.

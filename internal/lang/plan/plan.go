@@ -12,6 +12,7 @@ import (
 // Text has one ASCII line for each step, in dependency order.
 func Text(graph *flow.Graph) string {
 	var out strings.Builder
+	graph = graph.Written()
 	for i := range graph.Steps {
 		step := &graph.Steps[i]
 		line := "+ " + step.Name
@@ -20,6 +21,9 @@ func Text(graph *flow.Graph) string {
 			line = "? " + step.Name
 		case flow.KindWait:
 			line = fmt.Sprintf("> %s (%s)", step.Name, waitDetail(step))
+		}
+		if step.Waiver != "" {
+			line += " (skipped)"
 		}
 		out.WriteString(ascii(line) + "\n")
 	}
@@ -53,6 +57,13 @@ func ascii(text string) string {
 type Document struct {
 	Steps    []Step    `json:"steps"`
 	Formulas []Formula `json:"formulas"`
+	Outputs  []Output  `json:"outputs,omitempty"`
+}
+
+// Output is an output, with the steps that it uses.
+type Output struct {
+	Name      string   `json:"name"`
+	DependsOn []string `json:"depends_on"`
 }
 
 // Step is a flow.Step. DependsOn leaves out what its formula's After implies.
@@ -62,6 +73,8 @@ type Step struct {
 	Kind      flow.Kind `json:"kind"`
 	DependsOn []string  `json:"depends_on"`
 	Async     bool      `json:"async,omitempty"`
+	Flow      string    `json:"flow,omitempty"`
+	Skipped   bool      `json:"skipped,omitempty"`
 	Target    string    `json:"target,omitempty"`
 	Until     string    `json:"until,omitempty"`
 	FailWhen  string    `json:"fail_when,omitempty"`
@@ -79,18 +92,28 @@ type Formula struct {
 type Edge struct {
 	Formula   string         `json:"formula"`
 	Condition flow.Condition `json:"condition"`
+	OnCancel  bool           `json:"on_cancel,omitempty"`
+	Undoes    bool           `json:"undoes,omitempty"`
 }
 
 // Describe returns the graph with names in place of indexes.
 func Describe(graph *flow.Graph) Document {
 	var document Document
+	needs := func(step flow.Step) []string {
+		names := []string{}
+		for _, need := range step.Needs {
+			names = append(names, graph.Steps[need].Name)
+		}
+		return names
+	}
+	for _, output := range graph.Outputs() {
+		document.Outputs = append(document.Outputs, Output{strings.TrimPrefix(output.Name, flow.OutputPrefix), needs(output)})
+	}
+	graph = graph.Written()
 	for _, step := range graph.Steps {
 		described := Step{
-			Name: step.Name, Formula: graph.Formulas[step.Formula].Name, Kind: step.Kind, DependsOn: []string{},
-			Async: step.Async, Target: step.TargetText, Timeout: step.TimeoutText,
-		}
-		for _, need := range step.Needs {
-			described.DependsOn = append(described.DependsOn, graph.Steps[need].Name)
+			Name: step.Name, Formula: graph.Formulas[step.Formula].Name, Kind: step.Kind, DependsOn: needs(step),
+			Async: step.Async, Target: step.TargetText, Timeout: step.TimeoutText, Flow: step.Child, Skipped: step.Waiver != "",
 		}
 		if step.Until != nil {
 			described.Until = step.Until.Text
@@ -103,7 +126,7 @@ func Describe(graph *flow.Graph) Document {
 	for _, formula := range graph.Formulas {
 		described := Formula{Name: formula.Name, Parallel: !formula.Alone, After: []Edge{}}
 		for _, edge := range formula.After {
-			described.After = append(described.After, Edge{graph.Formulas[edge.Formula].Name, edge.Condition})
+			described.After = append(described.After, Edge{graph.Formulas[edge.Formula].Name, edge.Condition, edge.OnCancel, edge.Undoes})
 		}
 		document.Formulas = append(document.Formulas, described)
 	}

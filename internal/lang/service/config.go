@@ -25,9 +25,13 @@ type Config struct {
 	Callbacks   Callbacks
 	// FlowRetention is how long a finished run is kept.
 	FlowRetention time.Duration
+	FlowStore     Store
 
 	templates map[string]*template
 }
+
+// Store says where runs are kept. Location is absolute, or empty for the default.
+type Store struct{ Backend, Location string }
 
 // Events says where events are published; nowhere if NATSURL is empty.
 type Events = struct{ NATSURL, SubjectPrefix string }
@@ -60,6 +64,7 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 		dir:   dir,
 		config: &Config{
 			Events:        Events{SubjectPrefix: "holdfast"},
+			FlowStore:     Store{Backend: "file"},
 			FlowRetention: 30 * 24 * time.Hour,
 			templates:     map[string]*template{},
 		},

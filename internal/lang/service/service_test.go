@@ -90,6 +90,7 @@ func TestSettings(t *testing.T) {
 		Events:        Events{"nats://127.0.0.1:4222, tls://[::1]:4223", "holdfast"},
 		Callbacks:     Callbacks{":8443", "/etc/holdfast/tls/cert.pem", "/keys/key.pem"},
 		FlowRetention: 48 * time.Hour,
+		FlowStore:     Store{Backend: "file"},
 	}
 	if !reflect.DeepEqual(config, want) {
 		t.Errorf("got %+v, want %+v", config, want)

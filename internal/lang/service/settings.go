@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net"
 	"net/url"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -87,4 +88,16 @@ func (l *loader) callbacks(block *hclsyntax.Block) {
 func (l *loader) flows(block *hclsyntax.Block) {
 	written := l.setting(block)
 	l.config.FlowRetention = cmp.Or(l.Duration(written["retention"]), l.config.FlowRetention)
+	if name, ok := l.String(written["store"]); ok {
+		l.config.FlowStore.Backend = name
+		if choices := keys.Flows.Key("store").Values; !slices.Contains(choices, name) {
+			l.Addf(written["store"].Expr.Range(), "unknown store %q", name).Hint = l.Suggest(name, slices.Values(choices))
+		}
+	}
+	if location, ok := l.String(written["location"]); ok {
+		l.config.FlowStore.Location = filepath.Clean(hclfile.Resolve(l.dir, location))
+		if location == "" || l.config.FlowStore.Backend == "memory" {
+			l.Addf(written["location"].Expr.Range(), `location must name the folder of a "file" store`).Hint = "give a folder, or remove the key"
+		}
+	}
 }

@@ -3,6 +3,8 @@
 package validate
 
 import (
+	"encoding/json"
+
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
@@ -20,12 +22,21 @@ type Summary struct {
 // Files checks sources from the absolute folder dir, and runs nothing. Mistakes
 // come as one *hclfile.Problems.
 func Files(sources []hclfile.Source, dir string, vars map[string]string) (Summary, error) {
-	if len(vars) > 0 || isFlow(sources) {
-		graph, err := flow.Outline(flow.Sources{Dir: dir, Files: sources}, vars)
+	return WithValues(sources, dir, vars, nil)
+}
+
+// WithValues is Files with the variables of --var-file too.
+func WithValues(sources []hclfile.Source, dir string, vars map[string]string, values map[string]json.RawMessage) (Summary, error) {
+	if len(vars)+len(values) > 0 || isFlow(sources) {
+		frozen, err := flow.Sources{Dir: dir, Files: sources, Values: values}.WithChildren()
 		if err != nil {
 			return Summary{}, err
 		}
-		return Summary{Kind: "flow", Steps: len(graph.Steps)}, nil
+		graph, err := flow.Outline(frozen, vars)
+		if err != nil {
+			return Summary{}, err
+		}
+		return Summary{Kind: "flow", Steps: len(graph.Written().Steps)}, nil
 	}
 	services, err := service.Compile(sources, dir)
 	if err != nil {

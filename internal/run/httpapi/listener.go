@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -9,6 +10,8 @@ import (
 	stdlog "log"
 	"net"
 	"net/http"
+	"net/url"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,9 +35,9 @@ const (
 // TLS if the paths of a certificate and key are set.
 type Endpoint struct{ Listen, TLSCert, TLSKey string }
 
-// Listener serves the callback route, and nothing else, over TCP.
+// Listener serves callbacks and handles, and nothing else, over TCP.
 type Listener struct {
-	engine Completer
+	engine Public
 	log    zerolog.Logger
 	// tls is nil for plain HTTP. Each connection reads it as it is accepted.
 	tls atomic.Pointer[tls.Config]
@@ -46,7 +49,7 @@ type Listener struct {
 }
 
 // NewListener returns a listener that does not listen yet.
-func NewListener(engine Completer, log zerolog.Logger) *Listener {
+func NewListener(engine Public, log zerolog.Logger) *Listener {
 	return &Listener{engine: engine, log: log}
 }
 
@@ -76,6 +79,27 @@ func (l *Listener) Configure(endpoint Endpoint) error {
 		err = errors.Join(err, l.listen(previous, previousTLS))
 	}
 	return err
+}
+
+// Address is how a worker reaches the listener, or empty if there is none. A
+// listener on every interface goes by the host's name.
+func (l *Listener) Address() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.socket == nil {
+		return ""
+	}
+	host, _, _ := net.SplitHostPort(l.address)
+	_, port, _ := net.SplitHostPort(l.socket.Addr().String())
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		name, _ := os.Hostname()
+		host = cmp.Or(name, "localhost")
+	}
+	address := url.URL{Scheme: "http", Host: net.JoinHostPort(host, port)}
+	if l.tls.Load() != nil {
+		address.Scheme = "https"
+	}
+	return address.String()
 }
 
 // Close stops listening.
@@ -126,8 +150,9 @@ func (l *Listener) stop() {
 func (l *Listener) handler(peers *peers) ipc.Handler {
 	mux := http.NewServeMux()
 	mux.Handle(callbackRoute, callback(l.engine))
+	mux.Handle(handleRoute, glimpse(l.engine))
 	mux.Handle("/", ipc.Handler(func(http.ResponseWriter, *http.Request) error {
-		return &ipc.Error{Kind: ipc.KindNotFound, Message: "this address serves only POST /v1/callbacks/ID"}
+		return &ipc.Error{Kind: ipc.KindNotFound, Message: "this address serves only POST /v1/callbacks/ID and GET /v1/handles/HANDLE"}
 	}))
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if !peers.allow(r.RemoteAddr) {

@@ -26,6 +26,10 @@ const completed = `{"status": "completed"}`
 
 type oneToken struct{}
 
+func (oneToken) Glimpse(string) (run.Glimpse, error) {
+	return run.Glimpse{}, &ipc.Error{Kind: ipc.KindNotFound}
+}
+
 func (oneToken) Complete(id, token string, read func() (run.Answer, error)) (run.Receipt, error) {
 	if token != "right" {
 		return run.Receipt{}, &ipc.Error{Kind: ipc.KindDenied}

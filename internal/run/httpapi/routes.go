@@ -1,9 +1,12 @@
 // Package httpapi serves runs over HTTP: every route on the control socket, and
-// the callback route alone over TCP.
+// those of callbacks and handles over TCP.
 package httpapi
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,19 +14,25 @@ import (
 	"strings"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/base/text"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/task"
 	"github.com/holdfast/holdfast/ipc"
 )
 
-const callbackRoute = "POST /v1/callbacks/{callback}"
+const (
+	callbackRoute = "POST /v1/callbacks/{callback}"
+	handleRoute   = "GET /v1/handles/{handle}"
+)
 
 // Register passes each route to handle, which must admit only the daemon's owner.
 func Register(handle func(pattern string, handler ipc.Handler), engine *run.Engine) {
 	handle("POST /v1/runs", withBody(func(r *http.Request, request run.Request) (run.Started, error) {
 		return engine.Start(request, r.Header.Get("Traceparent"))
 	}))
-	handle("GET /v1/runs", replying(func(*http.Request) (run.Listing, error) { return engine.List() }))
+	handle("GET /v1/runs", replying(func(r *http.Request) (run.Listing, error) {
+		return engine.List(run.Filter{Labels: r.URL.Query()["label"], States: r.URL.Query()["state"]})
+	}))
 	handle("POST /v1/runs/purge", withBody(func(_ *http.Request, request run.PurgeRequest) (run.Purged, error) {
 		return engine.Purge(request)
 	}))
@@ -32,10 +41,9 @@ func Register(handle func(pattern string, handler ipc.Handler), engine *run.Engi
 	handle("GET /v1/runs/{run}/logs", logs(engine))
 	handle("GET /v1/runs/{run}/graph", graph(engine))
 	handle("POST /v1/runs/{run}/cancel", replying(func(r *http.Request) (run.Summary, error) { return engine.Cancel(r.PathValue("run")) }))
-	handle("POST /v1/runs/{run}/retry", replying(func(r *http.Request) (run.Started, error) {
-		return engine.Retry(r.PathValue("run"), r.Header.Get("Traceparent"))
-	}))
+	handle("POST /v1/runs/{run}/retry", retry(engine))
 	handle(callbackRoute, callback(engine))
+	handle(handleRoute, glimpse(engine))
 	handle("POST /v1/wait", withBody(func(r *http.Request, request run.WaitRequest) (run.Waited, error) {
 		return engine.Wait(r.Context(), request)
 	}))
@@ -61,21 +69,57 @@ func withBody[Request, Reply any](answer func(*http.Request, Request) (Reply, er
 	})
 }
 
-// Completer is the part of the engine that callbacks reach.
-type Completer interface {
+// retry takes no body, or one with other fields, as it did before it had options.
+func retry(engine *run.Engine) ipc.Handler {
+	return replying(func(r *http.Request) (run.Started, error) {
+		var request run.RetryRequest
+		if err := json.NewDecoder(io.LimitReader(r.Body, httpjson.MaxBody)).Decode(&request); err != nil && !errors.Is(err, io.EOF) {
+			return run.Started{}, &httpjson.BodyError{Message: "malformed JSON in the request body: " + err.Error()}
+		}
+		return engine.Retry(r.PathValue("run"), request, r.Header.Get("Traceparent"))
+	})
+}
+
+func glimpse(engine Public) ipc.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		w.Header().Set("Cache-Control", "no-store")
+		return replying(func(r *http.Request) (run.Glimpse, error) { return engine.Glimpse(r.PathValue("handle")) })(w, r)
+	}
+}
+
+// Public is the part of the engine that a token or a handle reaches.
+type Public interface {
+	Glimpse(handle string) (run.Glimpse, error)
 	Complete(id, token string, read func() (run.Answer, error)) (run.Receipt, error)
 }
 
-func callback(engine Completer) ipc.Handler {
+func callback(engine Public) ipc.Handler {
 	return replying(func(r *http.Request) (run.Receipt, error) {
 		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		if !strings.EqualFold(scheme, "Bearer") {
 			token = ""
 		}
 		return engine.Complete(r.PathValue("callback"), strings.TrimSpace(token), func() (run.Answer, error) {
-			return httpjson.Read[run.Answer](r, task.MaxResult)
+			return readAnswer(r)
 		})
 	})
+}
+
+// readAnswer takes JSON in whatever encoding a task's result may have.
+func readAnswer(r *http.Request) (run.Answer, error) {
+	if r.ContentLength <= task.MaxResult {
+		body, err := io.ReadAll(io.LimitReader(r.Body, task.MaxResult+1))
+		if err != nil {
+			return run.Answer{}, &httpjson.BodyError{Message: "cannot read the request body: " + err.Error()}
+		}
+		if len(body) <= task.MaxResult {
+			if body, err = text.JSON(body); err != nil {
+				return run.Answer{}, &httpjson.BodyError{Message: "malformed JSON in the request body: " + err.Error()}
+			}
+		}
+		r.Body = io.NopCloser(bytes.NewReader(body))
+	}
+	return httpjson.Read[run.Answer](r, task.MaxResult)
 }
 
 func watch(engine *run.Engine) ipc.Handler {

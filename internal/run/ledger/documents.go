@@ -19,14 +19,30 @@ type Snapshot struct {
 	FailFast    bool   `json:"fail_fast,omitempty"`
 	// Outline lets a run be shown without compiling it.
 	Outline []Label `json:"outline"`
-	// Reuse holds, by step, the results that a retry took over.
-	Reuse map[string]Output `json:"reuse,omitempty"`
+	// Secrets are masked wherever the run is shown.
+	Secrets []string `json:"secrets,omitempty"`
+	Legacy
+}
+
+// Legacy is what a retry took over, by step: results, and the legacies of the
+// child flows that did not complete.
+type Legacy struct {
+	Reuse    map[string]Output      `json:"reuse,omitempty"`
+	Children map[string]ChildLegacy `json:"children,omitempty"`
+}
+
+// ChildLegacy holds for a child whose variables have the hash Vars.
+type ChildLegacy struct {
+	Vars string `json:"vars"`
+	Legacy
 }
 
 // Label names one step.
 type Label struct {
 	Name string    `json:"name"`
 	Kind flow.Kind `json:"kind"`
+	// Commandless marks a task that has no exit status.
+	Commandless bool `json:"commandless,omitempty"`
 }
 
 // Header is what makes a run exist: created after the snapshot, deleted before it.
@@ -35,8 +51,30 @@ type Header struct {
 	Key     string    `json:"key,omitempty"`
 	Created time.Time `json:"created"`
 	// TraceID is that of the request that began the run.
-	TraceID string `json:"trace_id"`
-	RetryOf string `json:"retry_of,omitempty"`
+	TraceID string            `json:"trace_id"`
+	RetryOf string            `json:"retry_of,omitempty"`
+	Labels  map[string]string `json:"labels,omitempty"`
+	Handle  string            `json:"handle,omitempty"`
+	// Parent and ParentStep are set for a child flow.
+	Parent     string `json:"parent,omitempty"`
+	ParentStep string `json:"parent_step,omitempty"`
+}
+
+// Child lets a run's children be found even if its journal is damaged.
+type Child struct {
+	Step string `json:"step"`
+}
+
+// Restart is written before a task restarts an ID.
+type Restart struct {
+	// Generation is the one that is to be replaced.
+	Generation uint64 `json:"generation"`
+}
+
+// Note is the progress of a callback.
+type Note struct {
+	Time  time.Time       `json:"time"`
+	Value json.RawMessage `json:"value,omitempty"`
 }
 
 // Lookup leads from a key to its run.
@@ -55,9 +93,11 @@ type Callback struct {
 
 // Input is what an async task was dispatched with, less its token.
 type Input struct {
-	Command []string          `json:"command"`
+	Command []string          `json:"command,omitempty"`
 	Env     map[string]string `json:"env,omitempty"`
-	Cwd     string            `json:"cwd"`
+	Cwd     string            `json:"cwd,omitempty"`
+	URL     string            `json:"url,omitempty"`
+	JSON    json.RawMessage   `json:"json,omitempty"`
 }
 
 // Result closes a callback. Senders, expiry and cancellation all race to create
@@ -71,9 +111,11 @@ type Result struct {
 // ResultStatus says what closed a callback.
 type ResultStatus string
 
-// A sender gives one of the first two. Withdrawn means that the task was
-// cancelled, or that its command failed.
+// A sender gives one of the first three, though progress closes nothing and is
+// stored as a Note. Withdrawn means that the task was cancelled, or that its
+// command failed.
 const (
+	ResultProgress  ResultStatus = "progress"
 	ResultCompleted ResultStatus = "completed"
 	ResultFailed    ResultStatus = "failed"
 	ResultExpired   ResultStatus = "expired"
@@ -84,12 +126,15 @@ const (
 type Suspension struct {
 	Time   time.Time `json:"time"`
 	Awaits []Ticket  `json:"awaits"`
+	// Cancelled says that the run has already acted on its cancellation.
+	Cancelled bool `json:"cancelled,omitempty"`
 }
 
-// Ticket refers to a callback.
+// Ticket refers to a callback, or to a child run, whose end is its result.
 type Ticket struct {
 	ID      string    `json:"id"`
 	Expires time.Time `json:"expires,omitzero"`
+	Child   bool      `json:"child,omitempty"`
 }
 
 // Expired reports whether the callback's time is up.

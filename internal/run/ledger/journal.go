@@ -13,7 +13,7 @@ type State string
 const (
 	Pending   State = "pending"
 	Running   State = "running"
-	Waiting   State = "waiting" // for a callback
+	Waiting   State = "waiting" // for a callback or a child run
 	Succeeded State = "succeeded"
 	Failed    State = "failed"
 	Skipped   State = "skipped"
@@ -46,21 +46,28 @@ type Transition struct {
 	State   State  `json:"state"`
 	// Attempt counts the step's attempts so far.
 	Attempt int `json:"attempt,omitempty"`
-	// Callback is set when an async task is dispatched.
+	// Callback is set when an async task or a child flow starts.
 	Callback *Ticket  `json:"callback,omitempty"`
 	Output   *Output  `json:"output,omitempty"`
 	Failure  *Failure `json:"failure,omitempty"`
 	// Reason says why a step was skipped or is pending again. It holds no values.
 	Reason string `json:"reason,omitempty"`
+	// Waived marks a skip that lets what follows run.
+	Waived bool `json:"waived,omitempty"`
 }
 
-// Output is what a task gave.
+// Output is what a task gave, or the value of an output.
 type Output struct {
 	Stdout   string          `json:"stdout,omitempty"`
 	ExitCode int             `json:"exit_code,omitempty"`
-	Result   json.RawMessage `json:"result,omitempty"` // of a callback
+	Result   json.RawMessage `json:"result,omitempty"`
 	Socket   string          `json:"socket,omitempty"`
 	PID      int             `json:"pid,omitempty"`
+	// Garbled says why Stdout is not what was printed, and so is no value.
+	Garbled string `json:"garbled,omitempty"`
+	// JobID is from a worker's acknowledgement. Unconfirmed says that none was seen.
+	JobID       string `json:"job_id,omitempty"`
+	Unconfirmed bool   `json:"unconfirmed,omitempty"`
 	// ReusedFrom is the run that really ran the task.
 	ReusedFrom string `json:"reused_from,omitempty"`
 }
@@ -92,6 +99,8 @@ const (
 	FailWhen       FailureKind = "fail-when"
 	CallbackFailed FailureKind = "callback-failed"
 	Expired        FailureKind = "expired"
+	DispatchFailed FailureKind = "dispatch-failed"
+	FlowFailed     FailureKind = "flow-failed"
 )
 
 // Fail returns a Failure with a formatted message.
@@ -113,7 +122,9 @@ type History struct {
 // callback and start of its latest attempt.
 type Progress struct {
 	Transition
-	Began   bool
+	Began bool
+	// Child is the run that the latest attempt has started, if any.
+	Child   string
 	Started Stamp
 	Ended   time.Time
 }
@@ -151,6 +162,12 @@ func (h *History) Add(page Page) (moves []Progress) {
 			h.LastStarted = next.Step
 		} else {
 			next.Callback = progress.Callback
+		}
+		// Only a child that was started leaves an output.
+		if ticket := next.Callback; ticket != nil && ticket.Child && (next.Output != nil || next.State == Running) {
+			progress.Child = ticket.ID
+		} else if progress.State == Running {
+			progress.Child = ""
 		}
 		if next.State.Ended() {
 			progress.Ended = page.Time

@@ -7,14 +7,22 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/run/store"
 )
 
-// version rises when a document changes in a way that an older reader would misread.
-const version = 1
+// version is the format of a kind of document. It rises when that changes in a
+// way that an older reader would misread; every earlier one is still read.
+func version[T any]() int {
+	switch any((*T)(nil)).(type) {
+	case *Snapshot, *Page, *Suspension:
+		return 2
+	}
+	return 1
+}
 
 // The ways in which a document that exists can be unreadable for good.
 var (
@@ -64,6 +72,40 @@ func (r Run) Callback(id string) Document[Callback] { return in[Callback](r, "ca
 
 // Result closes the callback.
 func (r Run) Result(id string) Document[Result] { return in[Result](r, "result.%s", id) }
+
+// Note is the nth word on the callback's progress.
+func (r Run) Note(id string, n int) Document[Note] { return in[Note](r, "notes/%s.%d", id, n) }
+
+// NoteCounts returns how many notes each callback has that has any.
+func (r Run) NoteCounts() (map[string]int, error) {
+	names, err := r.store.List(r.folder() + "/notes")
+	counts := map[string]int{}
+	for _, name := range names {
+		id, _, _ := strings.Cut(name, ".")
+		counts[id]++
+	}
+	return counts, err
+}
+
+// Restart is the record of one attempt of a task that restarts an ID.
+func (r Run) Restart(step string, attempt int) Document[Restart] {
+	return in[Restart](r, "restart.%s.%d", ident.Hash(step), attempt)
+}
+
+// Child is written before the child run of that ID is.
+func (r Run) Child(id string) Document[Child] { return in[Child](r, "children/%s", id) }
+
+// Children returns the IDs of the run's children, of which some may never have been made.
+func (r Run) Children() ([]string, error) { return r.store.List(r.folder() + "/children") }
+
+// Over reports whether the run has ended or does not exist.
+func (r Run) Over() (bool, error) {
+	if ended, err := r.End().Exists(); ended || err != nil {
+		return ended, err
+	}
+	exists, err := r.Header().Exists()
+	return !exists && err == nil, err
+}
 
 // Suspension is the nth time that the run had only callbacks to wait for.
 func (r Run) Suspension(n int) Document[Suspension] { return in[Suspension](r, "suspension.%d", n) }
@@ -132,7 +174,7 @@ type envelope[T any] struct {
 
 func encode[T any](value T) ([]byte, error) {
 	var data bytes.Buffer
-	err := httpjson.Encode(&data, envelope[T]{version, &value})
+	err := httpjson.Encode(&data, envelope[T]{version[T](), &value})
 	return data.Bytes(), err
 }
 
@@ -170,8 +212,8 @@ func (d Document[T]) Get() (T, error) {
 	var read envelope[T]
 	err = json.Unmarshal(data, &read)
 	switch {
-	case read.Version > version:
-		return none, d.unreadable(ErrNewer, fmt.Errorf("its format is %d, and this one reads up to %d", read.Version, version))
+	case read.Version > version[T]():
+		return none, d.unreadable(ErrNewer, fmt.Errorf("its format is %d, and this one reads up to %d", read.Version, version[T]()))
 	case err != nil:
 		return none, d.unreadable(ErrDamaged, err)
 	case read.Version < 1 || read.Data == nil:

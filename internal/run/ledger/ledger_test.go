@@ -53,13 +53,13 @@ func TestVersion1IsReadable(t *testing.T) {
 	wantDocument(t, run.Snapshot(), Snapshot{
 		Sources: flow.Sources{Dir: "/flows", Files: []hclfile.Source{{Name: "a.hcl", Content: []byte("text")}}},
 		Vars:    map[string]string{"v": "1"}, Environ: []byte("A=b\x00"), Umask: "027", MaxParallel: 2, FailFast: true,
-		Outline: []Label{{"f::ask", flow.KindTask}},
-		Reuse:   map[string]Output{"f::old": {Stdout: "out", ExitCode: 1, Socket: "/s", PID: 7, ReusedFrom: "r0"}},
+		Outline: []Label{{Name: "f::ask", Kind: flow.KindTask}},
+		Legacy:  Legacy{Reuse: map[string]Output{"f::old": {Stdout: "out", ExitCode: 1, Socket: "/s", PID: 7, ReusedFrom: "r0"}}},
 	})
 	wantDocument(t, run.Callback("r1-c1"), Callback{
-		Step: "f::ask", Input: Input{[]string{"ask"}, map[string]string{"K": "v"}, "/flows"}, TokenSHA256: []byte("hash"), Expires: ticket.Expires,
+		Step: "f::ask", Input: Input{Command: []string{"ask"}, Env: map[string]string{"K": "v"}, Cwd: "/flows"}, TokenSHA256: []byte("hash"), Expires: ticket.Expires,
 	})
-	wantDocument(t, run.Suspension(1), Suspension{at, []Ticket{ticket}})
+	wantDocument(t, run.Suspension(1), Suspension{Time: at, Awaits: []Ticket{ticket}})
 	wantDocument(t, run.Result("r1-c1"), Result{at, ResultFailed, []byte(`{"why":"no"}`)})
 	wantDocument(t, run.Claim(1, 1), Claim{at, Holder{"b1", 9, 100}, "bb"})
 	wantDocument(t, run.Cancellation(), Cancellation{at})
@@ -116,7 +116,7 @@ func TestUnreadableJournals(t *testing.T) {
 		"gap":                {2, page(""), ErrDamaged},
 		"unknown state":      {1, page(`{"step":"a","state":"odd"}`), ErrDamaged},
 		"never dispatched":   {1, page(`{"step":"a","state":"waiting"}`), ErrDamaged},
-		"newer, other shape": {1, `{"data":[],"version":2}`, ErrNewer},
+		"newer, other shape": {1, `{"data":[],"version":3}`, ErrNewer},
 	} {
 		run := newLedger(t).Run("r")
 		must(t, run.store.Create(run.Page(test.number).key, []byte(test.text)))

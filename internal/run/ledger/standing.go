@@ -35,8 +35,8 @@ type Standing struct {
 	End End
 }
 
-// Standing derives the state of the run from one listing and at most one
-// document. Without a header there is no run, and it returns store.ErrNotFound.
+// Standing derives the state of the run from one listing, at most one document
+// and a look at the children that it awaits. Without a header there is no run, and it returns store.ErrNotFound.
 func (r Run) Standing() (Standing, error) {
 	names, err := r.store.List(r.folder())
 	if err != nil {
@@ -75,8 +75,15 @@ func (r Run) Standing() (Standing, error) {
 			return Standing{}, err
 		}
 		standing.State, standing.Awaits = RunWaiting, suspension.Awaits
-		answered := func(ticket Ticket) bool { return has(r.Result(ticket.ID).key) }
-		if has(r.Cancellation().key) || slices.ContainsFunc(suspension.Awaits, answered) {
+		news := has(r.Cancellation().key) && !suspension.Cancelled
+		for _, ticket := range suspension.Awaits {
+			if news = news || has(r.Result(ticket.ID).key); !news && ticket.Child {
+				if news, err = (Run{ticket.ID, r.store}).Over(); err != nil {
+					return Standing{}, err
+				}
+			}
+		}
+		if news {
 			standing.State = RunResumable
 		}
 	}

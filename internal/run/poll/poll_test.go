@@ -180,7 +180,8 @@ func TestProbes(t *testing.T) {
 		url("/ok"): "<nil>", url("/large"): "1 MiB", url("/busy"): "503", url("/gone"): errNotFound.Error(), url("/hangs-up"): "EOF",
 		file("ok"): "<nil>", file("absent"): errNoFile.Error(), file("."): "not a regular file",
 	} {
-		_, err := Probe(waitOn(t, source).Target.Probe, task.Runner{}, task.Job{})(t.Context())
+		probe := waitOn(t, source).Target.Probe
+		_, err := Probe(probe, task.Runner{}, task.Job{Launch: probe.Launch})(t.Context())
 		if got := fmt.Sprint(err); !strings.Contains(got, want) || strings.Contains(got, "secret") {
 			t.Errorf("%s gave %v; want %s", source, err, want)
 		}

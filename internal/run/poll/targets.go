@@ -23,16 +23,16 @@ import (
 // exitNotFound is how a command says 404.
 const exitNotFound = 44
 
-// Probe returns the reader of a probe. Job is for one that is a command.
+// Probe returns the reader of a probe. Job has its evaluated keys.
 func Probe(probe *flow.Probe, runner task.Runner, job task.Job) Reader {
 	return func(ctx context.Context) (flow.Value, error) {
 		var reply []byte
 		var err error
 		switch {
-		case probe.HTTP != "":
-			reply, err = fetch(ctx, probe.HTTP)
-		case probe.File != "":
-			reply, err = readFile(probe.File)
+		case job.HTTP != "":
+			reply, err = fetch(ctx, job.HTTP)
+		case job.File != "":
+			reply, err = readFile(job.File)
 		default:
 			var ending task.Ending
 			if reply, ending, err = command(ctx, runner, job); ending.Code != nil && *ending.Code == exitNotFound {
@@ -100,7 +100,7 @@ func command(ctx context.Context, runner task.Runner, job task.Job) ([]byte, tas
 func fetch(ctx context.Context, address string) ([]byte, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
-		return nil, withoutURL(err)
+		return nil, WithoutURL(err)
 	}
 	request.Header.Set("Accept", "application/json")
 	// A kept connection would outlive the wait. The daemon's proxy settings are
@@ -108,7 +108,7 @@ func fetch(ctx context.Context, address string) ([]byte, error) {
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 	response, err := client.Do(request)
 	if err != nil {
-		return nil, withoutURL(err)
+		return nil, WithoutURL(err)
 	}
 	defer response.Body.Close()
 	switch {
@@ -120,8 +120,8 @@ func fetch(ctx context.Context, address string) ([]byte, error) {
 	return readReply(response.Body)
 }
 
-// withoutURL drops the address from an error, since it may hold a secret.
-func withoutURL(err error) error {
+// WithoutURL drops the address from an error, since it may hold a secret.
+func WithoutURL(err error) error {
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		return wrapped.Err
 	}

@@ -15,9 +15,9 @@ type formula struct {
 	// have ended, or a clean-up that always follows it would overtake them.
 	unmet  int
 	barred string
-	// downstream has the reversed edges: Formula is the one that comes after.
-	downstream     []flow.Edge
-	handlesFailure bool
+	// downstream has the formulas that come after it.
+	downstream                    []int
+	handlesFailure, handlesCancel bool
 	// lane is set for a formula that runs alone.
 	lane *lane
 }
@@ -32,8 +32,9 @@ func (s *Scheduler) restoreFormulas(history *ledger.History) {
 		}
 		for _, edge := range defined.After {
 			upstream := &s.formulas[edge.Formula]
-			upstream.downstream = append(upstream.downstream, flow.Edge{Formula: f, Condition: edge.Condition})
-			own.handlesFailure = own.handlesFailure || edge.Condition != flow.Succeeded
+			upstream.downstream = append(upstream.downstream, f)
+			own.handlesFailure = own.handlesFailure || edge.Handles()
+			own.handlesCancel = own.handlesCancel || edge.OnCancel
 		}
 	}
 	for f := range s.formulas {
@@ -69,20 +70,38 @@ func (s *Scheduler) endFormulaIfDone(f int) {
 
 func (s *Scheduler) moveFormula(f int, state ledger.State) {
 	s.formulas[f].state = state
-	s.turn.Record = append(s.turn.Record, ledger.Transition{Formula: s.graph.Formulas[f].Name, State: state})
+	if name := s.graph.Formulas[f].Name; name != "" { // that of the outputs has none
+		s.turn.Record = append(s.turn.Record, ledger.Transition{Formula: name, State: state})
+	}
 }
 
 // judgeEdgesFrom returns the formulas whose fate the end of f has decided.
 func (s *Scheduler) judgeEdgesFrom(f int) (decided []int) {
-	state := s.formulas[f].state
-	for _, edge := range s.formulas[f].downstream {
-		after := &s.formulas[edge.Formula]
-		if after.barred == "" && !edge.Condition.Met(state == ledger.Succeeded, state == ledger.Failed) {
-			after.barred = fmt.Sprintf("formula %s %s", s.graph.Formulas[f].Name, pastTense(state))
-		}
+	for _, next := range s.formulas[f].downstream {
+		after := &s.formulas[next]
 		if after.unmet--; after.unmet == 0 {
-			decided = append(decided, edge.Formula)
+			after.barred, decided = s.obstacle(s.graph.Formulas[next].After), append(decided, next)
 		}
 	}
 	return decided
+}
+
+// obstacle describes the first of edges that is not met, if there is one.
+func (s *Scheduler) obstacle(edges []flow.Edge) string {
+	met := func(edge flow.Edge) bool {
+		state := s.formulas[edge.Formula].state
+		return edge.Condition.Met(state == ledger.Succeeded, state == ledger.Failed) || edge.OnCancel && state == ledger.Cancelled
+	}
+	troubled := map[string]bool{}
+	for _, edge := range edges {
+		if edge.AnyInstance && met(edge) && s.formulas[edge.Formula].state != ledger.Succeeded {
+			troubled[s.graph.Formulas[edge.Formula].Label] = true
+		}
+	}
+	for _, edge := range edges {
+		if upstream := s.graph.Formulas[edge.Formula]; !met(edge) && (!edge.AnyInstance || !troubled[upstream.Label]) {
+			return fmt.Sprintf("formula %s %s", upstream.Name, pastTense(s.formulas[edge.Formula].state))
+		}
+	}
+	return ""
 }

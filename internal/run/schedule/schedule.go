@@ -37,9 +37,9 @@ type Turn struct {
 
 // Outcome is the news from a step that was running or waiting.
 type Outcome struct {
-	// State is succeeded, failed or cancelled; waiting if an async task was
-	// accepted; or pending if an adopted step must be started afresh, which
-	// does not count as an attempt.
+	// State is succeeded, failed or cancelled; skipped if the task's when is
+	// false; waiting if an async task was accepted; or pending if an adopted step
+	// must be started afresh, which does not count as an attempt.
 	State   ledger.State
 	Output  *ledger.Output
 	Failure *ledger.Failure
@@ -73,6 +73,8 @@ type step struct {
 	// stale marks a wait that succeeded under an earlier driver. No wait's value
 	// is stored, so it runs again, reopened, if a step still needs it.
 	stale, reopened bool
+	// forHandler marks a wait reopened for a step that a cancellation spares.
+	forHandler bool
 }
 
 // New returns the scheduler of a run that has come as far as history.
@@ -81,7 +83,7 @@ func New(graph *flow.Graph, policy Policy, history *ledger.History) *Scheduler {
 	for i, defined := range graph.Steps {
 		past := history.Step(defined.Name)
 		s.steps[i] = step{
-			state: past.State, attempt: past.Attempt, began: past.Began,
+			state: effect(past.Transition), attempt: past.Attempt, began: past.Began,
 			stale: defined.Kind == flow.KindWait && past.State == ledger.Succeeded,
 		}
 	}
@@ -112,6 +114,9 @@ func (s *Scheduler) Report(i int, outcome Outcome) {
 	case outcome.State == ledger.Pending:
 		st.attempt--
 		next.Reason = "it starts afresh, since the daemon restarted"
+	case outcome.State == ledger.Skipped:
+		st.attempt--
+		next.Reason, next.Waived = flow.WhenIsFalse, true
 	case outcome.State == ledger.Failed && s.mayRetry(i, outcome.Failure):
 		next.State = ledger.Pending
 		next.Reason = fmt.Sprintf("attempt %d of %d failed", st.attempt, s.graph.Steps[i].Retries+1)
@@ -122,17 +127,17 @@ func (s *Scheduler) Report(i int, outcome Outcome) {
 		s.unsettled = append(s.unsettled, i)
 	case next.State == ledger.Failed:
 		s.failFast(i)
-	case next.State == ledger.Waiting && s.doomed(i):
+	case next.State == ledger.Waiting && s.Doomed(i):
 		s.turn.Stop = append(s.turn.Stop, i)
 	}
 }
 
 // mayRetry refuses after a retained lock: the failed attempt may still be running.
 func (s *Scheduler) mayRetry(i int, failure *ledger.Failure) bool {
-	return s.steps[i].attempt <= s.graph.Steps[i].Retries && failure.Kind != ledger.Retained && !s.doomed(i)
+	return s.steps[i].attempt <= s.graph.Steps[i].Retries && failure.Kind != ledger.Retained && !s.Doomed(i)
 }
 
-// Cancel stops what runs and starts nothing more.
+// Cancel stops what runs and starts nothing more, but for the formulas that are on_cancel.
 func (s *Scheduler) Cancel() {
 	if !s.cancelled {
 		s.cancelled = true
@@ -147,16 +152,19 @@ func (s *Scheduler) failFast(failed int) {
 	}
 }
 
-// doomed reports whether the step may no longer run.
-func (s *Scheduler) doomed(i int) bool {
-	spared := s.formulas[s.graph.Steps[i].Formula].handlesFailure || s.steps[i].reopened
-	return s.cancelled || s.firstFailure != "" && !spared
+// Doomed reports whether the step may no longer run.
+func (s *Scheduler) Doomed(i int) bool {
+	own := &s.formulas[s.graph.Steps[i].Formula]
+	if s.cancelled {
+		return !own.handlesCancel && !s.steps[i].forHandler
+	}
+	return s.firstFailure != "" && !own.handlesFailure && !s.steps[i].reopened
 }
 
 func (s *Scheduler) abandonDoomed() {
 	for i := range s.steps {
 		switch state := s.steps[i].state; {
-		case state.Ended() || !s.doomed(i):
+		case state.Ended() || !s.Doomed(i):
 		case state != ledger.Pending:
 			s.turn.Stop = append(s.turn.Stop, i)
 		case s.cancelled || s.formulas[s.graph.Steps[i].Formula].unmet == 0:
@@ -200,107 +208,4 @@ func (s *Scheduler) runState() ledger.RunState {
 		return ledger.RunFailed
 	}
 	return ledger.RunCompleted
-}
-
-// consider skips a pending step, queues it, or leaves it with what it waits for.
-func (s *Scheduler) consider(i int) {
-	st, defined := &s.steps[i], &s.graph.Steps[i]
-	switch own := &s.formulas[defined.Formula]; {
-	case st.state != ledger.Pending || st.queued || own.unmet > 0:
-		return
-	case own.barred != "":
-		s.skip(i, own.barred)
-		return
-	case s.doomed(i):
-		s.abandon(i)
-		return
-	}
-	needs := defined.Needs
-	if st.began {
-		needs = defined.Reads // its place in the order was settled when it first ran
-	}
-
-	for _, need := range needs {
-		switch state := s.steps[need].state; {
-		case !state.Ended():
-			s.hold(i, need)
-		case state != ledger.Succeeded:
-			s.skip(i, fmt.Sprintf("it needs %s, which %s", s.graph.Steps[need].Name, pastTense(state)))
-			return
-		}
-	}
-	if st.unmet > 0 {
-		return
-	}
-	for _, need := range needs {
-		if s.steps[need].stale {
-			s.reopen(need)
-			s.hold(i, need)
-		}
-	}
-	if st.unmet == 0 {
-		s.enqueue(i)
-	}
-}
-
-func (s *Scheduler) hold(i, need int) {
-	s.steps[i].unmet++
-	s.steps[need].held = append(s.steps[need].held, i)
-}
-
-// reopen records nothing: until the wait runs again, a crash finds it stale again.
-func (s *Scheduler) reopen(wait int) {
-	s.tally(wait, -1)
-	s.steps[wait] = step{state: ledger.Pending, began: true, reopened: true}
-	s.tally(wait, +1)
-	s.unsettled = append(s.unsettled, wait)
-}
-
-func (s *Scheduler) start(i int) {
-	s.beginFormula(s.graph.Steps[i].Formula)
-	s.steps[i].attempt++
-	s.steps[i].began, s.steps[i].queued = true, false
-	s.move(i, ledger.Transition{State: ledger.Running})
-	s.turn.Start = append(s.turn.Start, i)
-}
-
-// move records a step's transition and passes on its end.
-func (s *Scheduler) move(i int, next ledger.Transition) {
-	st := &s.steps[i]
-	s.tally(i, -1)
-	st.state = next.State
-	s.tally(i, +1)
-	next.Step, next.Attempt = s.graph.Steps[i].Name, st.attempt
-	s.turn.Record = append(s.turn.Record, next)
-	if !next.State.Ended() {
-		return
-	}
-	for _, dependent := range st.held {
-		if s.steps[dependent].unmet--; s.steps[dependent].unmet == 0 || next.State != ledger.Succeeded {
-			s.unsettled = append(s.unsettled, dependent)
-		}
-	}
-	st.held = nil
-	s.endFormulaIfDone(s.graph.Steps[i].Formula)
-}
-
-// tally adds a step to, or takes it from, every count that its state belongs in.
-func (s *Scheduler) tally(i, delta int) {
-	state, defined := s.steps[i].state, &s.graph.Steps[i]
-	s.count[state] += delta
-	s.formulas[defined.Formula].count[state] += delta
-	s.laneOf(i).tally(defined.Kind, state, delta)
-}
-
-func pastTense(state ledger.State) string {
-	if state == ledger.Failed || state == ledger.Succeeded {
-		return string(state)
-	}
-	return "was " + string(state)
-}
-
-func pop[T any](queue *[]T) T {
-	first := (*queue)[0]
-	*queue = (*queue)[1:]
-	return first
 }

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/sys/output"
 )
 
@@ -31,10 +33,17 @@ type Files string
 
 func (f Files) status() string { return string(f) + ".status" }
 
-// interruption exists if the command was told to stop before it had ended.
+func (f Files) stdin() string { return string(f) + ".stdin" }
+
+// pipes are those of stdout and stderr, and the cue.
+func (f Files) pipes() []string {
+	return []string{string(f) + ".out", string(f) + ".err", string(f) + ".cue"}
+}
+
+// interruption is how a run of format 1 marks a command that was told to stop.
 func (f Files) interruption() string { return string(f) + ".interrupted" }
 
-// Stdout is where the command prints.
+// Stdout appears once the command has printed something.
 func (f Files) Stdout() string { return string(f) + ".stdout" }
 
 // Stderr appears once the command has ended, if it printed any. Until then that
@@ -61,10 +70,10 @@ func (f Files) Tail() []string {
 	return lines[max(len(lines)-most, 0):]
 }
 
-func (f Files) remove() error {
-	for _, path := range []string{f.status(), f.Stdout(), f.Stderr()} {
-		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("cannot clear the last read: %w", err)
+func removeAll(paths ...string) error {
+	for _, path := range paths {
+		if err := unix.Unlink(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("cannot remove %s: %w", path, err)
 		}
 	}
 	return nil

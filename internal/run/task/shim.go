@@ -22,16 +22,37 @@ import (
 //   - Creating the status file under noclobber marks the start, once only.
 //   - Its own stderr is the status file, where a shell's "Killed" tells a signal
 //     from an exit code above 128. Bash says it only outside POSIX mode.
-//   - It sets no variable, since that could change one in the environment.
-const shim = `trap : HUP INT TERM
-set -C +eux
+//   - It sets no variable that the command could see changed.
+//   - Its first child is the reserve that relay.go describes. A pipe is opened
+//     both ways first, so that no open waits for the other end.
+//   - After a success it waits for all the output. After a failure it does not,
+//     so that the supervisor stops whatever the command has left.
+const shim = `set -C +eux
 exec 4>&2 2>"$1.status"
 set +C
 command set +o posix 2>&-
-(exec 2>&4 4>&- >"$1.stdout"; umask "$2"; shift 2; exec "$@")
+exec 5<>"$1.out" 6<>"$1.err" 7<>"$1.cue"
+(
+trap '' HUP INT TERM
+exec 8<"$1.out" 9<"$1.err" <"$1.cue" 5>&- 6>&- 7>&- 2>&4
+read -r cue && exit
+PATH=/usr/bin:/bin:$PATH
+{ cat >&2 || cat >/dev/null; } <&9 &
+cat <&8 >>"$1.stdout" || { cat <&8 >/dev/null; exit 1; }
+wait
+) &
+exec 5>"$1.out" 6>"$1.err" 7>&-
+trap : HUP INT TERM
+(exec >&5 2>&6 4>&- 5>&- 6>&-; [ ! -e "$1.stdin" ] || exec <"$1.stdin"; umask "$2"; shift 2; exec "$@")
 set -- $?
+trap '' HUP INT TERM
+exec 5>&- 6>&-
+[ $1 != 0 ] || wait $! || { echo ` + lost + ` >&2; exit 74; }
 echo "exit $1" >&2
 exit $1`
+
+// lost is the status of a command that exited 0, but whose stdout could not be kept.
+const lost = "lost"
 
 // shimmed returns the command line that runs job under the shim.
 func shimmed(job Job) []string {
@@ -71,6 +92,9 @@ func parseStatus(text string) Ending {
 	ending := Ending{Started: true}
 	text, whole := strings.CutSuffix(text, "\n")
 	remark := strings.LastIndexByte(text, '\n') + 1
+	if ending.Lost = whole && text[remark:] == lost; ending.Lost {
+		ending.Code = new(0)
+	}
 	digits, ok := strings.CutPrefix(text[remark:], "exit ")
 	code, err := strconv.ParseUint(digits, 10, 8)
 	if !whole || !ok || err != nil {

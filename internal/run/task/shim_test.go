@@ -6,6 +6,9 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 )
 
@@ -23,16 +26,19 @@ func TestShim(t *testing.T) {
 			"kill -TERM $PPID; false": "exited with status 1",
 		} {
 			dir := t.TempDir()
-			job := Job{Files: Files(filepath.Join(dir, "a b")), Launch: flow.Launch{Command: []string{"sh", "-c", "echo once >>ran; echo out; " + script}}}
+			job := Job{Files: Files(filepath.Join(dir, "a b")), Launch: flow.Launch{Command: []string{"sh", "-c", "echo once >>ran; echo one; echo two >/dev/stdout; " + script}}}
+			for _, pipe := range job.Files.pipes() {
+				check.NoError(t, unix.Mkfifo(pipe, 0o600)) // with no daemon at the other end
+			}
 			for range 2 {
 				command := exec.Command(shell[0], append(shell[1:], shimmed(job)[1:]...)...)
 				command.Dir = dir
-				_ = command.Run() // the files are what counts
+				_, _ = command.CombinedOutput() // which waits for the cats; the files are what counts
 			}
 			ending, err := readStatus(job.Files)
 			stdout, _ := job.Files.ReadStdout()
 			ran, _ := os.ReadFile(filepath.Join(dir, "ran"))
-			if err != nil || ending.String() != want || string(stdout) != "out\n" || string(ran) != "once\n" {
+			if err != nil || ending.String() != want || string(stdout) != "one\ntwo\n" || string(ran) != "once\n" {
 				t.Errorf("%s, %s: it %s, printed %q and ran %q; %v", shell[0], script, ending, stdout, ran, err)
 			}
 		}

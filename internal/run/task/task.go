@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -20,6 +21,8 @@ import (
 // Supervisor is what flows need of the supervisor.
 type Supervisor interface {
 	Ensure(context.Context, ipc.EnsureRequest) (ipc.Result, error)
+	Restart(context.Context, ipc.EnsureRequest) (ipc.Result, error)
+	Status(ids ...string) ([]ipc.Entry, error)
 	Await(ctx context.Context, id string, until func(ipc.Entry) bool) (ipc.Entry, error)
 	Stop(ctx context.Context, id string) (ipc.Result, error)
 	Prune(ids ...string) ([]string, error)
@@ -28,9 +31,11 @@ type Supervisor interface {
 // Runner runs commands.
 type Runner struct {
 	Supervisor Supervisor
-	Dir        places.Dir
-	Watcher    *fswatch.Watcher
-	Log        zerolog.Logger
+	// Stops must be told of each stop that the Supervisor makes.
+	Stops   *Stops
+	Dir     places.Dir
+	Watcher *fswatch.Watcher
+	Log     zerolog.Logger
 }
 
 // Job is one command.
@@ -43,43 +48,6 @@ type Job struct {
 	// Environ and Umask are as in ipc.Spec.
 	Environ []byte
 	Umask   string
-}
-
-// Ending is what is known of a command whose tree has been seen gone.
-type Ending struct {
-	Started bool
-	// With neither Code nor Signal, nobody saw how it ended.
-	Code   *int
-	Signal string
-	// Stopped says that it was told to stop before it had ended.
-	Stopped bool
-	// Interrupted says that this daemon or an earlier one was about to stop it,
-	// so that even a status of 0 does not mean that its work is done.
-	Interrupted bool
-	// Obstacle is why the supervisor did not start it.
-	Obstacle string
-}
-
-// Succeeded reports whether the command exited 0 of its own accord.
-func (e Ending) Succeeded() bool { return e.Code != nil && *e.Code == 0 && !e.Interrupted }
-
-// String completes a sentence that begins with the command.
-func (e Ending) String() string {
-	switch {
-	case !e.Started && e.Obstacle != "":
-		return "could not start: " + e.Obstacle
-	case !e.Started:
-		return "could not start"
-	case e.Signal != "":
-		return "was killed by signal " + e.Signal
-	case e.Code == nil:
-		return "ended with a status that nobody saw"
-	case *e.Code == 126:
-		return "exited with status 126 (not executable)"
-	case *e.Code == 127:
-		return "exited with status 127 (program or interpreter not found)"
-	}
-	return fmt.Sprintf("exited with status %d", *e.Code)
 }
 
 // Watch says how to attend to a command.
@@ -95,15 +63,25 @@ type Watch struct {
 // is seen gone, however long a retained lock makes that. The only error is that
 // of ctx, and the command then runs on for a later Adopt.
 func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
-	_ = os.Remove(job.Files.interruption()) // left if a shutdown came before the start
-	obstacle := r.spawn(ctx, job, "TERM")
-	ending, err := r.Adopt(ctx, job, watch)
+	relay, obstacle := r.spawn(ctx, job, "TERM")
+	ending, err := r.attend(ctx, job, watch, relay)
 	ending.Obstacle = obstacle
 	return ending, err
 }
 
-// spawn returns what, if anything, kept the job from starting.
-func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (obstacle string) {
+// spawn returns what, if anything, kept the job from starting. The relay must be closed.
+func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay, obstacle string) {
+	err := r.Stops.clear(job)
+	if err == nil && job.Stdin != "" {
+		err = os.WriteFile(job.Files.stdin(), []byte(job.Stdin), 0o600)
+	}
+	if err != nil {
+		return nil, err.Error()
+	}
+	relay, err := openRelay(job.Files, r.Dir.Output(job.ID))
+	if err != nil {
+		return nil, err.Error()
+	}
 	// With no readiness to wait for this is quick, and giving up on it would
 	// leave us unsure whether there is a child.
 	result, err := r.Supervisor.Ensure(context.WithoutCancel(ctx), ipc.EnsureRequest{
@@ -115,32 +93,33 @@ func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (obstacle
 		},
 	})
 	if err != nil {
-		return err.Error()
+		return relay, err.Error()
 	}
-	return result.Message
+	return relay, result.Message
 }
 
 // Adopt is Run for a job that an earlier daemon may have started. It needs only
 // the job's ID and Files, and starts nothing.
 func (r Runner) Adopt(ctx context.Context, job Job, watch Watch) (Ending, error) {
+	return r.attend(ctx, job, watch, nil)
+}
+
+func (r Runner) attend(ctx context.Context, job Job, watch Watch, relay *relay) (Ending, error) {
 	defer r.bound(job).Close()
-	stopped := make(chan bool, 1)
+	var stopper sync.WaitGroup
 	watching, finish := context.WithCancel(ctx)
-	go func() {
+	stopper.Go(func() {
 		select {
 		case <-watching.Done():
-			stopped <- false
 		case <-watch.Stop:
-			unfinished := ctx.Err() == nil && r.Interrupt(job.Files)
 			r.insist(watching, job, func() (err error) {
 				if ctx.Err() == nil {
 					_, err = r.Supervisor.Stop(ctx, job.ID)
 				}
 				return err
 			})
-			stopped <- unfinished
 		}
-	}()
+	})
 
 	var last ipc.Entry
 	r.insist(ctx, job, func() (err error) {
@@ -151,28 +130,15 @@ func (r Runner) Adopt(ctx context.Context, job Job, watch Watch) (Ending, error)
 		return err
 	})
 	finish()
-	wasStopped := <-stopped
+	stopper.Wait()
+	relay.Close()
 
 	var ending Ending
 	r.insist(ctx, job, func() (err error) {
 		ending, err = r.collect(job, last)
 		return err
 	})
-	_, unmarked := os.Lstat(job.Files.interruption())
-	ending.Stopped, ending.Interrupted = wasStopped, unmarked == nil
 	return ending, ctx.Err()
-}
-
-// Interrupt comes before a command is stopped, and tells whichever daemon sees it
-// end. It returns false for one that has ended, and only has leftovers to stop.
-func (r Runner) Interrupt(files Files) bool {
-	if before, _ := readStatus(files); before.Code != nil || before.Signal != "" {
-		return false
-	}
-	if err := os.WriteFile(files.interruption(), nil, 0o600); err != nil {
-		r.Log.Warn().Err(err).Msg("cannot record that a task is being stopped")
-	}
-	return true
 }
 
 // insist tries until it succeeds or ctx ends. A failure to look is no outcome.
@@ -193,15 +159,15 @@ func (r Runner) insist(ctx context.Context, job Job, try func() error) {
 // Read runs a command that only reads, such as a probe. Unlike a task it may
 // run again under the same Files, and it is killed when ctx ends.
 func (r Runner) Read(ctx context.Context, job Job) (Ending, error) {
-	if err := job.Files.remove(); err != nil {
+	if err := removeAll(job.Files.status(), job.Files.Stdout(), job.Files.Stderr()); err != nil {
 		return Ending{}, err
 	}
 	defer r.bound(job).Close()
-	obstacle := r.spawn(ctx, job, "KILL")
+	relay, obstacle := r.spawn(ctx, job, "KILL")
 	last, err := r.Supervisor.Await(ctx, job.ID, func(entry ipc.Entry) bool {
 		return gone(entry) || entry.State == ipc.StateRetained
 	})
-	if err != nil {
+	if relay.Close(); err != nil {
 		r.CutOff(ctx, job)
 		return Ending{}, err
 	}
@@ -235,6 +201,9 @@ func (r Runner) bound(job Job) *output.Bound {
 // keeps the attempt from ever starting again.
 func (r Runner) collect(job Job, last ipc.Entry) (Ending, error) {
 	ending, err := readStatus(job.Files)
+	if err == nil {
+		ending.Interrupted, err = r.Stops.noted(job)
+	}
 	if err != nil {
 		return ending, err
 	}
@@ -250,6 +219,7 @@ func (r Runner) collect(job Job, last ipc.Entry) (Ending, error) {
 
 // forget takes the job's stderr from the supervisor and has it drop the ID.
 func (r Runner) forget(job Job) {
+	_ = removeAll(append(job.Files.pipes(), job.Files.stdin())...) // a purge takes what is left
 	if log := r.Dir.Output(job.ID); output.Size(log) > 0 {
 		if err := os.Rename(log, job.Files.Stderr()); err != nil {
 			r.Log.Warn().Err(err).Str("id", job.ID).Msg("cannot keep a task's stderr")

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/ipc"
@@ -146,24 +147,25 @@ func TestCallbacksAroundAKill(t *testing.T) {
 	}
 }
 
+func listenForCallbacks(k *testkit.Kit) (address string) {
+	testkit.Eventually(k.T, "the daemon gets a free port", func() bool {
+		free, err := net.Listen("tcp", "127.0.0.1:0")
+		check.NoError(k.T, err)
+		address = free.Addr().String()
+		_ = free.Close()
+		k.Write("config/callbacks.hcl", fmt.Sprintf("callbacks { listen = %q }", address))
+		return k.Run("reload").Code == 0
+	})
+	return address
+}
+
 func TestCallbacksOverTCP(t *testing.T) {
 	t.Parallel()
 	k := testkit.New(t)
 	k.Write("flow.hcl", askFlow(""))
 	id := detachRun(k, "flow.hcl")
 	awaitSuspension(k, id)
-	var address string
-	testkit.Eventually(t, "the daemon gets a free port", func() bool {
-		free, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			t.Fatal(err)
-		}
-		address = free.Addr().String()
-		_ = free.Close()
-		k.Write("config/callbacks.hcl", fmt.Sprintf("callbacks { listen = %q }", address))
-		return k.Run("reload").Code == 0
-	})
-
+	address := listenForCallbacks(k)
 	asked := wordsOf(k, "asked")
 	var statuses []string
 	for _, call := range [][2]string{{"/v1/runs", asked[1]}, {"/v1/callbacks/" + asked[0], "wrong"}, {"/v1/callbacks/" + asked[0], asked[1]}} {

@@ -1,11 +1,14 @@
 package flow_test
 
 import (
+	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
@@ -21,6 +24,42 @@ func detachRun(k *testkit.Kit, args ...string) string {
 func showRun(k *testkit.Kit, id string) run.Detail {
 	k.T.Helper()
 	return testkit.Decode[run.Detail](k.T, k.Expect(0, "flow", "show", id, "--json").Stdout)
+}
+
+// runFlow runs a flow command that ends as flow run does.
+func runFlow(k *testkit.Kit, code int, args ...string) run.Detail {
+	k.T.Helper()
+	return testkit.Decode[run.Detail](k.T, k.Expect(code, append([]string{"flow", "--json"}, args...)...).Stdout)
+}
+
+func stepIn(t testing.TB, detail run.Detail, name string) run.Step {
+	t.Helper()
+	i := slices.IndexFunc(detail.Steps, func(step run.Step) bool { return step.Name == name })
+	if i < 0 {
+		t.Fatalf("there is no step %s in %+v", name, detail)
+	}
+	return detail.Steps[i]
+}
+
+// wantStates takes pairs of a step and its state.
+func wantStates(t testing.TB, detail run.Detail, pairs ...string) {
+	t.Helper()
+	for pair := range slices.Chunk(pairs, 2) {
+		check.Same(t, "the state of "+pair[0], string(stepIn(t, detail, pair[0]).State), pair[1])
+	}
+}
+
+func wantFailure(t testing.TB, step run.Step, kind ledger.FailureKind, parts ...string) {
+	t.Helper()
+	if step.Error == nil || step.Error.Kind != kind {
+		t.Fatalf("%s is %s with the error %+v; want one of kind %s", step.Name, step.State, step.Error, kind)
+	}
+	check.Mentions(t, step.Error.Message, parts...)
+}
+
+func wantWords(k *testkit.Kit, name, want string) {
+	k.T.Helper()
+	check.Same(k.T, "the file "+name, strings.Join(wordsOf(k, name), " "), want)
 }
 
 func awaitSuspension(k *testkit.Kit, id string) {
@@ -41,27 +80,30 @@ func wordsOf(k *testkit.Kit, name string) []string {
 }
 
 // copyExample copies an example flow to the scratch directory, with its services in force.
-func copyExample(t *testing.T, name string) *testkit.Kit {
+func copyExample(t *testing.T, name string, programs ...string) *testkit.Kit {
 	t.Parallel()
-	testkit.Need(t, "redis-server")
-	testkit.Need(t, "redis-cli")
-	k := testkit.New(t)
+	for _, program := range programs {
+		testkit.Need(t, program)
+	}
+	k, examples := testkit.New(t), os.DirFS(exampleFlows)
 	// Not os.CopyFS: Write keeps a script from being busy when it is run.
-	paths, _ := filepath.Glob(filepath.Join(exampleFlows, name, "*"))
-	for _, path := range paths {
-		if text, err := os.ReadFile(path); err == nil {
-			k.Write(filepath.Join(name, filepath.Base(path)), string(text))
+	check.NoError(t, fs.WalkDir(examples, name, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			if path == name+"/world" {
+				return fs.SkipDir // left by someone who tried the example
+			}
+			return err
 		}
-	}
-	var err error
-	if k.Config, err = filepath.Abs(filepath.Join(exampleFlows, name, "services")); err != nil {
-		t.Fatal(err)
-	}
+		content, err := fs.ReadFile(examples, path)
+		k.Write(path, string(content))
+		return err
+	}))
+	k.Config = k.Path(name, "services")
 	return k
 }
 
 func TestRedisExampleFlow(t *testing.T) {
-	k := copyExample(t, "redis")
+	k := copyExample(t, "redis", "redis-server", "redis-cli")
 	detail := testkit.Decode[run.Detail](t, k.Expect(0, "flow", "run", "redis", "--var", "greeting=good day", "--json").Stdout)
 	if got := k.Expect(0, "flow", "logs", detail.Run, "app::greet").Stdout; got != "good day\n" {
 		t.Errorf("Redis gave %q", got)
@@ -69,8 +111,7 @@ func TestRedisExampleFlow(t *testing.T) {
 }
 
 func TestReleaseExampleFlow(t *testing.T) {
-	k := copyExample(t, "release")
-	testkit.Need(t, "curl")
+	k := copyExample(t, "release", "redis-server", "redis-cli", "curl")
 	id := detachRun(k, "release")
 	awaitSuspension(k, id)
 	if reply := k.Begin(k.Command(k.Path("release", "approve"), id)).Wait(); !strings.Contains(reply.Stdout, `"recorded":true`) {
@@ -83,6 +124,38 @@ func TestReleaseExampleFlow(t *testing.T) {
 	renderDOT(k, k.Expect(0, "flow", "show", id, "--format", "dot").Stdout, "[succeeded]")
 }
 
+func TestRollingRestartExampleFlow(t *testing.T) {
+	k := copyExample(t, "rolling", "redis-server", "redis-cli")
+	tenants, before := []string{"acme", "globex", "initech"}, map[string]int{}
+	for _, tenant := range tenants {
+		before[tenant] = k.Result(0, "ensure", "tenant@"+tenant).PID
+	}
+	k.Write("rolling/world/globex.broken", "")
+	failed := runFlow(k, 3, "run", "rolling", "--var", "patience=3s")
+	wantStates(t, failed, "tenant[acme]::gate", "succeeded", "tenant[globex]::gate", "failed", "tenant[initech]::restart", "skipped")
+	check.Same(t, "the pid of the tenant after the broken one", k.Entry("tenant@initech").PID, before["initech"])
+	first := k.Entry("tenant@acme").PID
+
+	check.NoError(t, os.Remove(k.Path("rolling/world/globex.broken")))
+	pids := testkit.Decode[map[string]int](t, string(runFlow(k, 0, "retry", failed.Run).Outputs["pids"]))
+	check.Same(t, "the pid of the tenant that was done", pids["acme"], first)
+	for _, tenant := range tenants {
+		testkit.IsGone(t, before[tenant])
+		check.Same(t, "the pid of "+tenant, pids[tenant], k.Entry("tenant@"+tenant).PID)
+	}
+}
+
+func TestCertificateExampleFlow(t *testing.T) {
+	k := copyExample(t, "certificate", "openssl")
+	parent := runFlow(k, 0, "run", "certificate", "--var", "domain=shop.example.org")
+	check.Mentions(t, string(parent.Outputs["subject"]), "shop.example.org")
+	child := showRun(k, stepIn(t, parent, "site::certificate").Child)
+	check.Same(t, "the child's parent", child.Parent, parent.Run)
+	wantStates(t, child, "certificate::issued", "succeeded")
+	verify := k.Command("openssl", "verify", "-CAfile", "certificate/world/ca.pem", "certificate/world/site.pem")
+	check.Mentions(t, k.Begin(verify).Wait().Stdout, ": OK")
+}
+
 func TestGraphvizRendersEveryExampleFlow(t *testing.T) {
 	t.Parallel()
 	k := testkit.New(t)
@@ -92,7 +165,7 @@ func TestGraphvizRendersEveryExampleFlow(t *testing.T) {
 	}
 	for _, path := range paths {
 		path, _ = filepath.Abs(path)
-		renderDOT(k, k.Expect(0, "flow", "plan", path, "--format", "dot").Stdout, "health_gate")
+		renderDOT(k, k.Expect(0, "flow", "plan", path, "--format", "dot").Stdout, "::")
 	}
 }
 

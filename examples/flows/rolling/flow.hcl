@@ -1,0 +1,34 @@
+variable "tenants" {
+  type    = list(string)
+  default = ["acme", "globex", "initech"]
+}
+
+variable "patience" {
+  description = "How long a tenant may take to serve again"
+  default     = "30s"
+}
+
+# These keys are read as if they stood in the wait, so each tenant has its own.
+probe "health" {
+  command  = ["./health", each.key, task.restart.socket]
+  schema   = { serving = bool }
+  interval = "200ms"
+  timeout  = var.patience
+}
+
+# One tenant at a time. If one does not pass its gate, the rest are left alone.
+formula "tenant" {
+  for_each = var.tenants
+  in_order = true
+
+  task "restart" { restart = "tenant@${each.key}" }
+
+  wait "gate" {
+    target = probe.health
+    until  = probe.health.serving
+  }
+}
+
+output "pids" {
+  value = { for name, restart in formula.tenant.task.restart : name => restart.pid }
+}

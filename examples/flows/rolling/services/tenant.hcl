@@ -1,0 +1,3 @@
+service "tenant" {
+  command = ["redis-server", "--port", "0", "--unixsocket", socket, "--save", ""]
+}

@@ -350,6 +350,8 @@ components:
         ready_timeout: {$ref: "#/components/schemas/Duration", default: "30s", description: "How long a start may take before the program is told to stop."}
         kill_grace: {$ref: "#/components/schemas/Duration", default: "10s", description: "How long the program may take to exit, once told to, before the lock is retained."}
         stop_signal: {type: string, default: "TERM", description: "The signal that tells the program to stop, by name or number."}
+        stop_mode: {type: string, enum: [tree, main], default: "tree", description: "Who gets the stop signal: every process at once, or the leader first and the rest after it has gone."}
+        stop_command: {$ref: "#/components/schemas/Strings", description: "Asks a ready program to stop, with its pid in `$MAINPID`. The stop signal follows only if that does not work."}
         force_kill: {type: boolean, default: true, description: "Send SIGKILL halfway through `kill_grace`."}
         launcher: {type: boolean, default: false, description: "The command starts the real process elsewhere, as `docker run -d` does, so its exit 0 proves nothing."}
         cwd: {type: string, description: "The working directory. The path must be absolute. Default: the user's home."}
@@ -404,12 +406,13 @@ components:
       type: object
       required: [reason, error, since, alive]
       properties:
-        reason: {type: string, enum: [kill-unconfirmed, observe-failed, record-unreadable, foreign-host, release-failed]}
+        reason: {type: string, enum: [kill-unconfirmed, observe-failed, record-unreadable, foreign-host, other-namespace, release-failed]}
         error: {type: string}
         since: {$ref: "#/components/schemas/Time"}
         ready_timeout: {$ref: "#/components/schemas/Duration"}
         kill_grace: {$ref: "#/components/schemas/Duration"}
         alive: {type: boolean, description: A process of the ID can be seen now.}
+        cannot_tell: {type: string, description: "Why that could not be found out; alive is then no answer."}
 
     Status:
       type: object
@@ -442,6 +445,8 @@ components:
         generation: {type: integer}
         last_exit: {oneOf: [$ref: "#/components/schemas/Exit", type: "null"]}
         retained: {$ref: "#/components/schemas/Retention"}
+        requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
+        outdated: {type: boolean, description: Its service has been changed or removed since it started.}
         detail: {type: string, description: "What the ID is waiting for, or what is wrong with it."}
 
     Event:

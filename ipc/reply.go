@@ -58,7 +58,7 @@ type Exit struct {
 // Retention is the evidence about a lock that is kept for want of an observation.
 type Retention struct {
 	// Reason is "kill-unconfirmed", "observe-failed", "record-unreadable",
-	// "foreign-host" or "release-failed".
+	// "foreign-host", "other-namespace" or "release-failed".
 	Reason       string    `json:"reason"`
 	Error        string    `json:"error"`
 	Since        time.Time `json:"since"`
@@ -66,6 +66,8 @@ type Retention struct {
 	KillGrace    Duration  `json:"kill_grace,omitempty"`
 	// Alive is true if a process of the ID can be seen now.
 	Alive bool `json:"alive"`
+	// CannotTell is why that could not be found out. Alive is then no answer.
+	CannotTell string `json:"cannot_tell,omitempty"`
 }
 
 // State is where an ID is in its life.
@@ -114,6 +116,10 @@ type Entry struct {
 	Generation uint64     `json:"generation"`
 	LastExit   *Exit      `json:"last_exit"`
 	Retained   *Retention `json:"retained,omitempty"`
+	// Requires lists the IDs that a live one needs.
+	Requires []string `json:"requires,omitempty"`
+	// Outdated is true of a live ID whose service has been changed or removed.
+	Outdated bool `json:"outdated,omitempty"`
 	// Detail says what the ID is waiting for, or what is wrong with it.
 	Detail string `json:"detail,omitempty"`
 }

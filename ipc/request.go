@@ -21,6 +21,11 @@ type Spec struct {
 	KillGrace    Duration `json:"kill_grace,omitempty"`
 	StopSignal   string   `json:"stop_signal,omitempty"`
 	ForceKill    *bool    `json:"force_kill,omitempty"`
+	// StopMode is "tree" (the default), or "main" to signal the leader first
+	// and the rest once it has gone.
+	StopMode string `json:"stop_mode,omitempty"`
+	// StopCommand is run in place of the stop signal, which follows if need be.
+	StopCommand []string `json:"stop_command,omitempty"`
 	// Launcher says that Command starts the real process outside its own tree.
 	Launcher bool `json:"launcher,omitempty"`
 	// Cwd is an absolute path. The default is the user's home.
@@ -47,6 +52,9 @@ type EnsureRequest struct {
 	// Ephemeral is for one-off jobs: the daemon stores neither the command nor
 	// its routine events, and prunes the ID only when it is named.
 	Ephemeral bool `json:"ephemeral,omitempty"`
+	// CallerPID is set by the Server. A Command that comes with an Environ also
+	// gets that process's limits and priorities.
+	CallerPID int `json:"-"`
 }
 
 // ResolveRequest asks the daemon to look at a retained lock again.

@@ -55,9 +55,9 @@ func NewServer(config ServerConfig) *Server {
 	s.ownerHTTP, s.memberHTTP = s.newHTTP(httpjson.MaxBody), s.newHTTP(memberRequestBytes) // a status may name many IDs
 	s.memberHTTP.ReadTimeout, s.memberHTTP.IdleTimeout = memberTransferTime, memberIdleTime
 	backend := config.Backend
-	s.Handle("POST /v1/ensure", post(backend.Ensure))
-	s.Handle("POST /v1/start", post(backend.Start))
-	s.Handle("POST /v1/restart", post(backend.Restart))
+	s.Handle("POST /v1/ensure", post(fromCaller(backend.Ensure)))
+	s.Handle("POST /v1/start", post(fromCaller(backend.Start)))
+	s.Handle("POST /v1/restart", post(fromCaller(backend.Restart)))
 	s.Handle("POST /v1/resolve", post(backend.Resolve))
 	s.Handle("POST /v1/stop", post(func(ctx context.Context, request idRequest) (Result, error) {
 		return backend.Stop(ctx, request.ID)
@@ -124,6 +124,13 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 		httpjson.Write(w, http.StatusOK, Status{&s.config.Daemon, entries})
 	}
 	return err
+}
+
+func fromCaller(call func(context.Context, EnsureRequest) (Result, error)) func(context.Context, EnsureRequest) (Result, error) {
+	return func(ctx context.Context, request EnsureRequest) (Result, error) {
+		request.CallerPID = peerOf(ctx).pid
+		return call(ctx, request)
+	}
 }
 
 func post[Request, Reply any](call func(context.Context, Request) (Reply, error)) Handler {

@@ -11,6 +11,7 @@ import (
 )
 
 // The crash-loop brake: after so many short lives in a row, spawns back off.
+// Everything in this file needs the slot's mutex held.
 const (
 	shortLife     = 2 * time.Second
 	maxShortLives = 5
@@ -23,48 +24,43 @@ func brakeDelay(shortLives int) time.Duration {
 	return doubling(2*time.Second, shortLives-maxShortLives, time.Minute)
 }
 
-// applyBrake counts the life that has just ended. It needs slot.mu held.
-func (t *tenure) applyBrake() {
-	sl, count := t.slot, 0
+// applyBrake counts the life that has just ended.
+func (sl *slot) applyBrake(stopAsked, wasReady bool, spawnedAt time.Time) {
+	count := 0
 	switch {
-	case t.stopAsked:
-	case t.spawnedAt.IsZero() && !t.life.WasReady:
+	case stopAsked:
+	case spawnedAt.IsZero() && !wasReady:
 		return // there was no life to measure
-	case !t.spawnedAt.IsZero() && time.Since(t.spawnedAt) < shortLife:
-		count = sl.memory.ShortLives + 1
-	case t.life.WasReady:
+	case !spawnedAt.IsZero() && time.Since(spawnedAt) < shortLife:
+		count = sl.summary.ShortLives + 1
+	case wasReady:
 		sl.order.failures = 0
 	}
-	if count != sl.memory.ShortLives {
-		t.s.warn(sl.id, t.remember(func(memory *record.Memory) { memory.ShortLives = count }))
-	}
+	sl.remember(func(summary *record.Summary) { summary.ShortLives = count })
 	if delay := brakeDelay(count); delay > 0 {
-		sl.brakeUntil = time.Now().Add(delay)
-		t.emit("crash-loop", fmt.Sprintf("%d short lives in a row; no spawn for %s", count, duration.Format(delay)))
+		if sl.brakeUntil = time.Now().Add(delay); !sl.ephemeral {
+			sl.note("crash-loop", fmt.Sprintf("%d short lives in a row; no spawn for %s", count, duration.Format(delay)))
+		}
 	}
 }
 
 // restoreBrake carries the brake over from an earlier daemon. It can only go by
 // the wall clock, so it never brakes for longer than the full delay.
 func (sl *slot) restoreBrake() {
-	delay := brakeDelay(sl.memory.ShortLives)
-	sl.brakeUntil = time.Now().Add(min(delay, delay-time.Since(sl.memory.Ended)))
+	delay := brakeDelay(sl.summary.ShortLives)
+	sl.brakeUntil = time.Now().Add(min(delay, delay-time.Since(sl.summary.Ended)))
 }
 
-// liftBrake needs sl.mu held.
-func (s *Supervisor) liftBrake(sl *slot) {
+func (sl *slot) liftBrake() {
 	sl.brakeUntil, sl.order.failures = time.Time{}, 0
-	if sl.memory.ShortLives > 0 {
-		sl.memory.ShortLives = 0
-		s.warn(sl.id, s.records.SaveMemory(sl.id, sl.memory))
-	}
+	sl.remember(func(summary *record.Summary) { summary.ShortLives = 0 })
 }
 
-func (s *Supervisor) braked(sl *slot, left time.Duration) ipc.Result {
+func brakedResult(sl *slot, left time.Duration) ipc.Result {
 	return ipc.Result{
 		ID: sl.id, Outcome: ipc.OutcomeStartFailed, Reason: "crash-loop", Managed: true,
-		Socket: sl.memory.Socket, Generation: sl.memory.Generation, Exit: sl.memory.LastExit,
+		Socket: sl.summary.Socket, Generation: sl.summary.Generation, Exit: sl.summary.LastExit,
 		Message: fmt.Sprintf("crash loop: after %d short lives in a row, spawns back off for %s more; `%s` shows why, and `%s` resets this",
-			sl.memory.ShortLives, duration.Rough(left), shell.Holdfast("logs", sl.id), shell.Holdfast("stop", sl.id)),
+			sl.summary.ShortLives, duration.Rough(left), shell.Holdfast("logs", sl.id), shell.Holdfast("stop", sl.id)),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
@@ -13,7 +14,7 @@ import (
 // disk is the simulated state directory.
 type disk struct {
 	claims, instances map[string]file[record.Life]
-	memories          map[string]file[record.Memory]
+	summaries         map[string]file[record.Summary]
 	launches          map[string]file[record.Launch]
 	orders            map[string]file[record.Order]
 }
@@ -26,7 +27,7 @@ type file[T any] struct {
 
 func newDisk() disk {
 	return disk{
-		map[string]file[record.Life]{}, map[string]file[record.Life]{}, map[string]file[record.Memory]{},
+		map[string]file[record.Life]{}, map[string]file[record.Life]{}, map[string]file[record.Summary]{},
 		map[string]file[record.Launch]{}, map[string]file[record.Order]{},
 	}
 }
@@ -73,7 +74,7 @@ func (r simRecords) IDs() (ids []string, err error) {
 	err = r.effect("list", "", func() error {
 		d := r.w.disk
 		ids = slices.AppendSeq(slices.Collect(maps.Keys(d.claims)), maps.Keys(d.instances))
-		ids = slices.AppendSeq(slices.AppendSeq(ids, maps.Keys(d.memories)), maps.Keys(d.orders))
+		ids = slices.AppendSeq(slices.AppendSeq(ids, maps.Keys(d.summaries)), maps.Keys(d.orders))
 		return nil
 	})
 	slices.Sort(ids)
@@ -93,8 +94,10 @@ func (r simRecords) Load(id string) (stored record.Stored, err error) {
 			return life
 		}
 		stored.Claim, stored.Instance, stored.Claimed = current(d.claims[id]), current(d.instances[id]), d.claims[id].present
-		stored.Memory, _ = d.memories[id].read()
-		stored.Restart = d.orders[id].content.Restart
+		stored.Summary, _ = d.summaries[id].read()
+		if stored.Order, _ = d.orders[id].read(); d.orders[id].damaged {
+			stored.Order = &record.Order{LastCommand: true, Restart: spec.RestartNever}
+		}
 		return nil
 	})
 	return stored, err
@@ -105,8 +108,9 @@ func (r simRecords) Forget(id string) error {
 		if len(r.w.living(id)) > 0 {
 			r.w.violate("%s: pruned while it lives", id)
 		}
-		delete(r.w.disk.memories, id)
+		delete(r.w.disk.summaries, id)
 		delete(r.w.disk.launches, id)
+		delete(r.w.crashed, id)
 		return nil
 	})
 }
@@ -189,8 +193,14 @@ func (r simRecords) RemoveInstance(id, nonce string, permit release.Permit) erro
 	})
 }
 
-func (r simRecords) SaveMemory(id string, memory record.Memory) error {
-	return save(r, "save memory", r.w.disk.memories, id, memory)
+func (r simRecords) SaveSummary(id string, summary record.Summary) error {
+	r.w.do(func() {
+		generation, crashed := r.w.crashed[id]
+		if !r.dead && crashed && generation == summary.Generation && summary.LiveIn == nil && summary.LastExit != nil && exitedZero(*summary.LastExit) {
+			r.w.violate("%s: its leader failed, and it is recorded as a success", id)
+		}
+	})
+	return save(r, "save summary", r.w.disk.summaries, id, summary)
 }
 
 func (r simRecords) Launch(id string) (*record.Launch, error) {
@@ -199,10 +209,6 @@ func (r simRecords) Launch(id string) (*record.Launch, error) {
 
 func (r simRecords) SaveLaunch(id string, launch record.Launch) error {
 	return save(r, "save launch", r.w.disk.launches, id, launch)
-}
-
-func (r simRecords) Order(id string) (*record.Order, error) {
-	return fetch(r, "read order", r.w.disk.orders, id)
 }
 
 func (r simRecords) SaveOrder(id string, order record.Order) error {

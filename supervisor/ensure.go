@@ -1,12 +1,15 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -25,85 +28,119 @@ func (s *Supervisor) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc
 	return s.patiently(ctx, request, s.ensure)
 }
 
-func (s *Supervisor) ensure(ctx context.Context, sl *slot, request ipc.EnsureRequest) (ipc.Result, error) {
+func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 	for {
-		switch t := sl.tenure; {
-		case t == nil:
+		switch c := sl.child; {
+		case c == nil && sl.onDisk:
+			sl.awaitDisk() // it may be being pruned
+
+		case c == nil:
 			if left := time.Until(sl.brakeUntil); left > 0 {
-				return s.braked(sl, left), nil
+				return brakedResult(sl, left), nil
 			}
-			if err := s.begin(sl, request, true); err != nil {
+			if err := s.begin(sl, asked); err != nil {
 				return ipc.Result{}, err
 			}
 
-		case t.settled():
-			return t.retainedResult(), nil
+		case c.settled():
+			return s.retainedResult(c), nil
 
-		case t.stopAsked || t.attempt == nil && !t.serving():
+		case c.stopAsked || c.attempt == nil && !c.serving():
 			// A dying process is never reported ready: wait for its exit.
-			if err := s.await(ctx, sl, func() bool { return t.settled() || t.serving() }); err != nil {
+			if err := s.await(ctx, sl, func() bool { return c.settled() || c.serving() }); err != nil {
 				return ipc.Result{}, err
 			}
 
-		case t.life.Attached && t.attempt != nil:
-			return t.heldResult(), nil
+		case c.life.Attached && c.attempt != nil:
+			return c.heldResult(), nil
 
-		case t.attempt != nil:
-			attempt := t.attempt
+		case c.attempt != nil:
+			attempt := c.attempt
 			if err := s.await(ctx, sl, func() bool { return attempt.done }); err != nil {
 				return ipc.Result{}, err
 			}
 			// A restart that cuts an attempt short makes another, which will do.
-			if attempt.result.Reason != reasonStopped || !t.restarting {
-				return t.noteOtherCommand(attempt.result, request), attempt.err
+			if attempt.result.Reason != reasonStopped || !c.restarting {
+				return c.noteOtherCommand(attempt.result, asked.Command), attempt.err
 			}
 
 		default:
-			fault := t.reach(ctx)
-			if fault != nil {
-				if err := s.awaitFor(ctx, sl, deathNotice, func() bool { return !t.serving() }); err != nil {
-					return ipc.Result{}, err
-				}
-				fault = t.reach(ctx)
+			if result, err := s.ensureLive(ctx, c); c.serving() || err != nil {
+				return c.noteOtherCommand(result, asked.Command), err
 			}
-			if !t.serving() {
-				continue
-			}
-			if fault != nil && ctx.Err() != nil {
-				return ipc.Result{}, context.Cause(ctx)
-			}
-			if t.life.Attached {
-				return t.heldResult(), nil
-			}
-			if fault != nil {
-				return t.unreachableResult(fault), nil
-			}
-			return t.noteOtherCommand(t.liveResult(), request), nil
 		}
 	}
 }
 
+// ensureLive answers for a child that is up. The answer is void if by then it is not.
+func (s *Supervisor) ensureLive(ctx context.Context, c *child) (ipc.Result, error) {
+	var missing error
+	if requires := c.service.requires; len(requires) > 0 {
+		c.slot.unlocked(func() { missing = s.ensureAll(ctx, requires) })
+	}
+	leader := c.life.Leader()
+	fault := s.probeForCaller(ctx, c)
+	if fault != nil {
+		if err := s.awaitFor(ctx, c.slot, deathNotice, func() bool { return !c.serving() || c.life.Leader() != leader }); err != nil {
+			return ipc.Result{}, err
+		}
+		// A program that hands over again and again may never show a live leader.
+		if fault = s.probeForCaller(ctx, c); errors.Is(fault, proc.ErrGone) && c.life.Leader() != leader {
+			fault = nil
+		}
+	}
+	switch {
+	case (fault != nil || missing != nil) && ctx.Err() != nil:
+		return ipc.Result{}, context.Cause(ctx)
+	case c.life.Attached:
+		return c.heldResult(), nil
+	case fault != nil:
+		return c.unreachableResult(fault), nil
+	case missing != nil:
+		return withWarning(c.liveResult(), missing.Error()), nil
+	}
+	return c.liveResult(), nil
+}
+
+// ensureAll brings up what a service requires, side by side.
+func (s *Supervisor) ensureAll(ctx context.Context, ids []string) error {
+	failures := make([]error, len(ids))
+	var all sync.WaitGroup
+	for i, id := range ids {
+		all.Go(func() {
+			result, err := s.Ensure(ctx, ipc.EnsureRequest{ID: id})
+			if err != nil {
+				failures[i] = fmt.Errorf("it requires %q: %w", id, err)
+			} else if !usable(result) {
+				failures[i] = fmt.Errorf("it requires %q (%s): %s", id, result.Outcome, result.Message)
+			}
+		})
+	}
+	all.Wait()
+	return cmp.Or(failures...)
+}
+
 // patiently checks a request and runs it within the caller's timeout.
-func (s *Supervisor) patiently(ctx context.Context, request ipc.EnsureRequest,
-	run func(context.Context, *slot, ipc.EnsureRequest) (ipc.Result, error),
+func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
+	run func(context.Context, *slot, *request) (ipc.Result, error),
 ) (ipc.Result, error) {
-	if err := spec.Check(request.Spec); err != nil {
+	if err := spec.Check(asked.Spec); err != nil {
 		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
 	}
-	if request.Timeout > 0 {
+	if asked.Timeout > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, time.Duration(request.Timeout), errImpatient)
+		ctx, cancel = context.WithTimeoutCause(ctx, time.Duration(asked.Timeout), errImpatient)
 		defer cancel()
 	}
-	return s.with(request.ID, func(sl *slot) (ipc.Result, error) {
-		result, err := run(ctx, sl, request)
+	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
+		result, err := run(ctx, sl, &request{EnsureRequest: asked})
 		if !errors.Is(err, errImpatient) {
 			return result, err
 		}
 		now := s.entry(sl)
 		return ipc.Result{
 			ID: sl.id, Outcome: ipc.OutcomePending, Managed: true, PID: now.PID, Socket: now.Socket, Generation: now.Generation,
-			Message: fmt.Sprintf("still %s after %s; the daemon carries on", now.State, request.Timeout),
+			Message: fmt.Sprintf("still %s after %s; the daemon carries on", now.State, asked.Timeout),
 		}, nil
 	})
 }

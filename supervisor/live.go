@@ -1,8 +1,10 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
@@ -13,28 +15,33 @@ import (
 	"github.com/holdfast/holdfast/release"
 )
 
-// live follows a child that is up. At rest it is one goroutine on one pidfd.
-func (t *tenure) live() phase {
+// live follows a child that is up. At rest it is one goroutine and one pidfd.
+func (m *monitor) live() phase {
 	for failures := 0; ; {
-		ctx, stopAsked, _ := t.listen()
-		if t.leaving() {
+		ctx, asked := m.listen()
+		if m.leaving() {
 			return nil
 		}
-		if stopAsked || t.life.Stopping {
-			return t.stop
+		if asked.stop || m.life.Stopping {
+			return m.stop
 		}
-		exit, err := t.s.machine.AwaitProcess(ctx, t.life.Leader())
+		if asked.accessGroup != m.life.AccessGroup {
+			m.share(asked.accessGroup)
+		}
+		exit, successor, err := m.processes.AwaitLeader(ctx, m.slot.id, m.life.Leader())
 		var next phase
-		if err == nil {
-			next, err = t.succeed(ctx, exit)
+		if successor != (proc.Identity{}) {
+			m.follow(successor, "MAINPID= named it")
+		} else if err == nil {
+			next, err = m.leaderEnded(ctx, exit)
 		}
 		if next != nil {
 			return next
 		}
 		if err != nil && ctx.Err() == nil {
-			// The instance record still holds the ID, so just look again.
+			// The record still holds the ID, so just look again.
 			if failures == 0 {
-				t.s.warn(t.slot.id, err)
+				m.warn(m.slot.id, err)
 			}
 			_ = sleep(ctx, repairDelay(failures))
 			failures++
@@ -42,118 +49,85 @@ func (t *tenure) live() phase {
 	}
 }
 
-// succeed decides what follows the end of the leader: another leader, a stop of
-// what is left, or the end of the life. With no phase, the life goes on.
-func (t *tenure) succeed(ctx context.Context, exit ipc.Exit) (phase, error) {
-	machine, life := t.s.machine, t.life
+// leaderEnded looks at what is left, and acts on afterLeader. With no phase, the life goes on.
+func (m *monitor) leaderEnded(ctx context.Context, exit ipc.Exit) (phase, error) {
 	// A wrapper that waits for its server needs a moment to clear up and follow it.
-	if life.Tree.Root != life.Leader() && life.Tree.Root != (proc.Identity{}) {
+	if root := m.life.Tree.Root; root != m.life.Leader() && root != (proc.Identity{}) {
 		brief, cancel := context.WithTimeout(ctx, deathNotice/2)
-		_, _ = machine.AwaitProcess(brief, life.Tree.Root)
+		_, _ = m.processes.AwaitProcess(brief, root) // the next look decides
 		cancel()
 	}
-	heir, alive, err := machine.Survivor(life.Tree)
+	heir, alive, err := m.processes.Survivor(m.life.Tree)
 	if err != nil {
 		return nil, err
 	}
-	if alive && !life.Attached {
-		var usable bool
-		if heir, usable = t.stillUsable(ctx, heir, exit); !usable {
-			return t.stop, nil
+	end := leaderEnd{exit: m.bestStatus(m.life, exit), survivors: alive}
+	if needsProbe(m.life, end) {
+		limited, cancel := context.WithTimeout(ctx, time.Duration(m.life.ReadyTimeout))
+		server, err := m.sockets.Probe(limited, m.slot.id, m.life, m.recallCommand())
+		if cancel(); ctx.Err() != nil {
+			return nil, ctx.Err()
 		}
+		heir, end.deadAddress = cmp.Or(server.Process, heir), errors.Is(err, probe.ErrNoListener) || errors.Is(err, host.ErrMismatch)
 	}
-	if alive && heir != (proc.Identity{}) {
-		t.follow(heir)
-		return nil, nil
-	}
-	if alive {
-		if err := machine.AwaitEmpty(ctx, life.Tree); err != nil {
-			return nil, err
+	status := exitOfLife(m.life.LeaderExit, end.exit)
+	switch afterLeader(m.life, end) {
+	case stopRest:
+		m.life.LeaderExit = &status
+		return m.stop, nil
+	case handOver:
+		if heir != (proc.Identity{}) {
+			m.life.LeaderExit = afterHandover(m.life.LeaderExit, end.exit)
+			m.follow(heir, "it has taken over from one that "+describeExit(end.exit))
+			return nil, nil
 		}
+		// It can only be inferred. By the next look it may have a name.
+		limited, cancel := context.WithTimeout(ctx, doubling(50*time.Millisecond, m.unnamedHeirs, time.Minute))
+		defer cancel()
+		if m.unnamedHeirs++; m.processes.AwaitEmpty(limited, m.life.Tree) != nil {
+			<-limited.Done() // that look reports an error, if it lasts
+			return nil, nil
+		}
+	case lifeEnds:
 	}
-	if t.claim == nil {
-		t.newLedger()
+	if m.claim == nil {
+		m.nextClaim()
 	}
-	t.update(func() { t.state = ipc.StateStopping })
-	v := t.newWatch().observe(release.Exited, verdict{seen: sighting{exit: t.bestStatus(ctx, t.life, exit)}})
-	return func() phase { return t.conclude(v) }, nil
+	m.update(func(c *child) { c.state = ipc.StateStopping })
+	v := m.newWatch().observe(release.Exited, verdict{seen: observation{exit: &status}})
+	return func() phase { return m.conclude(v) }, nil
 }
 
-// stillUsable tells a program that has daemonised from one that has died and
-// left helpers behind. In doubt, nothing is stopped.
-func (t *tenure) stillUsable(ctx context.Context, heir proc.Identity, exit ipc.Exit) (proc.Identity, bool) {
-	switch t.life.Ready.Kind {
-	case spec.ReadyNone:
-		return heir, !failed(exit)
-	case spec.ReadyNotify:
-		// There is nothing to ask, and a helper must not pass for a ready server.
-		return heir, exit.Code != nil && *exit.Code == 0
+func (m *monitor) follow(leader proc.Identity, why string) {
+	// First, since it may end as soon.
+	_, _ = m.processes.AwaitProcess(withoutWaiting(), leader)
+	if old := m.life.Tree.Main; old != m.life.Tree.Root && old != leader {
+		m.upkeep.Forget(old)
 	}
-	ctx, cancel := context.WithTimeout(ctx, time.Duration(t.life.ReadyTimeout))
-	defer cancel()
-	server, err := t.s.machine.Answers(ctx, t.life, t.recallCommand())
-	if err == nil && server != (proc.Identity{}) {
-		return server, true
-	}
-	return heir, !errors.Is(err, probe.ErrNoListener) && !errors.Is(err, host.ErrMismatch)
+	m.life.Tree.Main = leader
+	m.update(func(*child) {})
+	m.saveLife()
+	m.report("process.followed", why)
 }
 
-// recallCommand rebuilds the child's command, which only a check needs.
-func (t *tenure) recallCommand() proc.Command {
-	if t.life.Ready.Kind != spec.ReadyCheck {
+func (m *monitor) share(group string) {
+	m.life.AccessGroup = group
+	if err := m.sockets.Share(m.slot.id, m.life); err != nil {
+		m.warn(m.slot.id, fmt.Errorf("cannot change who may use %s: %w", m.life.Socket, err))
+	}
+	m.saveLife()
+	m.update(func(*child) {})
+}
+
+// recallCommand rebuilds the child's command, which a check and a stop command run like.
+func (m *monitor) recallCommand() proc.Command {
+	if m.life.Ready.Kind != spec.ReadyCheck && len(m.life.StopCommand) == 0 {
 		return proc.Command{}
 	}
-	launch, err := t.s.records.Launch(t.slot.id)
-	if err != nil || launch == nil || len(launch.Command) == 0 {
+	launch, err := m.records.Launch(m.slot.id)
+	if m.warn(m.slot.id, err); launch == nil || len(launch.Command) == 0 {
 		return proc.Command{}
 	}
-	command, _ := t.s.machine.Prepare(t.slot.id, t.life, *launch) // the program itself may be gone
+	command, _ := m.names.Prepare(m.slot.id, m.life, *launch) // the program itself may be gone
 	return command
-}
-
-func (t *tenure) follow(leader proc.Identity) {
-	if old := t.life.Tree.Main; old != t.life.Tree.Root {
-		t.s.machine.Forget(old)
-	}
-	t.update(func() { t.life.Tree.Main = leader })
-	if t.claim != nil {
-		t.saveClaim()
-	} else {
-		t.s.warn(t.slot.id, t.s.records.SaveInstance(t.slot.id, t.life))
-	}
-	t.emit("process.followed", "it has taken over from one that ended")
-}
-
-// connectEvery limits real connections to a ready child, since probes alone
-// could fill the queue of one that is slow to accept.
-const connectEvery = time.Second
-
-// reach says why the child cannot be used now, or returns nil. It needs slot.mu
-// held, and lets go of it meanwhile.
-func (t *tenure) reach(ctx context.Context) error { return t.look(ctx, true) }
-
-// glance is reach for status: it connects only to a child that was unreachable,
-// and never waits for someone else's connection.
-func (t *tenure) glance() error { return t.look(t.s.ctx, false) }
-
-func (t *tenure) look(ctx context.Context, thorough bool) (fault error) {
-	life, last := t.life, &t.probe
-	var stamp uint64
-	if t.slot.unlocked(func() { stamp, fault = t.s.machine.Glance(life) }); fault != nil {
-		return fault
-	}
-	stale, faulty := stamp != last.stamp || time.Since(last.at) > connectEvery, last.fault != nil
-	switch {
-	case last.running && thorough:
-		if err := t.s.await(ctx, t.slot, func() bool { return !last.running }); err != nil {
-			return err
-		}
-	case last.running:
-	case thorough && (stale || faulty), stale && faulty:
-		last.running = true
-		t.slot.unlocked(func() { _, fault = t.s.machine.Server(t.s.ctx, life) })
-		last.running, last.at, last.stamp, last.fault = false, time.Now(), stamp, fault
-		t.slot.announce()
-	}
-	return last.fault
 }

@@ -2,122 +2,129 @@ package supervisor
 
 import (
 	"context"
+	"errors"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
 
-// newWatch connects a watch's seams to this tenure.
-func (t *tenure) newWatch() watch {
-	policy := release.UntilReady
-	if t.life.Ready.Kind == spec.ReadyNone || t.life.Stopping && !t.life.Blind() {
-		policy = release.UntilExit
+// newWatch connects a watch's seams to this monitor.
+func (m *monitor) newWatch() watch {
+	life, command := m.life, m.command
+	w := watch{
+		reducer:      &m.reducer,
+		policy:       release.UntilReady,
+		readyTimeout: time.Duration(life.ReadyTimeout),
+		killGrace:    time.Duration(life.KillGrace),
+		stopSignal:   life.StopSignal,
+		forceKill:    life.ForceKill,
+		awaitReady:   func(ctx context.Context) observation { return m.awaitReady(ctx, command) },
+		awaitExit:    func(ctx context.Context) observation { return m.awaitExit(ctx, func() {}) },
+		timer:        sleep,
+		extension:    func(since time.Time) time.Time { return m.sockets.Extension(m.slot.id, since) },
+		kill:         m.kill,
+		release:      m.release,
 	}
-	command := t.command
-	return watch{
-		ledger:       &t.ledger,
-		policy:       policy,
-		readyTimeout: time.Duration(t.life.ReadyTimeout),
-		killGrace:    time.Duration(t.life.KillGrace),
-		stopSignal:   t.life.StopSignal,
-		forceKill:    t.life.ForceKill,
-		awaitReady: func(ctx context.Context) (seen sighting) {
-			seen.server, seen.err = t.s.machine.AwaitReady(ctx, t.slot.id, t.snapshot(), command)
-			return seen
-		},
-		awaitExit: func(ctx context.Context) sighting { return t.awaitExit(ctx, func() {}) },
-		timer:     sleep,
-		kill:      t.kill,
-		release:   t.release,
+	if life.Ready.Kind == spec.ReadyNone || m.foreign || life.Stopping && !life.Launching() {
+		w.policy = release.UntilExit
 	}
+	if m.foreign {
+		w.awaitExit = func(ctx context.Context) observation { return observation{err: m.processes.AwaitEmpty(ctx, life.Tree)} }
+	}
+	if !life.Launching() && (life.StopMode == spec.StopModeMain || len(life.StopCommand) > 0) {
+		w.stopInSteps = m.stopInSteps
+	}
+	return w
 }
 
-// snapshot is the life for a goroutine other than the running phase.
-func (t *tenure) snapshot() record.Life {
-	t.slot.mu.Lock()
-	defer t.slot.mu.Unlock()
-	return t.life
+// The watchers below run beside the phase, so they read only what it has published.
+
+func (m *monitor) awaitReady(ctx context.Context, command proc.Command) (seen observation) {
+	life := m.published().life
+	seen.server, seen.err = m.sockets.AwaitReady(ctx, m.slot.id, life, command)
+	if seen.err != nil || life.Launcher || seen.server.Process == life.Leader() {
+		return seen
+	}
+	// Another process serves. That is a handover only if the first did not fail.
+	exit, err := m.processes.AwaitProcess(withoutWaiting(), life.Leader())
+	switch c := m.published(); {
+	case errors.Is(err, context.Canceled): // it lives on, as a wrapper
+	case err != nil:
+		seen.exit = &ipc.Exit{}
+	case failed(exit) && !c.signalled && life.Retained == nil:
+		<-ctx.Done() // awaitExit has the rest stopped
+		seen.err = ctx.Err()
+	case !failed(exit):
+		seen.exit = afterHandover(life.LeaderExit, exit)
+	}
+	return seen
 }
 
 // awaitExit returns once the whole tree is gone. If the leader fails and leaves
 // others behind, it calls orphaned.
-func (t *tenure) awaitExit(ctx context.Context, orphaned func()) sighting {
-	machine, life := t.s.machine, t.snapshot()
-	exit, err := machine.AwaitProcess(ctx, life.Leader())
+func (m *monitor) awaitExit(ctx context.Context, orphaned func()) observation {
+	life := m.published().life
+	exit, err := m.processes.AwaitProcess(ctx, life.Leader())
 	if err != nil {
-		return sighting{err: err}
+		return observation{err: err}
 	}
 	// Only a launcher's own word that it failed says that it started nothing.
-	if life.Blind() && (exit.Code == nil || *exit.Code == 0 || t.signalled.Load()) {
+	if life.Launching() && (exit.Code == nil || *exit.Code == 0 || m.published().signalled) {
 		<-ctx.Done()
-		return sighting{err: ctx.Err()}
+		return observation{err: ctx.Err()}
 	}
-	_, alive, err := machine.Survivor(life.Tree)
-	if err == nil && alive {
+	_, alive, err := m.processes.Survivor(life.Tree)
+	if alive || errors.Is(err, proc.ErrUnsettled) {
 		if failed(exit) {
 			orphaned()
 		}
 		// Only now can it be seen whom a launcher's listener leaves behind.
-		if life.Launcher && life.Stopping && !life.Blind() {
-			t.s.warn(t.slot.id, machine.Signal(life.Tree, life.StopSignal))
+		if life.Launcher && life.Stopping && !life.Launching() {
+			m.warn(m.slot.id, m.processes.Signal(life.Tree, life.StopSignal))
 		}
-		err = machine.AwaitEmpty(ctx, life.Tree)
+		err = m.processes.AwaitEmpty(ctx, life.Tree)
+	}
+	if stopCommand := m.published().stopCommand; err == nil && stopCommand != nil {
+		<-stopCommand // it must not outlast this generation, and has a deadline of its own
 	}
 	if err != nil {
-		return sighting{err: err}
+		return observation{err: err}
 	}
-	return sighting{exit: t.bestStatus(ctx, life, exit)}
+	return observation{exit: new(exitOfLife(life.LeaderExit, m.bestStatus(life, exit)))}
 }
 
-// bestStatus falls back on a wrapper's status where it, not we, reaped the leader.
-func (t *tenure) bestStatus(ctx context.Context, life record.Life, exit ipc.Exit) ipc.Exit {
+// bestStatus falls back on a wrapper's status where nobody told us the leader's.
+func (s *Supervisor) bestStatus(life record.Life, exit ipc.Exit) ipc.Exit {
 	if exit == (ipc.Exit{}) && life.Tree.Root != life.Leader() {
-		if wrapper, _ := t.s.machine.AwaitProcess(ctx, life.Tree.Root); failed(wrapper) {
+		if wrapper, err := s.processes.AwaitProcess(withoutWaiting(), life.Tree.Root); err == nil && failed(wrapper) {
 			return wrapper
 		}
 	}
 	return exit
 }
 
-// failed is false both for success and for a status that nobody saw.
-func failed(exit ipc.Exit) bool { return exit.Signal != nil || exit.Code != nil && *exit.Code != 0 }
-
-// visible is the part of a life's tree that is the ID's to signal or to count.
-func visible(life record.Life) proc.Tree {
-	if life.Blind() {
-		return proc.Tree{Root: life.Tree.Root}
+// ownTree is the part of a life's tree that is the ID's to signal or to count.
+func ownTree(life record.Life) proc.Tree {
+	if life.Launching() {
+		return proc.Tree{Namespace: life.Tree.Namespace, Root: life.Tree.Root}
 	}
 	return life.Tree
 }
 
-func (t *tenure) kill(signal unix.Signal) error {
-	var newlyStopping bool
-	t.update(func() {
-		t.state, t.detail = ipc.StateStopping, "sent SIG"+host.SignalName(signal)+"; waiting for the exit"
-		if t.life.Blind() {
-			t.detail = "nothing to signal but the launcher; still waiting for " + awaited(t.life)
-		}
-		newlyStopping = t.stopAsked && !t.life.Stopping
-		t.life.Stopping = t.life.Stopping || t.stopAsked
-	})
-	if newlyStopping {
-		t.saveClaim() // so that the next daemon does not report it ready either
+// findProcess names a process of a life that can be seen alive.
+func (s *Supervisor) findProcess(id string, life record.Life) (pid int, alive bool, err error) {
+	survivor, alive, err := s.processes.Survivor(ownTree(life))
+	if err != nil || alive || !life.Launching() {
+		return survivor.PID, alive, err
 	}
-	if t.life.Stopping && !t.signalled.Load() && t.s.config.Stopping != nil {
-		t.s.config.Stopping(t.slot.id)
+	server, err := s.sockets.Connect(s.ctx, id, life)
+	if errors.Is(err, probe.ErrNoListener) {
+		return 0, false, nil
 	}
-	return t.signal(t.life, signal)
-}
-
-func (t *tenure) signal(life record.Life, signal unix.Signal) error {
-	t.signalled.Store(true)
-	t.emit("process.signalled", "SIG"+host.SignalName(signal))
-	return t.s.machine.Signal(visible(life), signal)
+	return server.Process.PID, err == nil && server.Outsider == nil, err
 }

@@ -1,7 +1,6 @@
 package supervisor
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -12,121 +11,101 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// order is a slot's view of its duty to start the ID. Everything in this file
-// but Start and retry needs the slot's mutex held.
+// order is a slot's duty to start the ID.
 type order struct {
-	// restart is the order's policy, or "" if there is no order.
-	restart string
+	// Order is nil if there is none. It is replaced, and never changed.
+	*record.Order
 	// served is true once a process has been ready under it.
 	served      bool
 	failures    int
 	lastFailure string
-	// cancel ends the one retry loop, if it is armed.
+	// cancel ends the one retry, if it is armed.
 	cancel context.CancelFunc
 }
 
 // Start records an order to start the ID, and returns once that is on the disk.
 // The supervisor then retries until the ID has been ready, and after that as
 // the restart policy says. A start that fails is never the caller's error.
-func (s *Supervisor) Start(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
-	if err := spec.Check(request.Spec); err != nil {
+func (s *Supervisor) Start(ctx context.Context, asked ipc.EnsureRequest) (ipc.Result, error) {
+	if err := spec.Check(asked.Spec); err != nil {
 		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
 	}
-	return s.with(request.ID, func(sl *slot) (ipc.Result, error) {
-		launch, err := s.plan(sl.id, request.Spec)
-		if err != nil {
-			return ipc.Result{}, err
+	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) { return s.order(ctx, sl, &request{EnsureRequest: asked}) })
+}
+
+// Autostart is Start of a service, unless that has been stopped since the host
+// booted and nobody has asked for it again.
+func (s *Supervisor) Autostart(ctx context.Context, id string) error {
+	_, err := s.with(id, func(sl *slot) (ipc.Result, error) {
+		if sl.summary.StoppedIn == s.here.Name() {
+			return ipc.Result{}, nil
 		}
-		life := s.newLife(sl, launch)
-		result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket}
-		if _, err := s.machine.Prepare(sl.id, life, launch); err != nil {
-			result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
-		}
-		t, wanted := sl.tenure, orderFor(request.Spec, launch)
-		up := t != nil && t.serving() && !t.life.Attached && t.reach(ctx) == nil && t.serving()
-		if up && wanted.Restart == spec.RestartNever {
-			return t.noteOtherCommand(t.liveResult(), request), nil
-		}
-		if err := s.placeOrder(sl, wanted); err != nil {
-			return s.blocked(sl.id, err)
-		}
-		sl.order.served = up
-		if sl.tenure == nil {
-			sl.order.disarm()
-			if time.Now().Before(sl.brakeUntil) {
-				s.arm(sl, 0)
-			} else if err := s.begin(sl, ipc.EnsureRequest{Spec: wanted.Spec}, false); err != nil {
-				s.rearm(sl, err.Error())
-			}
-		}
-		return result, nil
+		return s.order(ctx, sl, &request{})
 	})
+	return err
 }
 
-func orderFor(asked ipc.Spec, launch record.Launch) record.Order {
-	// A service is looked up at each attempt, as is a user to run as.
-	if !launch.Declared && launch.User == "" && launch.Group == "" {
-		asked = launch.Spec
+// The rest of this file, but for retry, needs the slot's mutex held.
+
+func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
+	launch, err := s.plan(sl, asked)
+	if err != nil {
+		return ipc.Result{}, err
 	}
-	return record.Order{Spec: asked, Restart: cmp.Or(launch.Restart, spec.RestartNever)}
+	life := s.newLife(sl.id, sl.summary, launch)
+	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket}
+	if _, err := s.names.Prepare(sl.id, life, launch); err != nil {
+		result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
+	}
+	c, wanted := sl.child, orderOfStart(asked.Spec, launch)
+	up := c != nil && c.serving() && !c.life.Attached && s.probeForCaller(ctx, c) == nil && c.serving()
+	if up && wanted.Restart == spec.RestartNever {
+		return c.noteOtherCommand(c.liveResult(), asked.Command), nil
+	}
+	sl.remember(func(summary *record.Summary) { summary.StoppedIn = "" })
+	if err := s.placeOrder(sl, wanted); err != nil {
+		return s.blocked(sl.id, err)
+	}
+	// While that was written, it may have been withdrawn, replaced or carried out.
+	if sl.order.Order == wanted && sl.child == nil {
+		s.attemptOrder(sl)
+	} else if sl.order.Order == wanted && up && c.serving() {
+		sl.order.served = true
+	}
+	return result, nil
 }
 
-// standingOrder is the order that an ensure or a restart places, or nil. What
-// it is asked to run replaces what an earlier order would run again.
-func (o *order) standingOrder(asked ipc.Spec, launch record.Launch) *record.Order {
-	wanted := orderFor(asked, launch)
-	chosen := asked.Restart != "" || launch.Declared && launch.Restart != ""
-	if !chosen && o.restart != "" && o.restart != spec.RestartNever {
-		wanted.Restart = o.restart
+// placeOrder returns once the order is on the disk, and lets go of the mutex meanwhile.
+func (s *Supervisor) placeOrder(sl *slot, wanted *record.Order) error {
+	before, served := sl.order.Order, sl.order.served
+	sl.setOrder(wanted)
+	sl.order.served = false
+	_, err := s.save(sl)
+	if err != nil && sl.order.Order == wanted {
+		// It may be on the disk all the same, so the next save takes it back.
+		sl.order.Order, sl.order.served = before, served
 	}
-	if wanted.Restart == spec.RestartNever && o.restart == "" {
-		return nil
-	}
-	return &wanted
+	return err
 }
 
-func (s *Supervisor) placeOrder(sl *slot, wanted record.Order) error {
-	if err := s.records.SaveOrder(sl.id, wanted); err != nil {
-		// It may be on disk all the same, and then a stop must still remove it.
-		sl.order.restart = cmp.Or(sl.order.restart, wanted.Restart)
-		return err
-	}
-	sl.order.restart, sl.order.served, sl.listed = wanted.Restart, false, true
-	s.emit(ipc.Event{Type: "order.recorded", ID: sl.id, Detail: "restart " + wanted.Restart})
-	return nil
+func (sl *slot) setOrder(wanted *record.Order) {
+	sl.order.Order, sl.unsaved.order, sl.listed = wanted, true, true
+	sl.note("order.recorded", "restart "+wanted.Restart)
 }
-
-func (s *Supervisor) withdrawOrder(sl *slot) error { return s.removeOrder(sl, "order.withdrawn") }
 
 // serveOrder notes that the ID has been ready.
-func (s *Supervisor) serveOrder(sl *slot) error {
-	if sl.order.served = true; sl.order.restart != spec.RestartNever {
-		return nil
+func (sl *slot) serveOrder() {
+	if sl.order.served = sl.order.Order != nil; sl.order.served && sl.order.Restart == spec.RestartNever {
+		sl.removeOrder("order.fulfilled")
 	}
-	return s.removeOrder(sl, "order.fulfilled")
 }
 
-// retireOrder removes an order that the end of a life completes. An exit that
-// nobody saw counts as a failure.
-func (s *Supervisor) retireOrder(sl *slot, exit ipc.Exit) error {
-	succeeded := exit.Code != nil && *exit.Code == 0
-	if sl.order.served && (sl.order.restart == spec.RestartNever || sl.order.restart == spec.RestartOnFailure && succeeded) {
-		return s.removeOrder(sl, "order.fulfilled")
+func (sl *slot) removeOrder(eventType string) {
+	if sl.order.Order != nil {
+		sl.order.disarm()
+		sl.order, sl.unsaved.order = order{}, true
+		sl.note(eventType, "")
 	}
-	return nil
-}
-
-func (s *Supervisor) removeOrder(sl *slot, eventType string) error {
-	if sl.order.restart == "" {
-		return nil
-	}
-	if err := s.records.RemoveOrder(sl.id); err != nil {
-		return err
-	}
-	sl.order.disarm()
-	sl.order = order{}
-	s.emit(ipc.Event{Type: eventType, ID: sl.id})
-	return nil
 }
 
 func (o *order) disarm() {
@@ -138,14 +117,14 @@ func (o *order) disarm() {
 
 // rearm schedules the next attempt, if the ID has an order, after a longer delay each time.
 func (s *Supervisor) rearm(sl *slot, failure string) {
-	if sl.order.restart == "" {
+	if sl.order.Order == nil {
 		return
 	}
-	delay := max(doubling(100*time.Millisecond, sl.order.failures, 30*time.Second), time.Until(sl.brakeUntil))
+	delay := max(retryDelay(sl.order.failures), time.Until(sl.brakeUntil))
 	sl.order.failures++
 	sl.order.served, sl.order.lastFailure = false, failure
 	if s.arm(sl, delay) {
-		s.emit(ipc.Event{Type: "order.backoff", ID: sl.id, Detail: "next attempt in " + duration.Rough(delay)})
+		sl.note("order.backoff", "next attempt in "+duration.Rough(delay))
 	}
 }
 
@@ -153,7 +132,6 @@ func (s *Supervisor) rearm(sl *slot, failure string) {
 func (s *Supervisor) arm(sl *slot, delay time.Duration) bool {
 	sl.order.disarm()
 	ctx, cancel := context.WithCancel(s.ctx)
-	delay = max(delay, time.Until(sl.brakeUntil))
 	sl.order.cancel = cancel
 	s.hold(sl)
 	armed := s.background(func() {
@@ -169,28 +147,38 @@ func (s *Supervisor) arm(sl *slot, delay time.Duration) bool {
 	return armed
 }
 
-// retry makes one attempt for an order. The end of that attempt arms the next.
 func (s *Supervisor) retry(ctx context.Context, sl *slot) {
 	sl.mu.Lock()
 	defer sl.mu.Unlock()
+	// A stop, or any attempt that has begun since, has disarmed this retry.
+	if sl.awaitDisk(); ctx.Err() == nil {
+		s.attemptOrder(sl)
+	}
+}
+
+// attemptOrder makes one attempt on a dormant ID. The end of that arms the next.
+func (s *Supervisor) attemptOrder(sl *slot) {
 	defer sl.announce()
-	// A stop, or any tenure that has begun since, has disarmed this retry.
-	if ctx.Err() != nil {
-		return
-	}
 	sl.order.disarm()
-	wanted, err := s.records.Order(sl.id)
-	if err == nil && wanted == nil {
-		sl.order = order{}
+	wanted := sl.order.Order
+	if wanted == nil || s.config.StopOnly {
 		return
 	}
+	if left := time.Until(sl.brakeUntil); left > 0 {
+		s.arm(sl, left)
+		return
+	}
+	if _, declared, err := s.service(sl.id, ""); wanted.OfService() && !declared && err == nil && s.servicesKnown() {
+		// Only a reload withdraws it: this daemon may just have been given other files.
+		sl.order.lastFailure = "it has an order, but no file declares its service; `holdfast reload` withdraws that"
+		return
+	}
+	err := spec.Check(wanted.Spec)
 	if err == nil {
-		sl.order.restart = cmp.Or(wanted.Restart, spec.RestartNever)
-		if err = spec.Check(wanted.Spec); err == nil {
-			err = s.begin(sl, ipc.EnsureRequest{Spec: wanted.Spec}, false)
-		}
+		err = s.begin(sl, &request{EnsureRequest: ipc.EnsureRequest{Spec: wanted.Spec}, traits: wanted.Traits, ordered: true})
 	}
 	if err != nil {
 		s.rearm(sl, err.Error())
+		s.saveOrWarn(sl)
 	}
 }

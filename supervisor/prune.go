@@ -24,11 +24,14 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 	var failures []error
 	for _, id := range ids {
 		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
-			// Starts take the same mutex, so none can come between.
-			if sl.tenure != nil || sl.order.restart != "" || all && sl.ephemeral {
+			// No start begins while someone has the turn at the disk.
+			sl.awaitDisk()
+			stopHolds := sl.summary.StoppedIn == s.here.Name()
+			if sl.child != nil || sl.order.Order != nil || all && (sl.ephemeral || stopHolds) {
 				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
 			}
-			if err := s.records.Forget(sl.id); errors.Is(err, lock.ErrBusy) {
+			var err error
+			if sl.useDisk(func() { err = s.records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
 				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
 			} else if err != nil {
 				return ipc.Result{}, fmt.Errorf("cannot prune %q: %w", sl.id, err)
@@ -36,8 +39,8 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 			if sl.listed {
 				pruned = append(pruned, sl.id)
 			}
-			sl.memory, sl.brakeUntil, sl.listed = record.Memory{}, time.Time{}, false
-			sl.announce()
+			sl.summary, sl.brakeUntil, sl.unsaved.summary = record.Summary{}, time.Time{}, false
+			sl.listed = sl.unsaved.order
 			return ipc.Result{}, nil
 		})
 		if result.Outcome == ipc.OutcomeOccupied && !all {

@@ -2,14 +2,12 @@ package supervisor
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
+	"strings"
 	"sync"
-	"time"
+	"sync/atomic"
 
-	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
@@ -34,6 +32,7 @@ func (s *Supervisor) loadAll() (complete bool) {
 	// Several at once, so that they can share their passes over /proc.
 	const workers = 16
 	var all sync.WaitGroup
+	var unsettled atomic.Bool
 	for worker := range workers {
 		all.Go(func() {
 			for i := worker; i < len(ids); i += workers {
@@ -41,6 +40,9 @@ func (s *Supervisor) loadAll() (complete bool) {
 					sl.mu.Lock()
 					failures[i] = s.load(sl)
 					sl.listed = sl.listed || failures[i] != nil
+					if sl.unsaved.summary || sl.child != nil && sl.child.state == ipc.StateRetained {
+						unsettled.Store(true)
+					}
 					sl.mu.Unlock()
 					s.leave(sl)
 				}
@@ -48,209 +50,97 @@ func (s *Supervisor) loadAll() (complete bool) {
 		})
 	}
 	all.Wait()
-	return err == nil && cmp.Or(failures...) == nil
-}
-
-// finding is what the records and a look at the machine say of one ID.
-type finding struct {
-	record.Stored
-	life  record.Life
-	state ipc.State
-	// ended is the observation that the life is over, if it is.
-	ended release.Event
-}
-
-// examine changes nothing, so status can use it with no daemon running.
-func (s *Supervisor) examine(sl *slot) (finding, error) {
-	stored, err := s.records.Load(sl.id)
-	if err != nil {
-		return finding{}, err
+	if s.swept = err == nil && cmp.Or(failures...) == nil; s.swept && !unsettled.Load() {
+		s.upkeep.ForgetEndedNamespaces() // no record names one any more
 	}
-	if stored.Memory != nil {
-		sl.memory = *stored.Memory
-	}
-	f := finding{Stored: stored, state: ipc.StateDormant}
-	known := cmp.Or(stored.Claim, stored.Instance)
-	// With both records, the daemon died either in a stop, or between seeing
-	// the child ready and releasing; then the instance record is the newer.
-	if claim, instance := stored.Claim, stored.Instance; claim != nil && instance != nil && claim.Generation == instance.Generation && !claim.WasReady {
-		known = instance
-	}
-	switch {
-	case known != nil:
-		f.life = *known
-	case stored.Damage != nil:
-		f.life, err = s.guess(sl, stored.Damage)
-	case stored.OtherHost != "":
-	case stored.EarlierBoot:
-		f.life, f.ended = s.lastLife(sl), release.Rebooted
-		return f, nil
-	default:
-		var traces bool
-		if traces, err = s.machine.Traces(sl.id); !traces {
-			return f, err
-		}
-		f.life, err = s.guess(sl, errors.New("a process of this ID runs, but its record is missing"))
-	}
-	if err != nil {
-		return f, err
-	}
-	if stored.OtherHost != "" {
-		f.life, f.state = s.lastLife(sl), ipc.StateRetained
-		f.life.Retained = retention(f.life, foreignHost, "another host wrote "+stored.OtherHost)
-		return f, nil
-	}
-	return s.appraise(f)
-}
-
-// appraise looks for the processes of a life.
-func (s *Supervisor) appraise(f finding) (finding, error) {
-	if !f.life.Blind() {
-		survivor, alive, err := s.machine.Survivor(f.life.Tree)
-		if err != nil || !alive {
-			f.ended = release.Exited
-			return f, err
-		}
-		if f.life.Leader() == (proc.Identity{}) {
-			f.life.Tree.Root = survivor // the daemon died before it could write the pid
-		}
-	}
-	if f.life.Retained != nil && f.life.Retained.Reason == recordUnreadable && f.life.Ready.Kind == spec.ReadySocket && !f.life.Stopping {
-		if _, err := s.machine.Server(s.ctx, f.life); err == nil {
-			f.life.Retained = nil
-		}
-	}
-	switch life := f.life; {
-	case life.Retained != nil:
-		f.state = ipc.StateRetained
-	case life.Stopping && !life.Blind():
-		f.state = ipc.StateStopping
-	case life.Ready.Kind == spec.ReadyNone:
-		f.state = ipc.StateRunning
-	case life.WasReady:
-		f.state = ipc.StateReady
-	default:
-		f.state = ipc.StateStarting
-	}
-	return f, nil
-}
-
-// lastLife stands in for a record that says nothing of this boot.
-func (s *Supervisor) lastLife(sl *slot) record.Life {
-	life := s.newLife(sl, record.Launch{Spec: ipc.Spec{Socket: sl.memory.Socket}})
-	life.Generation, life.CommandHash = sl.memory.Generation, ""
-	return life
-}
-
-// guess rebuilds a lost life. The tree follows from the ID alone, unless a
-// launcher ran; if that cannot be ruled out, an empty tree proves nothing.
-func (s *Supervisor) guess(sl *slot, damage error) (record.Life, error) {
-	life := s.lastLife(sl)
-	launch, err := s.records.Launch(sl.id)
-	if record.Transient(err) {
-		return life, err
-	}
-	if launch != nil && spec.Check(launch.Spec) == nil {
-		life = s.newLife(sl, *launch)
-		life.Generation, life.Tree = sl.memory.Generation, s.machine.Tree(sl.id)
-	} else if launch != nil || err != nil {
-		// A launcher is never in the ID's own tree.
-		_, alive, err := s.machine.Survivor(life.Tree)
-		if err != nil {
-			return life, err
-		}
-		life.Launcher = !alive
-	}
-	if life.Launcher {
-		life.Tree = proc.Tree{}
-	}
-	life.Retained = retention(life, recordUnreadable, damage.Error())
-	return life, nil
-}
-
-func retention(life record.Life, reason, cause string) *ipc.Retention {
-	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: life.ReadyTimeout, KillGrace: life.KillGrace}
+	return s.swept
 }
 
 // load takes over whatever an earlier daemon left of an ID, before anything is
 // decided about it. It needs sl.mu held.
 func (s *Supervisor) load(sl *slot) error {
 	if !sl.loaded {
-		if err := s.takeOver(sl); err != nil {
-			return err
+		if sl.awaitDisk(); !sl.loaded {
+			if err := s.takeOver(sl); err != nil {
+				return err
+			}
 		}
-		sl.loaded = true
 	}
-	// Nobody should join an attempt that is only being cleared away.
-	return s.await(s.ctx, sl, func() bool { return sl.tenure == nil || !sl.tenure.clearing })
+	return s.await(s.ctx, sl, func() bool { return sl.child == nil || !sl.child.recovering })
 }
 
-func (s *Supervisor) takeOver(sl *slot) error {
-	f, err := s.examine(sl)
+func (s *Supervisor) takeOver(sl *slot) (err error) {
+	var f finding
+	var claim record.Claim
+	var held bool
+	nonce := newNonce()
+	sl.useDisk(func() {
+		f, err = s.examine(sl.id)
+		if held = f.state != ipc.StateDormant || f.ended != 0; err != nil || !held {
+			return
+		}
+		if !s.admit() {
+			err = errClosing
+		} else if f.Claimed || f.state == ipc.StateRetained || f.state == ipc.StateStarting || f.state == ipc.StateRunning {
+			if claim, err = s.records.Inherit(sl.id, nonce); err != nil {
+				s.work.Done()
+			}
+		}
+	})
 	if err != nil {
 		return err
 	}
-	if f.state == ipc.StateDormant && f.ended == 0 {
-		s.restore(sl, f)
-		if f.Restart != "" {
-			s.arm(sl, 0)
+	sl.loaded, sl.listed = true, held || f.Summary != nil || f.Order != nil
+	sl.summary, sl.order.Order = f.summary, f.Order
+	sl.restoreBrake()
+	if held {
+		m := s.newMonitor(sl, f.life, f.state, nonce)
+		m.claim, m.child.locked, m.foreign = claim, claim != nil, f.foreign()
+		if m.child.recovering = true; f.ended != 0 {
+			m.child.state = ipc.StateStopping
+		} else if f.state == ipc.StateStarting {
+			m.child.attempt = &attempt{}
 		}
-		return nil
+		m.run(func() phase { return m.resume(f) })
+	} else if f.Order != nil {
+		s.arm(sl, 0)
 	}
-	if !s.admit() {
-		return errClosing
-	}
-	nonce := newNonce()
-	var claim record.Claim
-	if f.Claimed || f.state == ipc.StateRetained || f.state == ipc.StateStarting || f.state == ipc.StateRunning {
-		if claim, err = s.records.Inherit(sl.id, nonce); err != nil {
-			s.work.Done()
-			return err
-		}
-	}
-	s.restore(sl, f)
-	t := s.newTenure(sl, f.life, f.state, nonce)
-	t.claim, t.locked, t.foreign, sl.listed = claim, claim != nil, f.OtherHost != "", true
-	t.run(t.resume(f))
+	s.applyService(sl, false)
+	s.saveOrWarn(sl)
 	return nil
 }
 
-func (s *Supervisor) restore(sl *slot, f finding) {
-	sl.order.restart, sl.listed = f.Restart, f.Memory != nil || f.Restart != ""
-	sl.restoreBrake()
-}
-
-// resume picks the phase that an earlier daemon was in. It needs slot.mu held.
-func (t *tenure) resume(f finding) phase {
+// resume picks the phase that an earlier daemon was in.
+func (m *monitor) resume(f finding) phase {
 	if f.ended != 0 {
-		t.state, t.clearing = ipc.StateStopping, true
-		return func() phase { return t.conclude(t.newWatch().observe(f.ended, verdict{})) }
+		return m.conclude(m.newWatch().observe(f.ended, verdict{}))
 	}
-	if !t.foreign {
-		t.s.warn(t.slot.id, t.s.machine.Attend(t.slot.id, t.life))
-		t.emit("process.adopted", string(f.state))
+	if !m.foreign {
+		m.warn(m.slot.id, m.upkeep.Track(m.slot.id, m.life))
+		m.report("process.adopted", string(f.state))
+		if recorded := cmp.Or(f.Claim, f.Instance); recorded == nil || recorded.Tree.Namespace == nil || recorded.Leader() != m.life.Leader() {
+			m.saveLife()
+		}
 	}
+	if f.state == ipc.StateRetained && (f.Claim == nil || m.foreign) {
+		m.report("lock.retained", strings.TrimSuffix(m.life.Retained.Reason+": "+m.life.Retained.Error, ": "))
+	}
+	m.update(func(c *child) { c.recovering = false })
 	switch {
 	case f.state == ipc.StateRetained:
-		if f.Claim == nil || t.foreign {
-			t.emit("lock.retained", fmt.Sprintf("%s: %s", t.life.Retained.Reason, t.life.Retained.Error))
-			t.saveClaim()
-		}
-		t.command = t.recallCommand()
-		return t.linger
+		m.command = m.recallCommand()
+		return m.waitRetained
 	case f.state == ipc.StateStopping:
-		return t.stop
+		return m.stop
 	case f.state == ipc.StateRunning:
-		return t.runUnchecked
+		return m.runUnchecked
 	case f.state == ipc.StateStarting:
-		t.attempt, t.command = &attempt{}, t.recallCommand()
-		return func() phase { return t.watchStart(func() error { return nil }) }
-	case t.claim != nil:
+		m.command = m.recallCommand()
+		return m.watchStart(func() error { return nil })
+	case m.claim != nil:
 		// It was seen ready, and the daemon died before it could release.
-		return func() phase {
-			return t.conclude(t.newWatch().observe(release.Ready, verdict{seen: sighting{server: t.life.Tree.Main}}))
-		}
+		return m.conclude(m.newWatch().observe(release.Ready, verdict{seen: observation{server: host.Server{Process: m.life.Tree.Main}}}))
 	}
-	t.s.warn(t.slot.id, t.noteReady())
-	return t.live
+	m.becomeUsable(ipc.StateReady, verdict{})
+	return m.live
 }

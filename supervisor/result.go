@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -16,49 +17,67 @@ import (
 	"github.com/holdfast/holdfast/lock"
 )
 
-func (t *tenure) result(outcome ipc.Outcome) ipc.Result {
+func lifeResult(id string, life record.Life, outcome ipc.Outcome) ipc.Result {
 	return ipc.Result{
-		ID: t.slot.id, Outcome: outcome, Managed: true,
-		PID: t.life.Leader().PID, Socket: t.life.Socket, Generation: t.life.Generation, Resumed: t.life.Resumed,
+		ID: id, Outcome: outcome, Managed: true,
+		PID: life.Leader().PID, Socket: life.Socket, Generation: life.Generation, Resumed: life.Resumed,
 	}
+}
+
+func (c *child) result(outcome ipc.Outcome) ipc.Result { return lifeResult(c.slot.id, c.life, outcome) }
+
+func usable(result ipc.Result) bool {
+	return result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning
+}
+
+func withWarning(result ipc.Result, warning string) ipc.Result {
+	if result.Warning != "" && warning != "" {
+		result.Warning += "; "
+	}
+	result.Warning += warning
+	return result
 }
 
 // attemptResult adds what only the callers of the attempt are told.
-func (t *tenure) attemptResult(result ipc.Result, v verdict) ipc.Result {
-	result.Spawned, result.TimedOut = !t.spawnedAt.IsZero(), v.timedOut
+func (m *monitor) attemptResult(result ipc.Result, v verdict) ipc.Result {
+	result.Spawned, result.TimedOut = !m.spawnedAt.IsZero(), v.timedOut
+	return withWarning(result, m.warning)
+}
+
+func (c *child) liveResult() ipc.Result {
+	if c.state == ipc.StateRunning {
+		return c.result(ipc.OutcomeRunning)
+	}
+	if outsider := c.probe.outsider; outsider != nil {
+		return withWarning(c.result(ipc.OutcomeReady), outsider.Error()+"; `--ready check:COMMAND` can make sure that it is the right one")
+	}
+	return c.result(ipc.OutcomeReady)
+}
+
+func (c *child) noteOtherCommand(result ipc.Result, command []string) ipc.Result {
+	if usable(result) && len(command) > 0 && c.life.CommandHash != "" && commandHash(command) != c.life.CommandHash {
+		return withWarning(result, fmt.Sprintf("%q is running a different command and was left alone; `holdfast restart %s -- CMD` changes it", c.slot.id, shell.Quote(c.slot.id)))
+	}
 	return result
 }
 
-func (t *tenure) liveResult() ipc.Result {
-	if t.state == ipc.StateRunning {
-		return t.result(ipc.OutcomeRunning)
-	}
-	return t.result(ipc.OutcomeReady)
-}
-
-func (t *tenure) noteOtherCommand(result ipc.Result, request ipc.EnsureRequest) ipc.Result {
-	usable := result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning
-	if usable && len(request.Command) > 0 && t.life.CommandHash != "" && commandHash(request.Command) != t.life.CommandHash {
-		result.Warning = fmt.Sprintf("%q is running a different command and was left alone; `holdfast restart %s -- CMD` changes it", t.slot.id, shell.Quote(t.slot.id))
-	}
-	return result
-}
-
-func (t *tenure) exitedResult(v verdict) ipc.Result {
-	result := t.attemptResult(t.result(ipc.OutcomeExited), v)
-	result.Exit, result.Message = &v.seen.exit, describeExit(v.seen.exit)
-	if t.attempt == nil {
+func (m *monitor) exitedResult(v verdict) ipc.Result {
+	result := m.attemptResult(lifeResult(m.slot.id, m.life, ipc.OutcomeExited), v)
+	result.Exit = cmp.Or(v.seen.exit, &ipc.Exit{})
+	if result.Message = describeExit(*result.Exit); m.published().attempt == nil {
 		return result
 	}
-	result.Output = t.s.machine.Tail(t.slot.id, t.life)
-	switch {
+	result.Output = m.upkeep.Tail(m.slot.id, m.life)
+	switch outsider, _ := errors.AsType[*host.Outsider](v.cause); {
+	case outsider != nil && outsider.Owner != "":
+		return m.attemptResult(outsiderResult(m.slot.id, m.life, outsider), v)
 	case errors.Is(v.cause, host.ErrMismatch):
 		result.Reason, result.Message = "identity-mismatch", fmt.Sprintf("%v; the child was stopped", v.cause)
 	case v.cause != nil:
 		result.Reason, result.Message = observeFailed, fmt.Sprintf("stopped because it could not be watched: %v", v.cause)
 	case v.timedOut:
-		result.Message = fmt.Sprintf("timed out after %s waiting for %s, and then %s", t.life.ReadyTimeout, awaited(t.life), result.Message)
-	case t.life.Stopping:
+		result.Message = fmt.Sprintf("timed out after %s waiting for %s, and then %s", m.life.ReadyTimeout, awaited(m.life), result.Message)
+	case m.life.Stopping:
 		result.Reason, result.Message = reasonStopped, "it was stopped before it was ready"
 	default:
 		result.Message += " before it was ready"
@@ -79,32 +98,53 @@ func describeExit(exit ipc.Exit) string {
 // reasonStopped marks an attempt that a stop cut short.
 const reasonStopped = "stopped"
 
-func (t *tenure) startFailedResult(cause error) ipc.Result {
+func startFailedResult(id string, life record.Life, cause error) ipc.Result {
 	if errors.Is(cause, proc.ErrSurvivor) {
-		return t.occupiedResult("survivor", cause.Error())
+		return occupiedResult(id, life, "survivor", cause.Error())
 	}
-	result := ipc.Result{ID: t.slot.id, Outcome: ipc.OutcomeStartFailed, Socket: t.life.Socket, Message: cause.Error() + remedy(cause)}
+	result := ipc.Result{ID: id, Outcome: ipc.OutcomeStartFailed, Socket: life.Socket, Message: cause.Error() + remedy(cause)}
 	if errors.Is(cause, errStopped) {
 		result.Reason = reasonStopped
 	}
 	return result
 }
 
-func (t *tenure) occupiedResult(reason, message string) ipc.Result {
-	return ipc.Result{ID: t.slot.id, Outcome: ipc.OutcomeOccupied, Socket: t.life.Socket, Reason: reason, Message: message}
+func occupiedResult(id string, life record.Life, reason, message string) ipc.Result {
+	return ipc.Result{ID: id, Outcome: ipc.OutcomeOccupied, Socket: life.Socket, Reason: reason, Message: message}
 }
 
-func (t *tenure) unreachableResult(fault error) ipc.Result {
-	result := t.result(ipc.OutcomeOccupied)
+// outsiderResult answers for an address that is served by a process not the ID's own.
+func outsiderResult(id string, life record.Life, outsider *host.Outsider) ipc.Result {
+	if outsider.Owner != "" {
+		return occupiedResult(id, life, "other-id", outsider.Error()+": give each ID an address of its own")
+	}
+	who := "a process that it cannot see"
+	if outsider.PID != 0 {
+		who = describePID(outsider.PID)
+	}
+	return ipc.Result{
+		ID: id, Outcome: ipc.OutcomeReady, PID: outsider.PID, Socket: life.Socket,
+		Warning: fmt.Sprintf("%s is served by %s, which holdfast did not start, and will neither watch nor stop", outsider.Address, who),
+	}
+}
+
+func (c *child) unreachableResult(fault error) ipc.Result {
+	result := c.result(ipc.OutcomeOccupied)
 	result.Reason = string(ipc.StateUnreachable)
-	result.Message = fmt.Sprintf("%s is alive but unreachable: %v; `%s` replaces it", describePID(result.PID), fault, shell.Holdfast("restart", t.slot.id))
+	result.Message = fmt.Sprintf("%s is alive but unreachable: %v; `%s` replaces it", describePID(result.PID), fault, shell.Holdfast("restart", c.slot.id))
+	if record.Transient(fault) {
+		result.Message = fmt.Sprintf("cannot tell whether %s is usable: %v%s", describePID(result.PID), fault, remedy(fault))
+	}
 	return result
 }
 
 // heldResult names whoever has the ID.
-func (t *tenure) heldResult() ipc.Result {
-	result := t.result(ipc.OutcomeOccupied)
-	result.Reason, result.Message = "held", "held by "+describeHolder(t.life)
+func (c *child) heldResult() ipc.Result {
+	result := c.result(ipc.OutcomeOccupied)
+	result.Reason, result.Message = "held", "held by "+describeHolder(c.life)
+	if retained := c.life.Retained; retained != nil {
+		result.Message = fmt.Sprintf("its lock is retained (%s); `%s` shows why", retained.Reason, shell.Holdfast("status", c.slot.id))
+	}
 	return result
 }
 
@@ -125,17 +165,23 @@ func describePID(pid int) string {
 	return fmt.Sprint("pid ", pid)
 }
 
-// retainedResult needs slot.mu held.
-func (t *tenure) retainedResult() ipc.Result {
-	result := t.result(ipc.OutcomeRetained)
-	retention := *t.life.Retained
-	var pid int
-	if pid, retention.Alive, _ = t.s.sighted(t.life); pid != 0 {
-		result.PID = pid
-	}
-	result.LockPath, result.Retained, result.Reason = t.s.lockPath(t.slot.id), &retention, retention.Reason
-	result.Message = fmt.Sprintf("the lock is retained (%s)", retention.Reason)
+// retainedResult needs the slot's mutex held.
+func (s *Supervisor) retainedResult(c *child) ipc.Result {
+	result := c.result(ipc.OutcomeRetained)
+	result.Retained, result.PID = s.evidence(c.slot.id, c.life)
+	result.LockPath, result.Reason = s.lockPath(c.slot.id), result.Retained.Reason
+	result.Message = fmt.Sprintf("the lock is retained (%s)", result.Reason)
 	return result
+}
+
+// evidence is a life's retention, with what a look finds now.
+func (s *Supervisor) evidence(id string, life record.Life) (retained *ipc.Retention, pid int) {
+	retained = new(*life.Retained)
+	pid, alive, err := s.findProcess(id, life)
+	if retained.Alive = alive; err != nil {
+		retained.CannotTell = err.Error()
+	}
+	return retained, cmp.Or(pid, life.Leader().PID)
 }
 
 // blocked explains why an ID's lock or records could not be had.

@@ -9,58 +9,66 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
 
 // retain keeps the lock for want of an observation, and says so.
-func (t *tenure) retain(v verdict) {
-	retention := &ipc.Retention{Reason: v.retained, Since: time.Now(), ReadyTimeout: t.life.ReadyTimeout, KillGrace: t.life.KillGrace}
+func (m *monitor) retain(v verdict) {
+	retained := retention(m.life, v.retained, "")
 	if v.cause != nil {
-		retention.Error = v.cause.Error()
+		retained.Error = v.cause.Error()
 	}
-	repeated := t.life.Retained != nil && t.life.Retained.Reason == v.retained
+	repeated := m.life.Retained != nil && m.life.Retained.Reason == v.retained
 	if repeated {
-		retention.Since = t.life.Retained.Since
+		retained.Since = m.life.Retained.Since
 	}
-	t.update(func() { t.life.Retained, t.life.Stopping = retention, t.life.Stopping || t.stopAsked })
+	m.update(func(c *child) { m.life.Retained, m.life.Stopping = retained, m.life.Stopping || c.stopAsked })
 	// The next daemon need not know of a failed release: it will see the same again.
-	if v.retained != releaseFailed {
-		t.saveClaim()
+	if v.retained != releaseFailed && m.claim != nil {
+		m.saveLife()
 	}
 	if !repeated {
-		t.emit("lock.retained", strings.TrimSuffix(retention.Reason+": "+retention.Error, ": "))
+		m.report("lock.retained", strings.TrimSuffix(retained.Reason+": "+retained.Error, ": "))
 	}
-	t.update(func() {
-		t.state, t.detail, t.clearing = ipc.StateRetained, "", false
-		t.life.Stopping, t.stopAsked = t.life.Stopping || t.stopAsked, false
-		t.answer(t.attemptResult(t.retainedResult(), v), nil)
+	m.update(func(c *child) {
+		c.state, c.detail, c.recovering = ipc.StateRetained, "", false
+		m.life.Stopping, c.stopAsked = m.life.Stopping || c.stopAsked, false
+		if c.attempt != nil {
+			c.answer(m.attemptResult(m.retainedResult(c), v), nil)
+		}
 	})
 }
 
-// linger keeps a retained lock under watch: a late socket or exit releases it.
-func (t *tenure) linger() phase {
+func retention(life record.Life, reason, cause string) *ipc.Retention {
+	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: life.ReadyTimeout, KillGrace: life.KillGrace}
+}
+
+// waitRetained keeps a retained lock under watch: a late socket or exit releases it.
+func (m *monitor) waitRetained() phase {
 	for {
-		ctx, stopAsked, attested := t.listen()
-		w := t.newWatch()
+		ctx, asked := m.listen()
+		w := m.newWatch()
 		switch {
-		case t.leaving():
+		case m.leaving():
 			return nil
-		case attested != "":
-			t.update(func() { t.detail = attested })
-			return t.conclude(w.observe(release.Attested, verdict{}))
-		case stopAsked && !t.life.Blind() && !t.foreign:
-			return t.stop
-		case stopAsked:
+		case asked.attested != "":
+			m.attestation = asked.attested
+			return m.conclude(w.observe(release.Attested, verdict{}))
+		case asked.stop && !m.life.Launching() && !m.foreign:
+			return m.stop
+		case asked.stop:
 			// There is nothing to signal. If it does turn up, it is stopped then.
-			t.update(func() { t.life.Stopping, t.stopAsked = true, false })
-			t.saveClaim()
-		case t.foreign:
-			<-ctx.Done() // nothing here can see that host
+			m.life.Stopping = true
+			m.update(func(c *child) { c.stopAsked = false })
+			m.saveLife()
+		case m.life.Retained.Reason == foreignHost, m.foreign && m.life.Launching():
+			<-ctx.Done() // nothing here can see where it would run
 		default:
-			if v := w.linger(ctx); v.permit.Observation() != 0 {
-				return t.conclude(v)
+			if v := w.waitRetained(ctx); v.permit.Observation() != 0 {
+				return m.conclude(v)
 			}
 		}
 	}
@@ -77,21 +85,21 @@ func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (i
 		return ipc.Result{}, refuse(ipc.KindInvalid, "an attestation says why nothing runs, in at most %d bytes", maxAttestation)
 	}
 	return s.with(request.ID, func(sl *slot) (ipc.Result, error) {
-		t := sl.tenure
-		if t != nil && t.state != ipc.StateRetained && request.Attest != "" {
-			return ipc.Result{}, refuse(ipc.KindConflict, "attestation refused: %q is %s, not retained; `%s` ends it", sl.id, t.state, shell.Holdfast("stop", sl.id))
+		c := sl.child
+		if c != nil && c.state != ipc.StateRetained && request.Attest != "" {
+			return ipc.Result{}, refuse(ipc.KindConflict, "attestation refused: %q is %s, not retained; `%s` ends it", sl.id, c.state, shell.Holdfast("stop", sl.id))
 		}
-		if t == nil || t.state != ipc.StateRetained {
+		if c == nil || c.state != ipc.StateRetained {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Message: "its lock is not retained"}, nil
 		}
-		refusal, err := t.resolve(ctx, request)
+		refusal, err := s.resolve(ctx, c, request)
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if t.resolved() {
-			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Managed: true, Generation: t.life.Generation}, nil
+		if c.resolved() {
+			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Managed: true, Generation: c.life.Generation}, nil
 		}
-		result := t.retainedResult()
+		result := s.retainedResult(c)
 		if refusal != "" {
 			result.Message = "attestation refused: " + refusal
 		}
@@ -99,38 +107,40 @@ func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (i
 	})
 }
 
-// resolved needs slot.mu held.
-func (t *tenure) resolved() bool { return t.over() || t.state == ipc.StateReady }
+func (c *child) resolved() bool { return c.over() || c.state == ipc.StateReady }
 
-// resolve needs slot.mu held, which also keeps the kill from reaching a later generation.
-func (t *tenure) resolve(ctx context.Context, request ipc.ResolveRequest) (refusal string, err error) {
-	s, patience := t.s, secondLook
-	if _, alive, err := s.sighted(t.life); request.Kill && (alive || err != nil) {
-		s.warn(t.slot.id, t.signal(t.life, unix.SIGKILL))
-		if !t.life.Blind() {
-			patience = max(patience, time.Duration(t.life.KillGrace))
+// resolve needs the slot's mutex held, which also keeps the kill from reaching a later generation.
+func (s *Supervisor) resolve(ctx context.Context, c *child, request ipc.ResolveRequest) (refusal string, err error) {
+	sl, patience := c.slot, secondLook
+	if _, alive, err := s.findProcess(sl.id, c.life); request.Kill && (alive || err != nil) && c.life.Retained.Reason != otherNamespace {
+		c.signalled = true
+		s.warn(sl.id, s.signal(sl.id, c.life, unix.SIGKILL))
+		if !c.life.Launching() {
+			patience = max(patience, time.Duration(c.life.KillGrace))
 		}
 	}
-	t.wake()
-	if err := s.awaitFor(ctx, t.slot, patience, t.resolved); err != nil {
+	c.wake()
+	if err := s.awaitFor(ctx, sl, patience, c.resolved); err != nil {
 		return "", err
 	}
 	// Someone may have asked for a stop meanwhile.
-	if err := s.await(ctx, t.slot, func() bool { return t.resolved() || t.settled() }); err != nil || t.resolved() || request.Attest == "" {
+	if err := s.await(ctx, sl, func() bool { return c.resolved() || c.settled() }); err != nil || c.resolved() || request.Attest == "" {
 		return "", err
 	}
 	// Where holdfast can never look, the operator's word is the only way out.
-	if pid, alive, err := s.sighted(t.life); record.Transient(err) {
+	switch pid, alive, err := s.findProcess(sl.id, c.life); {
+	case host.MayPass(err):
 		return fmt.Sprintf("cannot look for its processes just now: %v", err), nil
-	} else if alive {
-		return fmt.Sprintf("%s is alive; `%s` kills it", describePID(pid), shell.Holdfast("resolve", t.slot.id, "--kill")), nil
+	case alive && c.life.Retained.Reason == otherNamespace:
+		return "a process in that namespace still has its files or its socket open", nil
+	case alive:
+		return fmt.Sprintf("%s is alive; `%s` kills it", describePID(pid), shell.Holdfast("resolve", sl.id, "--kill")), nil
+	case c.life.Retained.Reason == releaseFailed:
+		return "the release itself fails: " + c.life.Retained.Error, nil
 	}
-	if t.life.Retained.Reason == releaseFailed {
-		return "the release itself fails: " + t.life.Retained.Error, nil
-	}
-	t.attested = request.Attest
-	t.wake()
-	return "", s.await(ctx, t.slot, func() bool {
-		return t.resolved() || t.settled() && t.life.Retained.Reason == releaseFailed
+	c.attested = request.Attest
+	c.wake()
+	return "", s.await(ctx, sl, func() bool {
+		return c.resolved() || c.settled() && c.life.Retained.Reason == releaseFailed
 	})
 }

@@ -4,10 +4,15 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -21,31 +26,44 @@ func calmSeams() *incarnation {
 	return &incarnation{w: w, flocks: map[string]bool{}}
 }
 
+// supervise runs on the calm world, with the seams that change replaces.
+func supervise(t *testing.T, config Config, change func(*incarnation, *seams)) (*Supervisor, *world) {
+	in := calmSeams()
+	seams := in.seams()
+	change(in, &seams)
+	s, err := newSupervisor(config, seams)
+	check.NoError(t, err)
+	t.Cleanup(s.Close)
+	return s, in.w
+}
+
+func asIs(*incarnation, *seams) {}
+
 // neverReady is a machine on which every start times out.
 type neverReady struct{ *incarnation }
 
-func (neverReady) AwaitReady(ctx context.Context, _ string, _ record.Life, _ proc.Command) (proc.Identity, error) {
+func (neverReady) AwaitReady(ctx context.Context, _ string, _ record.Life, _ proc.Command) (host.Server, error) {
 	<-ctx.Done()
-	return proc.Identity{}, ctx.Err()
+	return host.Server{}, ctx.Err()
 }
 
 func TestBackoffDoublesToItsCapHoweverLongEachFailureTakes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		seams := calmSeams()
 		var mu sync.Mutex
 		var delays []string
-		s := newSupervisor(Config{Events: func(event ipc.Event) {
+		s, _ := supervise(t, Config{Events: func(event ipc.Event) {
 			mu.Lock()
 			defer mu.Unlock()
 			if event.Type == "order.backoff" {
 				delays = append(delays, event.Detail[len("next attempt in "):])
 			}
-		}}, neverReady{seams}, simRecords{seams})
+		}}, func(in *incarnation, seams *seams) { seams.sockets = neverReady{in} })
 		if _, err := s.Start(t.Context(), simRequest("a", true, "")); err != nil {
 			t.Fatal(err)
 		}
 		time.Sleep(time.Hour)
-		s.Close()
+		mu.Lock()
+		defer mu.Unlock()
 		want := []string{"100ms", "200ms", "400ms", "800ms", "2s", "3s", "6s", "13s", "26s", "30s", "30s"}
 		if !slices.Equal(delays[:len(want)], want) {
 			t.Errorf("the delays are %q", delays[:len(want)])
@@ -76,18 +94,19 @@ func (c hookedClaim) Release(permit release.Permit) error {
 
 func TestAnOrderPlacedAsTheChildBecomesReadyIsFulfilled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		seams, request := calmSeams(), simRequest("a", true, "")
+		request := simRequest("a", true, "")
 		var s *Supervisor
-		s = newSupervisor(Config{}, seams, beforeRelease{simRecords{seams}, func() {
-			if _, err := s.Start(t.Context(), request); err != nil {
-				t.Error(err)
-			}
-		}})
-		defer s.Close()
+		s, w := supervise(t, Config{}, func(in *incarnation, seams *seams) {
+			seams.records = beforeRelease{simRecords{in}, func() {
+				if _, err := s.Start(t.Context(), request); err != nil {
+					t.Error(err)
+				}
+			}}
+		})
 		if result, err := s.Ensure(t.Context(), request); result.Outcome != ipc.OutcomeReady {
 			t.Fatal(result, err)
 		}
-		if len(seams.w.disk.orders) > 0 {
+		if len(w.disk.orders) > 0 {
 			t.Error("the order still stands")
 		}
 	})
@@ -96,16 +115,15 @@ func TestAnOrderPlacedAsTheChildBecomesReadyIsFulfilled(t *testing.T) {
 // slowProbes is a machine on which each connection takes a second to fail.
 type slowProbes struct{ *incarnation }
 
-func (slowProbes) Server(context.Context, record.Life) (proc.Identity, error) {
+func (slowProbes) Connect(context.Context, string, record.Life) (host.Server, error) {
 	time.Sleep(time.Second)
-	return proc.Identity{}, context.DeadlineExceeded
+	return host.Server{}, context.DeadlineExceeded
 }
 
 func TestCallersShareASlowProbeAndStatusDoesNotWaitForIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		seams, request := calmSeams(), simRequest("a", true, "")
-		s := newSupervisor(Config{}, slowProbes{seams}, simRecords{seams})
-		defer s.Close()
+		request := simRequest("a", true, "")
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.sockets = slowProbes{in} })
 		_, _ = s.Ensure(t.Context(), request)
 		began := time.Now() // by the test's own clock, which only sleeps move
 		var callers sync.WaitGroup
@@ -128,9 +146,8 @@ func TestCallersShareASlowProbeAndStatusDoesNotWaitForIt(t *testing.T) {
 
 func TestAnEphemeralIDIsPrunedOnlyByName(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		seams, request := calmSeams(), simRequest("none", true, "")
-		s := newSupervisor(Config{}, seams, simRecords{seams})
-		defer s.Close()
+		request := simRequest("none", true, "")
+		s, _ := supervise(t, Config{}, asIs)
 		request.Ephemeral = true
 		_, _ = s.Ensure(t.Context(), request)
 		_, _ = s.Stop(t.Context(), "none")
@@ -138,5 +155,59 @@ func TestAnEphemeralIDIsPrunedOnlyByName(t *testing.T) {
 		if named, err := s.Prune("none"); len(unnamed) != 0 || len(named) != 1 {
 			t.Errorf("pruned %q, and by name %q (%v)", unnamed, named, err)
 		}
+	})
+}
+
+// slowDisk takes a second for each summary.
+type slowDisk struct{ simRecords }
+
+func (d slowDisk) SaveSummary(id string, summary record.Summary) error {
+	time.Sleep(time.Second)
+	return d.simRecords.SaveSummary(id, summary)
+}
+
+func TestStatusDoesNotWaitForASlowDisk(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.records = slowDisk{simRecords{in}} })
+		var caller sync.WaitGroup
+		defer caller.Wait()
+		caller.Go(func() { _, _ = s.Ensure(t.Context(), simRequest("a", true, "")) })
+		began := time.Now()
+		synctest.Wait()
+		entries, err := s.Status("a")
+		check.NoError(t, err)
+		check.Same(t, "the state", entries[0].State, ipc.StateStarting)
+		check.Same(t, "the wait", time.Since(began), 0)
+	})
+}
+
+// blind cannot look at processes while it is on.
+type blind struct {
+	*incarnation
+	on *atomic.Bool
+}
+
+func (b blind) Survivor(tree proc.Tree) (proc.Identity, bool, error) {
+	if b.on.Load() {
+		return proc.Identity{}, false, unix.EMFILE
+	}
+	return b.incarnation.Survivor(tree)
+}
+
+func TestAFailedLookIsShownAsSuchAndAllowsNoAttestation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var on atomic.Bool
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.processes = blind{in, &on} })
+		_, _ = s.Ensure(t.Context(), simRequest("a", true, ""))
+		on.Store(true)
+		result, err := s.Stop(t.Context(), "a")
+		check.NoError(t, err)
+		check.Mentions(t, result.Retained.CannotTell, "too many open files")
+		result, _ = s.Resolve(t.Context(), ipc.ResolveRequest{ID: "a", Attest: "it must be gone"})
+		check.Mentions(t, result.Message, "attestation refused")
+		on.Store(false)
+		time.Sleep(time.Minute)
+		entries, _ := s.Status("a")
+		check.Same(t, "the state", entries[0].State, ipc.StateDormant)
 	})
 }

@@ -2,53 +2,83 @@ package supervisor
 
 import (
 	"context"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
 
-// All of the supervisor's IO goes through these two seams, so the simulation
-// can crash it between any two effects.
-
-// machine is processes and sockets. The real one is host.Host.
-type machine interface {
-	// Naming, which has no effect.
-	Tree(id string) proc.Tree
-	Socket(id string) string
-	Prepare(id string, life record.Life, launch record.Launch) (proc.Command, error)
-	Caller(pid int) (caller proc.Identity, terminal string, err error)
-
-	// Acting.
-	Vacate(ctx context.Context, life record.Life) (pid int, served bool, err error)
-	Spawn(id string, life record.Life, command proc.Command) (proc.Identity, error)
-	Signal(tree proc.Tree, signal unix.Signal) error
-	Attend(id string, life record.Life) error
-	Dismiss(id string, life record.Life)
-	Forget(process proc.Identity)
-
-	// Looking.
-	Traces(id string) (bool, error)
-	Survivor(tree proc.Tree) (survivor proc.Identity, alive bool, err error)
-	Glance(life record.Life) (stamp uint64, err error)
-	Server(ctx context.Context, life record.Life) (proc.Identity, error)
-	Answers(ctx context.Context, life record.Life, command proc.Command) (proc.Identity, error)
-	OutputEnd(id string) int64
-	Tail(id string, life record.Life) []string
-
-	// Waiting, until ctx ends.
-	AwaitReady(ctx context.Context, id string, life record.Life, command proc.Command) (proc.Identity, error)
-	AwaitProcess(ctx context.Context, process proc.Identity) (ipc.Exit, error)
-	AwaitEmpty(ctx context.Context, tree proc.Tree) error
-
-	Tracking() string
-	Close()
+// seams is all of the supervisor's IO, so the simulation can crash it between any
+// two effects. The real ones are host.Host and record.Store.
+//
+// A look has three answers: there, gone, and an error, which says that it cannot
+// tell. A wait lasts until its context ends.
+type seams struct {
+	names     names
+	processes processes
+	sockets   sockets
+	upkeep    upkeep
+	records   records
 }
 
-// records is the disk. The real one is record.Store.
+// names describes things, and changes nothing.
+type names interface {
+	Namespace() (*proc.Namespace, error)
+	Tracking() string
+	Tree(id string) proc.Tree
+	Socket(id string) string
+	NotifySocket(id string) string
+	Prepare(id string, life record.Life, launch record.Launch) (proc.Command, error)
+	Caller(pid int) (caller proc.Identity, terminal string, err error)
+	CallerTraits(pid int) (*proc.Traits, error)
+	Shortfall(child proc.Identity, wanted proc.Traits) string
+}
+
+// processes starts, finds, signals and waits for them.
+type processes interface {
+	Spawn(id string, life record.Life, command proc.Command) (proc.Identity, error)
+	RunStopCommand(ctx context.Context, id string, life record.Life, child proc.Command) (ipc.Exit, error)
+	Signal(tree proc.Tree, signal unix.Signal) error
+	SignalOne(process proc.Identity, signal unix.Signal) error
+
+	Locate(id string, life record.Life) (tree proc.Tree, visible bool, err error)
+	LostTree(id string) (tree proc.Tree, alive bool, err error)
+	Survivor(tree proc.Tree) (survivor proc.Identity, alive bool, err error)
+
+	AwaitProcess(ctx context.Context, process proc.Identity) (ipc.Exit, error)
+	AwaitLeader(ctx context.Context, id string, leader proc.Identity) (exit ipc.Exit, successor proc.Identity, err error)
+	AwaitEmpty(ctx context.Context, tree proc.Tree) error
+}
+
+// sockets tells whether a child is usable, and who serves its address.
+type sockets interface {
+	ClearAddress(ctx context.Context, id string, life record.Life) (*host.Outsider, error)
+	QuickCheck(life record.Life) (stamp uint64, err error)
+	Connect(ctx context.Context, id string, life record.Life) (host.Server, error)
+	Probe(ctx context.Context, id string, life record.Life, command proc.Command) (host.Server, error)
+	AwaitReady(ctx context.Context, id string, life record.Life, command proc.Command) (host.Server, error)
+	Extension(id string, since time.Time) time.Time
+	Share(id string, life record.Life) error
+}
+
+// upkeep is what is kept for a child while it lives: its output, statuses and notifications.
+type upkeep interface {
+	Track(id string, life record.Life) error
+	Update(id string, life record.Life)
+	Forget(process proc.Identity)
+	CleanUp(id string, life record.Life)
+	OutputEnd(id string) int64
+	Tail(id string, life record.Life) []string
+	ForgetEndedNamespaces()
+	Close(empty bool)
+}
+
+// records is the disk.
 type records interface {
 	IDs() ([]string, error)
 	Load(id string) (record.Stored, error)
@@ -59,10 +89,9 @@ type records interface {
 	SaveInstance(id string, life record.Life) error
 	RemoveInstance(id, nonce string, permit release.Permit) error
 
-	SaveMemory(id string, memory record.Memory) error
+	SaveSummary(id string, summary record.Summary) error
 	Launch(id string) (*record.Launch, error)
 	SaveLaunch(id string, launch record.Launch) error
-	Order(id string) (*record.Order, error)
 	SaveOrder(id string, order record.Order) error
 	RemoveOrder(id string) error
 }

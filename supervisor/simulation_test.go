@@ -55,6 +55,9 @@ func simulate(t *testing.T, seed uint64, crashAt int) (effects int) {
 	synctest.Test(t, func(t *testing.T) {
 		sim.world = newWorld(seed)
 		sim.ids = [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}}[seed%4]
+		if seed%5 == 0 {
+			sim.containers = map[uint64]bool{}
+		}
 		ctx, cancel := context.WithCancel(t.Context())
 		var daemons, users sync.WaitGroup
 		daemons.Go(func() { sim.runDaemons(ctx, crashAt) })
@@ -68,6 +71,9 @@ func simulate(t *testing.T, seed uint64, crashAt int) (effects int) {
 		sim.do(func() {
 			sim.log("the faults stop")
 			sim.calm, effects = true, sim.effects
+			if sim.endContainers(100); sim.seams != nil && sim.seams.namespace != 0 {
+				sim.seams.crash()
+			}
 		})
 		sim.checkUsable()
 		cancel()
@@ -85,9 +91,16 @@ func simulate(t *testing.T, seed uint64, crashAt int) (effects int) {
 func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 	for ctx.Err() == nil {
 		seams := &incarnation{w: sim.world, crashAt: crashAt, crashed: make(chan struct{}), flocks: map[string]bool{}}
-		s := newSupervisor(Config{}, seams, simRecords{seams})
+		sim.do(func() {
+			if seams.boot, sim.seams = sim.boot, seams; sim.containers != nil && sim.chance(50) {
+				seams.namespace = uint64(len(sim.containers) + 1)
+				sim.containers[seams.namespace] = false
+				sim.log("the daemon starts in container %d", seams.namespace)
+			}
+		})
+		s, _ := newSupervisor(Config{}, seams.seams())
 		s.sweep()
-		sim.do(func() { sim.current, sim.seams = s, seams })
+		sim.do(func() { sim.current = s })
 		select {
 		case <-seams.crashed:
 		case <-ctx.Done():
@@ -106,7 +119,10 @@ func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 			id := sim.ids[0]
 			damage(sim.world, sim.disk.claims, id)
 			damage(sim.world, sim.disk.instances, id)
-			damage(sim.world, sim.disk.memories, id)
+			// Between namespaces, the promise rests on one of these three.
+			if sim.endContainers(50); sim.containers == nil {
+				damage(sim.world, sim.disk.summaries, id)
+			}
 			damage(sim.world, sim.disk.launches, id)
 			damage(sim.world, sim.disk.orders, id)
 		})
@@ -159,6 +175,9 @@ func (sim *simulation) act(random *rand.Rand) {
 	for range 3 {
 		time.Sleep(time.Duration(random.IntN(8)) * time.Second / 2)
 		request := simRequest(id, random.IntN(3) > 0, []string{"", "", "on-failure", "always"}[random.IntN(4)])
+		if request.StopMode = []string{"", "main"}[random.IntN(2)]; random.IntN(4) == 0 {
+			request.StopCommand = []string{"quit"}
+		}
 		switch random.IntN(11) {
 		case 0, 1, 2, 3:
 			sim.ensure(request)
@@ -206,7 +225,8 @@ func (sim *simulation) resolve(id string, kill bool) {
 	sim.call("resolve", id, func(s *Supervisor) (ipc.Result, error) {
 		request := ipc.ResolveRequest{ID: id, Kill: kill}
 		sim.do(func() {
-			if len(sim.living(id)) == 0 || id != "launcher" && !sim.disk.launches[id].damaged {
+			unseen := slices.ContainsFunc(sim.living(id), func(p *process) bool { return p.namespace != s.here.Inode })
+			if len(sim.living(id)) == 0 || id != "launcher" && !sim.disk.launches[id].damaged && !unseen {
 				request.Attest = "checked"
 			}
 		})

@@ -12,8 +12,8 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// slot is the supervisor's view of one ID. Each has its own mutex, which is
-// never held while waiting, so IDs do not wait for each other.
+// slot is the supervisor's view of one ID. Its mutex guards all that follows it,
+// and the child. It is never held while waiting or writing to the disk.
 type slot struct {
 	id string
 	// users is guarded by Supervisor.mu. An unused slot is kept only if listed.
@@ -27,13 +27,18 @@ type slot struct {
 	listed bool
 	// ephemeral is true if it last ran a one-off job, whose owner prunes it.
 	ephemeral bool
-	memory    record.Memory
-	tenure    *tenure
+	child     *child
 	// brakeUntil is when a crash-looping ID may be spawned again.
 	brakeUntil time.Time
-	order      order
 	// stops counts them, so that a restart can tell that one has overtaken it.
 	stops int
+
+	// These two are changed here first, and save makes the disk follow.
+	summary record.Summary
+	order   order
+	unsaved unsaved
+	// onDisk is true while someone has the turn at the slot's records.
+	onDisk bool
 }
 
 // enter returns the slot of an ID, which stays valid until leave.
@@ -75,6 +80,18 @@ func (s *Supervisor) allIDs() []string {
 	s.mu.Unlock()
 	slices.Sort(ids)
 	return ids
+}
+
+// eachSlot calls visit with the slots in turn, locked.
+func (s *Supervisor) eachSlot(visit func(*slot)) {
+	for _, id := range s.allIDs() {
+		if sl, err := s.enter(id); err == nil {
+			sl.mu.Lock()
+			visit(sl)
+			sl.mu.Unlock()
+			s.leave(sl)
+		}
+	}
 }
 
 // with runs do on the ID's slot, locked and loaded.

@@ -3,17 +3,11 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"path/filepath"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
-	"github.com/holdfast/holdfast/internal/base/ident"
-	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -31,7 +25,7 @@ func (s *Supervisor) Status(ids ...string) ([]ipc.Entry, error) {
 			return nil, err
 		}
 		sl.mu.Lock()
-		if entry := s.currentEntry(sl); !all || sl.listed || sl.tenure != nil {
+		if entry := s.currentEntry(sl); !all || sl.listed || sl.child != nil {
 			entries = append(entries, entry)
 		}
 		sl.mu.Unlock()
@@ -69,18 +63,24 @@ func (s *Supervisor) Await(ctx context.Context, id string, until func(ipc.Entry)
 // currentEntry is entry after a fresh look. It needs sl.mu held.
 func (s *Supervisor) currentEntry(sl *slot) ipc.Entry {
 	if err := s.load(sl); err != nil && !sl.loaded {
-		entry := s.inspect(&slot{id: sl.id})
+		entry := s.inspect(sl.id)
 		entry.Detail = "cannot take over its records yet: " + err.Error()
 		return entry
 	}
 	var fault error
-	if t := sl.tenure; t != nil && t.serving() && t.state == ipc.StateReady {
-		if fault = t.glance(); !t.serving() {
+	if c := sl.child; c != nil && c.serving() && c.state == ipc.StateReady {
+		if fault = s.probeForStatus(c); !c.serving() {
 			fault = nil
 		}
 	}
-	entry := s.entry(sl)
-	if fault != nil {
+	return withFault(s.entry(sl), fault)
+}
+
+// withFault marks a ready ID that a probe has failed to reach, unless the fault was our own.
+func withFault(entry ipc.Entry, fault error) ipc.Entry {
+	if record.Transient(fault) {
+		entry.Detail = "cannot tell whether it is reachable: " + fault.Error()
+	} else if fault != nil {
 		entry.State, entry.Detail = ipc.StateUnreachable, fault.Error()
 	}
 	return entry
@@ -88,118 +88,44 @@ func (s *Supervisor) currentEntry(sl *slot) ipc.Entry {
 
 // entry needs sl.mu held.
 func (s *Supervisor) entry(sl *slot) ipc.Entry {
-	t := sl.tenure
-	if t == nil {
-		entry := s.dormantEntry(sl)
+	c := sl.child
+	if c == nil {
+		entry := s.dormantEntry(sl.id, sl.summary)
+		if entry.Detail = sl.order.lastFailure; sl.order.cancel != nil {
+			entry.State = ipc.StateBackoff
+		}
 		if left := time.Until(sl.brakeUntil); left > 0 {
 			entry.State = ipc.StateBackoff
-			entry.Detail = fmt.Sprintf("crash loop: %d short lives in a row; no spawn for %s", sl.memory.ShortLives, duration.Rough(left))
-		} else if sl.order.cancel != nil {
-			entry.State, entry.Detail = ipc.StateBackoff, sl.order.lastFailure
+			entry.Detail = fmt.Sprintf("crash loop: %d short lives in a row; no spawn for %s", sl.summary.ShortLives, duration.Rough(left))
 		}
 		return entry
 	}
-	state := t.state
-	if t.stopAsked {
+	state := c.state
+	if c.stopAsked {
 		state = ipc.StateStopping
 	}
-	entry := s.lifeEntry(sl, t.life, state)
-	entry.LockHeld, entry.Detail = t.locked, cmp.Or(entry.Detail, t.detail)
+	entry := s.lifeEntry(sl.id, sl.summary, c.life, state)
+	entry.LockHeld, entry.Detail = c.locked, cmp.Or(entry.Detail, c.detail)
+	entry.Requires, entry.Outdated = c.requires(), c.service.outdated
 	return entry
 }
 
-func (s *Supervisor) dormantEntry(sl *slot) ipc.Entry {
+func (s *Supervisor) dormantEntry(id string, summary record.Summary) ipc.Entry {
 	return ipc.Entry{
-		ID: sl.id, State: ipc.StateDormant, Socket: sl.memory.Socket, LockPath: s.lockPath(sl.id),
-		Since: sl.memory.Ended, Generation: sl.memory.Generation, LastExit: sl.memory.LastExit,
+		ID: id, State: ipc.StateDormant, Socket: summary.Socket, LockPath: s.lockPath(id),
+		Since: summary.Ended, Generation: summary.Generation, LastExit: summary.LastExit,
 	}
 }
 
-func (s *Supervisor) lifeEntry(sl *slot, life record.Life, state ipc.State) ipc.Entry {
-	entry := s.dormantEntry(sl)
+func (s *Supervisor) lifeEntry(id string, summary record.Summary, life record.Life, state ipc.State) ipc.Entry {
+	entry := s.dormantEntry(id, summary)
 	entry.State, entry.PID, entry.Socket = state, life.Leader().PID, life.Socket
-	entry.Since, entry.Generation = life.Since, life.Generation
+	entry.Since, entry.Generation, entry.Requires = life.Since, life.Generation, life.Requires
 	if life.Attached {
 		entry.Detail = "held by " + describeHolder(life)
 	}
 	if state == ipc.StateRetained && life.Retained != nil {
-		retention := *life.Retained
-		var pid int
-		pid, retention.Alive, _ = s.sighted(life)
-		entry.PID, entry.Retained = cmp.Or(pid, entry.PID), &retention
-	}
-	return entry
-}
-
-// sighted names a process of a life that can be seen alive.
-func (s *Supervisor) sighted(life record.Life) (pid int, alive bool, err error) {
-	survivor, alive, err := s.machine.Survivor(visible(life))
-	if err == nil && !alive && life.Blind() {
-		survivor, err = s.machine.Server(s.ctx, life)
-		if alive = err == nil; errors.Is(err, probe.ErrNoListener) {
-			err = nil
-		}
-	}
-	return survivor.PID, alive, err
-}
-
-// Inspect is Status for a directory that has no supervisor. It reads the
-// records and looks at the processes, and neither locks nor changes anything.
-func Inspect(dir string, ids ...string) ([]ipc.Entry, error) {
-	dir, err := filepath.Abs(dir)
-	if err != nil {
-		return nil, err
-	}
-	store, err := record.Open(places.Dir(dir))
-	if err != nil {
-		return nil, err
-	}
-	s := newSupervisor(Config{Dir: dir}, host.Observe(places.Dir(dir)), store)
-	defer s.cancel()
-	// Listing also shows whether the records can be read at all.
-	all, err := store.IDs()
-	if err != nil {
-		return nil, err
-	}
-	if len(ids) == 0 {
-		ids = all
-	}
-	entries := make([]ipc.Entry, len(ids))
-	for i, text := range ids {
-		id, err := ident.Parse(text)
-		if err != nil {
-			return nil, refuse(ipc.KindInvalid, "%v", err)
-		}
-		entries[i] = s.inspect(&slot{id: id})
-	}
-	return entries, nil
-}
-
-func (s *Supervisor) inspect(sl *slot) ipc.Entry {
-	f, err := s.examine(sl)
-	if err != nil {
-		life := s.lastLife(sl)
-		life.Retained = retention(life, observeFailed, err.Error())
-		return s.lifeEntry(sl, life, ipc.StateRetained)
-	}
-	if f.state == ipc.StateDormant {
-		entry := s.dormantEntry(sl)
-		if f.ended != 0 {
-			entry.LastExit, entry.Detail = &ipc.Exit{}, "it ended while no daemon ran"
-		}
-		if f.Restart != "" {
-			entry.Detail = "it has an order, which the next daemon will carry out"
-		}
-		return entry
-	}
-	entry := s.lifeEntry(sl, f.life, f.state)
-	entry.LockHeld = f.Claimed
-	if f.state == ipc.StateReady {
-		if _, err := s.machine.Glance(f.life); err != nil {
-			entry.State, entry.Detail = ipc.StateUnreachable, err.Error()
-		} else if survivor, alive, _ := s.machine.Survivor(f.life.Tree); alive {
-			entry.PID = survivor.PID
-		}
+		entry.Retained, entry.PID = s.evidence(id, life)
 	}
 	return entry
 }

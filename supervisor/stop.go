@@ -4,8 +4,9 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 
+	"github.com/holdfast/holdfast/internal/base/stoporder"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -13,29 +14,35 @@ import (
 // tree is seen gone, or else the lock is retained. Stopping a dormant ID succeeds.
 func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
-		if err := s.withdrawOrder(sl); err != nil {
-			return ipc.Result{}, fmt.Errorf("cannot withdraw the order for %q: %w", sl.id, err)
+		unknown := !sl.listed && sl.child == nil
+		if service, _, _ := s.service(sl.id, ""); service.Autostart || !s.servicesKnown() && !unknown {
+			sl.remember(func(summary *record.Summary) { summary.StoppedIn = s.here.Name() })
 		}
-		if sl.stops++; sl.tenure != nil {
-			sl.tenure.restarting = false
+		sl.removeOrder("order.withdrawn")
+		if sl.stops++; sl.child != nil {
+			sl.child.restarting = false
 		}
-		return s.stop(ctx, sl)
+		result, err := s.stop(ctx, sl)
+		if unknown {
+			result.Warning = fmt.Sprintf("nothing to stop: %q has never run here, or was pruned; `holdfast status` lists the IDs", sl.id)
+		}
+		return result, err
 	})
 }
 
 // Restart stops the ID and ensures it again, and keeps its order. Nothing is
 // stopped unless there is something to start afterwards.
-func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
-	return s.patiently(ctx, request, func(ctx context.Context, sl *slot, request ipc.EnsureRequest) (ipc.Result, error) {
-		launch, err := s.plan(sl.id, request.Spec)
+func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.Result, error) {
+	return s.patiently(ctx, asked, func(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
+		launch, err := s.plan(sl, asked)
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if _, err := s.machine.Prepare(sl.id, s.newLife(sl, launch), launch); err != nil {
+		if _, err := s.names.Prepare(sl.id, s.newLife(sl.id, sl.summary, launch), launch); err != nil {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Message: err.Error() + "; nothing was stopped"}, nil
 		}
-		if t := sl.tenure; t != nil && t.life.Attached {
-			return t.heldResult(), nil
+		if c := sl.child; c != nil && c.life.Attached {
+			return c.heldResult(), nil
 		}
 		// A caller that gives up between the halves must not leave it stopped.
 		shared, stops := &attempt{}, sl.stops
@@ -44,7 +51,7 @@ func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ip
 			defer s.leave(sl)
 			sl.mu.Lock()
 			defer sl.mu.Unlock()
-			result, err := s.restart(sl, request, stops)
+			result, err := s.restart(sl, asked, stops)
 			*shared = attempt{true, result, err}
 			sl.announce()
 		})
@@ -60,79 +67,76 @@ func (s *Supervisor) Restart(ctx context.Context, request ipc.EnsureRequest) (ip
 }
 
 // restart needs sl.mu held. It gives way to any stop that came after it.
-func (s *Supervisor) restart(sl *slot, request ipc.EnsureRequest, stops int) (ipc.Result, error) {
+func (s *Supervisor) restart(sl *slot, asked *request, stops int) (ipc.Result, error) {
 	if sl.stops == stops {
-		if sl.tenure != nil {
-			sl.tenure.restarting = true
+		if sl.child != nil {
+			sl.child.restarting = true
 		}
 		if result, err := s.stop(context.Background(), sl); err != nil || result.Outcome != ipc.OutcomeStopped {
 			return result, err
 		}
 	}
-	if sl.stops != stops {
+	if sl.awaitDisk(); sl.stops != stops {
 		return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Reason: reasonStopped, Message: errStopped.Error()}, nil
 	}
-	return s.ensure(context.Background(), sl, request)
+	return s.ensure(context.Background(), sl, asked)
 }
 
-// StopAll refuses all new work and stops every tree, for a shutdown. Orders are
-// kept for the next supervisor. It returns the IDs that were not seen to stop.
+// StopAll refuses all new work and stops every tree, each before what it
+// requires, for a shutdown. Orders are kept for the next supervisor. It returns
+// the IDs that were not seen to stop.
 func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
 	s.drain()
-	ids := s.allIDs()
+	var ids []string
+	requires := map[string][]string{}
+	s.eachSlot(func(sl *slot) {
+		if ids = append(ids, sl.id); sl.child != nil {
+			requires[sl.id] = sl.child.requires()
+		}
+	})
 	results := make([]ipc.Result, len(ids))
 	// Each stop holds a few descriptors, but those that take long should overlap.
-	turns := make(chan struct{}, 512)
-	var all sync.WaitGroup
-	for i, id := range ids {
-		turns <- struct{}{}
-		all.Go(func() {
-			var err error
-			if results[i], err = s.with(id, func(sl *slot) (ipc.Result, error) { return s.stop(ctx, sl) }); err != nil {
-				results[i] = ipc.Result{ID: id, Outcome: ipc.OutcomeOccupied, Message: err.Error()}
-			}
-			<-turns
-		})
-	}
-	all.Wait()
+	stoporder.Run(ids, requires, 512, func(i int) {
+		var err error
+		if results[i], err = s.with(ids[i], func(sl *slot) (ipc.Result, error) { return s.stop(ctx, sl) }); err != nil {
+			results[i] = ipc.Result{ID: ids[i], Outcome: ipc.OutcomeOccupied, Message: err.Error()}
+		}
+	})
 	return slices.DeleteFunc(results, func(result ipc.Result) bool { return result.Outcome == ipc.OutcomeStopped })
+}
+
+// requires lists what the child was started beside, or else what its service asks for now.
+func (c *child) requires() []string {
+	if len(c.life.Requires) > 0 {
+		return c.life.Requires
+	}
+	return c.service.requires
 }
 
 // stop needs sl.mu held.
 func (s *Supervisor) stop(ctx context.Context, sl *slot) (ipc.Result, error) {
-	s.liftBrake(sl)
-	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.memory.Generation}
-	t := sl.tenure
-	if t == nil {
-		sl.announce()
+	sl.liftBrake()
+	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.summary.Generation}
+	c := sl.child
+	if sl.announce(); c != nil {
+		c.askToStop()
+	}
+	summaryErr, orderErr := s.save(sl)
+	if summaryErr != nil {
+		result.Warning = summaryErr.Error()
+	}
+	if orderErr != nil {
+		return ipc.Result{}, fmt.Errorf("cannot update the order for %q, which the next daemon may carry out: %w", sl.id, orderErr)
+	}
+	if c == nil {
 		return result, nil
 	}
-	t.stopAsked = true
-	t.wake()
-	sl.announce()
-	if err := s.await(ctx, sl, t.settled); err != nil {
+	if err := s.await(ctx, sl, c.settled); err != nil {
 		return ipc.Result{}, err
 	}
-	if !t.over() {
-		return t.retainedResult(), nil
+	if !c.over() {
+		return s.retainedResult(c), nil
 	}
-	result.Managed, result.PID, result.Exit = true, t.life.Leader().PID, sl.memory.LastExit
+	result.Managed, result.PID, result.Exit = true, c.life.Leader().PID, sl.summary.LastExit
 	return result, nil
-}
-
-// stop ends the tree under a claim, so that a crash cannot forget the stop and
-// a tree that will not die shows as a retained lock.
-func (t *tenure) stop() phase {
-	t.update(func() { t.state, t.life.Stopping, t.life.Retained = ipc.StateStopping, true, nil })
-	if t.claim != nil {
-		t.saveClaim()
-	} else {
-		// The instance record holds the ID regardless, so a full disk or
-		// someone's flock does not keep a child from being stopped.
-		t.newLedger()
-		if err := t.acquire(); err != nil {
-			t.s.warn(t.slot.id, fmt.Errorf("stopping without the lock: %w", err))
-		}
-	}
-	return t.conclude(t.newWatch().stop(t.s.ctx))
 }

@@ -4,8 +4,9 @@
 // stops, and an instance record holds it in between. Either ends only with a
 // permit from package release, which takes an observation.
 //
-// To read it, begin with ensure.go and watch.go. One tenure, in tenure.go, owns
-// an ID from its claim until its tree is seen empty.
+// To read it, begin with ensure.go and watch.go. One monitor, in monitor.go, owns
+// an ID from its claim until its tree is seen empty. The files named decide_*.go
+// hold the decisions, as pure functions.
 package supervisor
 
 import (
@@ -14,11 +15,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -33,6 +36,11 @@ type Config struct {
 	// Services finds the declared service that serves id, whose socket is the
 	// given one unless it names its own.
 	Services func(id, socket string) (service Service, declared bool, err error)
+	// ServicesKnown, if set, is false while the services cannot be read. One
+	// that Services does not find is then not taken for removed.
+	ServicesKnown func() bool
+	// StopOnly keeps orders from being carried out.
+	StopOnly bool
 	// Events is told what is observed and decided. It must not block, or call
 	// the Supervisor.
 	Events func(ipc.Event)
@@ -51,13 +59,18 @@ type Service struct {
 	User, Group string
 	// AccessGroup may connect to the socket.
 	AccessGroup string
+	// Autostart makes a stop hold against Supervisor.Autostart.
+	Autostart bool
 }
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.
 type Supervisor struct {
-	config  Config
-	machine machine
-	records records
+	config Config
+	seams
+	// here is the pid namespace that it runs in.
+	here *proc.Namespace
+	// reloads counts the calls of Reload.
+	reloads atomic.Uint64
 
 	// ctx ends when Close begins; work counts the goroutines that it awaits.
 	ctx    context.Context
@@ -67,6 +80,8 @@ type Supervisor struct {
 	mu       sync.Mutex
 	slots    map[string]*slot
 	draining bool
+	// swept is true once every ID that has a record has been loaded.
+	swept bool
 }
 
 // Open takes over what an earlier supervisor left in the directory, and returns
@@ -87,17 +102,25 @@ func Open(config Config) (*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := newSupervisor(config, nil, store)
-	if s.machine, err = host.Open(dir, config.Tracking, config.Delegated, s.warn); err != nil {
+	machine, err := host.Open(dir, config.Tracking, config.Delegated, (&Supervisor{config: config}).warn)
+	if err != nil {
+		return nil, err
+	}
+	s, err := newSupervisor(config, seams{machine, machine, machine, machine, store})
+	if err != nil {
 		return nil, err
 	}
 	s.sweep()
 	return s, nil
 }
 
-func newSupervisor(config Config, machine machine, records records) *Supervisor {
+func newSupervisor(config Config, seams seams) (*Supervisor, error) {
+	here, err := seams.names.Namespace()
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Supervisor{config: config, machine: machine, records: records, ctx: ctx, cancel: cancel, slots: map[string]*slot{}}
+	return &Supervisor{config: config, seams: seams, here: here, ctx: ctx, cancel: cancel, slots: map[string]*slot{}}, nil
 }
 
 // Close stops watching. Children keep running, and claims stay on disk for the
@@ -106,11 +129,13 @@ func (s *Supervisor) Close() {
 	s.drain()
 	s.cancel()
 	s.work.Wait()
-	s.machine.Close()
+	empty := s.swept
+	s.eachSlot(func(sl *slot) { empty = empty && sl.child == nil && !sl.unsaved.summary })
+	s.upkeep.Close(empty)
 }
 
 // Tracking is how new trees are tracked: "cgroup" or "process".
-func (s *Supervisor) Tracking() string { return s.machine.Tracking() }
+func (s *Supervisor) Tracking() string { return s.names.Tracking() }
 
 var errClosing = &ipc.Error{Kind: ipc.KindUnavailable, Message: "the daemon is shutting down: try again, and the next one takes over"}
 
@@ -173,6 +198,13 @@ func sleep(ctx context.Context, d time.Duration) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// withoutWaiting turns a wait into a look.
+func withoutWaiting() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
 }
 
 // doubling returns first, doubled so many times, up to limit.

@@ -81,17 +81,18 @@ func play(t *testing.T, s setting, steps []string) (outcome string, waiting []st
 		abort := make(chan struct{})
 		timers := map[time.Duration]string{readyTimeout: "timeout", killGrace / 2: "half", killGrace: "grace"}
 		w := watch{
-			ledger: new(release.Begin("nonce")), readyTimeout: readyTimeout, killGrace: killGrace,
+			reducer: new(release.Begin("nonce")), readyTimeout: readyTimeout, killGrace: killGrace,
 			stopSignal: unix.SIGTERM, forceKill: s.forceKill, abort: abort,
 			spawn:      func() error { return ending(s.spawn) },
-			awaitReady: func(ctx context.Context) sighting { return sighting{err: r.block(ctx, "ready")} },
-			awaitExit:  func(ctx context.Context) sighting { return sighting{err: r.block(ctx, "exit")} },
+			awaitReady: func(ctx context.Context) observation { return observation{err: r.block(ctx, "ready")} },
+			awaitExit:  func(ctx context.Context) observation { return observation{err: r.block(ctx, "exit")} },
 			timer:      func(ctx context.Context, d time.Duration) error { return r.block(ctx, timers[d]) },
+			extension:  func(time.Time) time.Time { return time.Time{} },
 			kill: func(signal unix.Signal) error {
 				r.note(func() { r.signals = append(r.signals, signal) })
 				return ending(s.kill)
 			},
-			release: func(permit release.Permit, _ sighting) error {
+			release: func(permit release.Permit, _ observation) error {
 				if !permit.Covers("nonce") {
 					t.Error("released without a permit")
 				}
@@ -234,24 +235,24 @@ func TestARetainedLockIsReleasedByALateObservationOnly(t *testing.T) {
 			began := time.Now()
 			// Each watcher fails for the first hour.
 			look := func(name string) watcher {
-				return func(ctx context.Context) sighting {
+				return func(ctx context.Context) observation {
 					if time.Since(began) < time.Hour {
-						return sighting{err: errors.New("injected")}
+						return observation{err: errors.New("injected")}
 					}
 					if name != test.late {
 						<-ctx.Done()
 					}
-					return sighting{err: ctx.Err()}
+					return observation{err: ctx.Err()}
 				}
 			}
 			w := watch{
-				ledger: new(release.Begin("nonce")), policy: test.policy, timer: sleep,
+				reducer: new(release.Begin("nonce")), policy: test.policy, timer: sleep,
 				awaitReady: look("ready"), awaitExit: look("exit"),
-				release: func(release.Permit, sighting) error { return nil },
+				release: func(release.Permit, observation) error { return nil },
 			}
 			ctx, cancel := context.WithTimeout(t.Context(), 365*24*time.Hour)
 			defer cancel()
-			if got := w.linger(ctx).permit.Observation(); got != test.want {
+			if got := w.waitRetained(ctx).permit.Observation(); got != test.want {
 				t.Errorf("%+v: released on %v", test, got)
 			}
 		})

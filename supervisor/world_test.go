@@ -1,20 +1,14 @@
 package supervisor
 
 import (
-	"context"
-	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -35,6 +29,15 @@ type world struct {
 	listeners map[string]*process
 	timers    []*time.Timer
 	disk      disk
+	// containers, if set, lets daemons come back in pid namespaces of their own,
+	// and has those that have ended.
+	containers map[uint64]bool
+	// modern is true if the kernel tells the status of another's child.
+	modern bool
+	// murkyUntil is when looks at processes begin to work again.
+	murkyUntil time.Time
+	// crashed has the generation of each ID whose recorded leader has failed.
+	crashed map[string]uint64
 
 	effects    int
 	trace      []string
@@ -45,6 +48,9 @@ type process struct {
 	proc.Identity
 	id    string
 	alive bool
+	// namespace is its daemon's, and worker a fork that shares its listener.
+	namespace uint64
+	worker    *process
 	// outside is true for a launcher and what it starts: the ID's tree has neither.
 	outside  bool
 	listened bool
@@ -55,7 +61,10 @@ type process struct {
 }
 
 func newWorld(seed uint64) *world {
-	return &world{changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 1)), listeners: map[string]*process{}, disk: newDisk()}
+	return &world{
+		changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 1)), modern: seed%3 > 0,
+		listeners: map[string]*process{}, crashed: map[string]uint64{}, disk: newDisk(),
+	}
 }
 
 // do runs change under the world's lock, and wakes all who wait on the world.
@@ -110,7 +119,7 @@ func (w *world) fork(id string, parent *incarnation) *process {
 		pid++
 	}
 	w.ticks++
-	p := &process{Identity: proc.Identity{PID: pid, Start: w.ticks}, id: id, alive: true, parent: parent, stubborn: w.chance(25), stuck: w.chance(10)}
+	p := &process{Identity: proc.Identity{PID: pid, Start: w.ticks}, id: id, alive: true, parent: parent, namespace: parent.namespace, stubborn: w.chance(25), stuck: w.chance(10)}
 	w.processes = append(w.processes, p)
 	w.log("%s: %v is born", id, p.Identity)
 	return p
@@ -119,8 +128,16 @@ func (w *world) fork(id string, parent *incarnation) *process {
 func (w *world) end(p *process, exit ipc.Exit) {
 	if p.alive, p.exit = false, exit; w.listeners[p.id] == p {
 		delete(w.listeners, p.id)
+		// As in a prefork server, it serves on for a while, and then exits 0.
+		if worker := p.worker; worker != nil && worker.alive {
+			w.listeners[p.id], worker.listened = worker, true
+			w.after(w.upTo(4*time.Second), worker, func() { w.end(worker, ipc.Exit{Code: new(0)}) })
+		}
 	}
 	w.log("%s: %v %s", p.id, p.Identity, describeExit(exit))
+	if life := w.disk.instances[p.id].content; life.Tree.Main == p.Identity && failed(exit) {
+		w.crashed[p.id] = life.Generation
+	}
 }
 
 // serve scripts the life of a server.
@@ -148,6 +165,7 @@ func (w *world) spawn(id string, life record.Life, parent *incarnation) *process
 	if !w.disk.claims[id].present {
 		w.violate("%s: spawned with no claim on disk", id)
 	}
+	delete(w.crashed, id)
 	root := w.fork(id, parent)
 	root.outside = life.Launcher
 	switch {
@@ -169,6 +187,8 @@ func (w *world) spawn(id string, life record.Life, parent *incarnation) *process
 	default:
 		if w.chance(20) {
 			w.fork(id, parent) // a helper that does not end by itself
+		} else if w.chance(30) {
+			root.worker = w.fork(id, parent)
 		}
 		w.serve(root)
 	}
@@ -195,188 +215,18 @@ func (w *world) reboot() {
 	}
 }
 
-// incarnation is one daemon's access to the world: both seams. Once it has
-// crashed, nothing that it does has any effect.
-type incarnation struct {
-	w *world
-	// crashAt is the number of the world's effect before which it crashes.
-	crashAt int
-	crashed chan struct{}
-	dead    bool
-	flocks  map[string]bool
-}
-
-var errCrashed = errors.New("the daemon has crashed")
-
-func (in *incarnation) crash() {
-	if !in.dead {
-		in.w.log("the daemon crashes")
-		in.dead = true
-		close(in.crashed)
-	}
-}
-
-// effect runs one call of a seam, unless the daemon crashes first or the call fails.
-func (in *incarnation) effect(name, id string, act func() error) (err error) {
-	w := in.w
-	w.do(func() {
-		if !in.dead {
-			if w.effects++; w.effects == in.crashAt && !w.calm {
-				in.crash()
+// endContainers ends each container, or with chance only some.
+func (w *world) endContainers(percent int) {
+	for _, namespace := range slices.Sorted(maps.Keys(w.containers)) {
+		if w.containers[namespace] || !w.calm && !w.chance(percent) {
+			continue
+		}
+		w.log("container %d ends", namespace)
+		w.containers[namespace] = true
+		for _, p := range w.processes {
+			if p.alive && p.namespace == namespace {
+				w.end(p, ipc.Exit{})
 			}
 		}
-		switch {
-		case in.dead:
-			err = errCrashed
-			return
-		case w.chance(3):
-			// Only the disk fails in a way that need not pass.
-			if err = unix.EMFILE; strings.HasPrefix(name, "read") && w.chance(50) {
-				err = unix.EIO
-			}
-		default:
-			err = act()
-		}
-		w.log("%s: %s: %v", id, name, err)
-	})
-	return err
-}
-
-// until blocks until done is true under the world's lock.
-func (in *incarnation) until(ctx context.Context, name, id string, done func() bool) error {
-	if err := in.effect(name, id, func() error { return nil }); err != nil {
-		return err
 	}
-	for {
-		in.w.mu.Lock()
-		ok, changed := !in.dead && done(), in.w.changed
-		in.w.mu.Unlock()
-		if ok {
-			return nil
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-func (in *incarnation) Tree(id string) proc.Tree          { return proc.Tree{Locked: []string{id}} }
-func (in *incarnation) Socket(id string) string           { return id }
-func (in *incarnation) Attend(string, record.Life) error  { return nil }
-func (in *incarnation) Dismiss(string, record.Life)       {}
-func (in *incarnation) Forget(proc.Identity)              {}
-func (in *incarnation) OutputEnd(string) int64            { return 0 }
-func (in *incarnation) Tail(string, record.Life) []string { return nil }
-func (in *incarnation) Tracking() string                  { return "simulated" }
-func (in *incarnation) Close()                            {}
-
-func (in *incarnation) Prepare(string, record.Life, record.Launch) (proc.Command, error) {
-	return proc.Command{}, nil
-}
-
-func (in *incarnation) Caller(int) (proc.Identity, string, error) {
-	return proc.Identity{}, "", errors.ErrUnsupported
-}
-
-func (in *incarnation) Vacate(_ context.Context, life record.Life) (pid int, served bool, err error) {
-	err = in.effect("vacate", life.Socket, func() error {
-		if p := in.w.listeners[life.Socket]; p != nil {
-			in.w.violate("%s: lost track of %v", p.id, p.Identity)
-			pid, served = p.PID, true
-		}
-		return nil
-	})
-	return pid, served, err
-}
-
-func (in *incarnation) Spawn(id string, life record.Life, _ proc.Command) (child proc.Identity, err error) {
-	err = in.effect("spawn", id, func() error {
-		child = in.w.spawn(id, life, in).Identity
-		return nil
-	})
-	return child, err
-}
-
-func (in *incarnation) Signal(tree proc.Tree, signal unix.Signal) error {
-	return in.effect(signal.String(), fmt.Sprint(tree), func() error {
-		w := in.w
-		for _, p := range w.members(tree) {
-			die := func() { w.end(p, ipc.Exit{Signal: new(signal.String())}) }
-			switch {
-			case signal == unix.SIGKILL && p.stuck && !w.calm:
-				w.after(20*time.Second, p, die)
-			case signal == unix.SIGKILL:
-				w.after(0, p, die)
-			case !p.stubborn:
-				w.after(w.upTo(simKillGrace/2), p, die)
-			}
-		}
-		return nil
-	})
-}
-
-func (in *incarnation) Traces(id string) (bool, error) {
-	_, alive, err := in.Survivor(in.Tree(id))
-	return alive, err
-}
-
-func (in *incarnation) Survivor(tree proc.Tree) (survivor proc.Identity, alive bool, err error) {
-	err = in.effect("survivor", fmt.Sprint(tree), func() error {
-		if members := in.w.members(tree); len(members) > 0 {
-			survivor, alive = members[0].Identity, true
-		}
-		return nil
-	})
-	return survivor, alive, err
-}
-
-func (in *incarnation) Glance(life record.Life) (uint64, error) {
-	server, err := in.Server(context.Background(), life)
-	return server.Start, err
-}
-
-func (in *incarnation) Server(_ context.Context, life record.Life) (server proc.Identity, err error) {
-	err = in.effect("probe", life.Socket, func() error {
-		p := in.w.listeners[life.Socket]
-		if members := in.w.members(life.Tree); life.Ready.Kind == spec.ReadyNone && len(members) > 0 {
-			p = members[0]
-		}
-		if p == nil {
-			return probe.ErrNoListener
-		}
-		server = p.Identity
-		return nil
-	})
-	return server, err
-}
-
-func (in *incarnation) Answers(ctx context.Context, life record.Life, _ proc.Command) (proc.Identity, error) {
-	return in.Server(ctx, life)
-}
-
-func (in *incarnation) AwaitReady(ctx context.Context, id string, _ record.Life, _ proc.Command) (server proc.Identity, err error) {
-	err = in.until(ctx, "await ready", id, func() bool {
-		if p := in.w.listeners[id]; p != nil {
-			server = p.Identity
-		}
-		return server != proc.Identity{}
-	})
-	return server, err
-}
-
-func (in *incarnation) AwaitProcess(ctx context.Context, who proc.Identity) (exit ipc.Exit, err error) {
-	err = in.until(ctx, "await process", fmt.Sprint(who), func() bool {
-		at := slices.IndexFunc(in.w.processes, func(p *process) bool { return p.Identity == who })
-		if at >= 0 && in.w.processes[at].parent == in {
-			exit = in.w.processes[at].exit
-		}
-		return at < 0 || !in.w.processes[at].alive
-	})
-	return exit, err
-}
-
-func (in *incarnation) AwaitEmpty(ctx context.Context, tree proc.Tree) error {
-	return in.until(ctx, "await empty", fmt.Sprint(tree), func() bool { return len(in.w.members(tree)) == 0 })
 }

@@ -121,7 +121,7 @@ func (a *app) autostart(ctx context.Context) error {
 // startDaemon goes through `daemon --detach`, so that the daemon is not our
 // child: `holdfast exec` becomes a program that would not expect one.
 func (a *app) startDaemon(ctx context.Context) error {
-	command, err := a.daemonProcess(ctx, "--detach")
+	command, err := a.daemonProcess(ctx, "--detach", "--autostarted")
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"runtime"
 	"slices"
 	"time"
 
@@ -22,7 +23,8 @@ import (
 )
 
 func (a *app) daemonCommand() *cobra.Command {
-	var detach, delegated, report bool
+	var detach, report bool
+	var options daemon.Options
 	command := &cobra.Command{
 		Use:   "daemon",
 		Short: "Run the daemon in the foreground",
@@ -30,19 +32,20 @@ func (a *app) daemonCommand() *cobra.Command {
 themselves, so this is for service managers, containers and debugging.
 
 It first adopts whatever an earlier daemon left running. SIGHUP rereads the
-service files; SIGTERM and SIGINT end it and leave the children running.
+service files; SIGTERM and SIGINT end it and leave the children running. As
+pid 1, or with --stop-on-exit, it stops them first; a second signal does not wait.
 HOLDFAST_TRACKING is auto (the default), cgroup or process.`,
 		Example: "  holdfast daemon\n  HOLDFAST_TRACKING=process holdfast daemon --detach",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if detach {
-				return a.detach(command.Context(), delegated)
+				return a.detach(command.Context(), options)
 			}
 			config, err := places.Config(a.configFlag)
 			if err != nil {
 				return err
 			}
-			options := daemon.Options{Dir: a.dir, Config: config, Tracking: os.Getenv("HOLDFAST_TRACKING"), Delegated: delegated}
+			options.Dir, options.Config, options.Tracking = a.dir, config, os.Getenv("HOLDFAST_TRACKING")
 			if report {
 				return runReporting(command.Context(), options)
 			}
@@ -50,9 +53,12 @@ HOLDFAST_TRACKING is auto (the default), cgroup or process.`,
 		},
 	}
 	command.Flags().BoolVar(&detach, "detach", false, "start it in the background unless one runs, and return once it listens")
-	command.Flags().BoolVar(&delegated, "delegated", false, "systemd has delegated this process's cgroup (Delegate=yes)")
+	command.Flags().BoolVar(&options.Delegated, "delegated", false, "systemd has delegated this process's cgroup (Delegate=yes)")
 	command.Flags().BoolVar(&report, "report", false, "tell descriptor 3 how the start went")
+	command.Flags().BoolVar(&options.StopOnExit, "stop-on-exit", false, "stop every child before exiting (always so as pid 1)")
+	command.Flags().BoolVar(&options.Autostarted, "autostarted", false, "shed the limits and priorities of the command that starts it")
 	_ = command.Flags().MarkHidden("report")
+	_ = command.Flags().MarkHidden("autostarted")
 	return command
 }
 
@@ -77,13 +83,21 @@ func runReporting(ctx context.Context, options daemon.Options) error {
 	return err
 }
 
-func (a *app) detach(ctx context.Context, delegated bool) error {
+func (a *app) detach(ctx context.Context, options daemon.Options) error {
 	if err := daemon.PrepareDir(a.dir); err != nil {
 		return err
 	}
-	command, err := a.daemonProcess(context.WithoutCancel(ctx), "--report", fmt.Sprint("--delegated=", delegated))
+	command, err := a.daemonProcess(context.WithoutCancel(ctx), "--report", fmt.Sprint("--delegated=", options.Delegated),
+		fmt.Sprint("--stop-on-exit=", options.StopOnExit), fmt.Sprint("--autostarted=", options.Autostarted))
 	if err != nil {
 		return err
+	}
+	if options.Autostarted {
+		runtime.LockOSThread() // since priorities belong to a thread
+		// The daemon warns of whatever is left.
+		if clean, err := proc.CleanTraits(); err == nil {
+			clean.Assume()
+		}
 	}
 	// On a full disk it does without a log, so that children can still be stopped.
 	if log, err := atomicfile.Open(a.dir.DaemonLog(), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT); err == nil {
@@ -151,8 +165,15 @@ func (a *app) shutdown(ctx context.Context, request daemon.ShutdownRequest) (dae
 			return nothing, nil
 		}
 		status, err := a.status(ctx)
-		if err != nil || !slices.ContainsFunc(status.IDs, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant || entry.LockHeld }) {
+		if err != nil {
 			return nothing, err
+		}
+		if !slices.ContainsFunc(status.IDs, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant }) {
+			config, err := places.Config(a.configFlag)
+			if err != nil {
+				return nothing, err
+			}
+			return nothing, daemon.Sweep(ctx, daemon.Options{Dir: a.dir, Config: config})
 		}
 	}
 	var process proc.Identity
@@ -190,8 +211,9 @@ func (a *app) reloadCommand() *cobra.Command {
 		Use:   "reload",
 		Short: "Reread the service files",
 		Long: `Make the daemon reread the service files. Running children are left alone, and
-get the new definition at their next start. If a file has a mistake, this shows
-it and exits 2, and the last good configuration stays in force.`,
+get the new definition at their next start; only restart and access apply at
+once. If a file has a mistake, this shows it and exits 2, and the last good
+configuration stays in force.`,
 		Example: "  holdfast validate /etc/holdfast && holdfast reload",
 		Args:    cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {

@@ -48,7 +48,7 @@ child and of the daemon. --json prints an object for each line.`,
 			if err := output.Copy(command.Context(), w, a.dir.Output(id), lines, follow); !errors.Is(err, fs.ErrNotExist) {
 				return ownersOnly(err)
 			}
-			return daemon.NoOutput(id)
+			return daemon.NoOutput(a.dir, id)
 		},
 	}
 	command.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing as output is written")

@@ -18,6 +18,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -33,8 +34,15 @@ type fieldFlag struct {
 	kind  keys.Type
 }
 
-func (f fieldFlag) Set(text string) error { return spec.Set(f.field, text) }
-func (f fieldFlag) String() string        { return "" } // the help gives the default in words
+func (f fieldFlag) Set(text string) error {
+	if f.kind == keys.Hook {
+		f.field.Set(reflect.ValueOf(spec.Shell(text)))
+		return nil
+	}
+	return spec.Set(f.field, text)
+}
+
+func (f fieldFlag) String() string { return "" } // the help gives the default in words
 
 func (f fieldFlag) Type() string {
 	if f.kind == keys.Integer {
@@ -138,8 +146,9 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 	if len(request.Command) > 0 {
 		request.Cwd = cmp.Or(request.Cwd, ".")
 		request.Environ, request.Umask = callerEnvironment()
+		proc.RestoreOpenFiles()
 	}
-	texts := slices.Concat(request.Command, o.env)
+	texts := slices.Concat(request.Command, request.StopCommand, o.env)
 	for key, field := range spec.Fields(&request.Spec) {
 		if field.Kind() != reflect.String || field.IsZero() {
 			continue

@@ -67,6 +67,8 @@ func printTable(w io.Writer, entries []ipc.Entry) {
 		state := string(entry.State)
 		if entry.Retained != nil {
 			state += " (" + entry.Retained.Reason + ")"
+		} else if entry.Outdated {
+			state += " (outdated)"
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%s\n",
 			shell.Printable(entry.ID), state, pidText(entry.PID), ageText(entry.Since), entry.Generation, exitText(entry.LastExit))
@@ -88,8 +90,13 @@ func (a *app) printDetails(entries []ipc.Entry) {
 		if entry.LockHeld {
 			lock = "held"
 		}
+		var outdated string
+		if entry.Outdated {
+			outdated = "its service has been changed or removed; `" + shell.Holdfast("restart", entry.ID) + "` applies a change"
+		}
 		printFields(a.stdout, [][2]string{
 			{"detail", entry.Detail},
+			{"outdated", outdated},
 			{"pid", pidText(entry.PID)},
 			{"socket", entry.Socket},
 			{"lock", entry.LockPath + " (" + lock + ")"},
@@ -105,6 +112,8 @@ func (a *app) printRetention(w io.Writer, entry ipc.Entry) {
 	r := entry.Retained
 	pid := "none known"
 	switch {
+	case r.CannotTell != "":
+		pid = pidText(entry.PID) + " (cannot tell: " + r.CannotTell + ")"
 	case entry.PID != 0 && r.Alive:
 		pid = fmt.Sprint(entry.PID, " (alive)")
 	case entry.PID != 0:
@@ -136,6 +145,8 @@ func meaning(reason string) string {
 		return "its record is damaged, and nothing else proves it gone"
 	case "foreign-host":
 		return "another host holds it, and cannot be seen from here"
+	case "other-namespace":
+		return "it was started in another pid namespace, and cannot be seen from here"
 	case "release-failed":
 		return "the release could not be written to disk"
 	}
@@ -150,6 +161,10 @@ func (a *app) nextStep(entry ipc.Entry) (advice, command string) {
 	switch r := entry.Retained; {
 	case r.Reason == "release-failed":
 		advice = "mend the error above; the daemon keeps trying"
+	case r.Reason == "other-namespace":
+		advice = "run the daemon where it was started, or end that container; then look again:"
+	case r.CannotTell != "":
+		advice = "mend what keeps holdfast from looking; then look again:"
 	case r.Alive:
 		advice, flags = "the lock frees itself when the process ends; to end it now:", append(flags, "--kill")
 	default:

@@ -2,13 +2,15 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"slices"
 	"strings"
-	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/base/stoporder"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -20,7 +22,8 @@ func (a *app) stopCommand() *cobra.Command {
 tree is seen gone. SIGKILL follows at half of the grace, unless the ID was
 started with --no-force-kill. If anything outlives the grace, the lock is
 retained and this exits 4. Stopping a dormant ID succeeds, and resets the
-crash-loop brake. --json prints one object for each ID.`,
+crash-loop brake. An ID is stopped before those that it requires. --json prints
+one object for each ID.`,
 		Example: "  holdfast stop cache agent@42",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -29,18 +32,15 @@ crash-loop brake. --json prints one object for each ID.`,
 				return err
 			}
 			ctx := command.Context()
+			requires, err := a.requirements(ctx, ids)
+			if err != nil {
+				return err
+			}
 			done := a.showProgress(ctx, ids[0])
 			results, failures := make([]ipc.Result, len(ids)), make([]error, len(ids))
-			var all sync.WaitGroup
-			turns := make(chan struct{}, 64)
-			for i, id := range ids {
-				turns <- struct{}{}
-				all.Go(func() {
-					results[i], failures[i] = ask(ctx, a, func(client *ipc.Client) (ipc.Result, error) { return client.Stop(ctx, id) })
-					<-turns
-				})
-			}
-			all.Wait()
+			stoporder.Run(ids, requires, 64, func(i int) {
+				results[i], failures[i] = ask(ctx, a, func(client *ipc.Client) (ipc.Result, error) { return client.Stop(ctx, ids[i]) })
+			})
 			done()
 			for i, result := range results {
 				if failures[i] != nil {
@@ -52,6 +52,23 @@ crash-loop brake. --json prints one object for each ID.`,
 			return cmp.Or(failures...)
 		},
 	}
+}
+
+// requirements says what each of several IDs requires, and what those do in turn.
+func (a *app) requirements(ctx context.Context, ids []string) (map[string][]string, error) {
+	requires := map[string][]string{}
+	for unknown := ids; len(ids) > 1 && len(unknown) > 0; {
+		status, err := ask(ctx, a, func(client *ipc.Client) (ipc.Status, error) { return client.Status(ctx, unknown...) })
+		if err != nil {
+			return nil, err
+		}
+		unknown = nil
+		for _, entry := range status.IDs {
+			requires[entry.ID], unknown = entry.Requires, append(unknown, entry.Requires...)
+		}
+		unknown = slices.DeleteFunc(unknown, func(id string) bool { _, known := requires[id]; return known })
+	}
+	return requires, nil
 }
 
 func (a *app) resolveCommand() *cobra.Command {

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
@@ -28,6 +29,10 @@ type Options struct {
 	Config    string
 	Tracking  string
 	Delegated bool
+	// StopOnExit stops every child before an orderly exit.
+	StopOnExit bool
+	// Autostarted says that nobody chose what it inherits: some command started it.
+	Autostarted bool
 	// Listening, if set, is called once callers can connect.
 	Listening func()
 }
@@ -42,6 +47,8 @@ type daemon struct {
 	control    *control
 	flows      flows
 	metrics    metrics
+	// inherited is the warning about what its starter has left it with, if any.
+	inherited string
 	// changed hints that the counts in systemd's status line may be out of date.
 	changed chan struct{}
 
@@ -50,7 +57,7 @@ type daemon struct {
 	leave context.CancelCauseFunc
 }
 
-// Run serves until a signal or a request ends it, and leaves children running.
+// Run serves until a signal or a request ends it.
 func Run(ctx context.Context, options Options) error {
 	unix.Umask(0o077)
 	signals := make(chan os.Signal, 4)
@@ -97,11 +104,14 @@ func (d *daemon) open() (err error) {
 	}
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
 	d.supervisor, err = supervisor.Open(supervisor.Config{
-		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated, Services: d.services.find, Events: d.emit,
-		Stopping: d.flows.stops.Note,
+		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated,
+		Services: d.services.find, ServicesKnown: d.services.known, Events: d.emit, Stopping: d.flows.stops.Note,
 	})
 	if err != nil {
 		return err
+	}
+	if d.Autostarted {
+		d.inherited = host.Inherited()
 	}
 	d.server = d.newServer()
 	if err := d.flows.open(d); err != nil {
@@ -131,7 +141,9 @@ type signalled struct{ os.Signal }
 func (s signalled) Error() string { return "signal: " + s.String() }
 
 func (d *daemon) handleSignals(signals <-chan os.Signal) {
-	for {
+	var stopping sync.WaitGroup
+	defer stopping.Wait()
+	for hurry := !d.stopsOnExit(); ; {
 		select {
 		case <-d.ctx.Done():
 			return
@@ -141,7 +153,15 @@ func (d *daemon) handleSignals(signals <-chan os.Signal) {
 				_, _ = d.reload() // which reports for itself
 			case unix.SIGPIPE: // whoever read our log has gone
 			default:
-				d.leave(signalled{received})
+				if hurry {
+					d.leave(signalled{received})
+					continue
+				}
+				hurry = true // a second signal does not wait
+				stopping.Go(func() {
+					d.stopAll()
+					d.leave(signalled{received})
+				})
 			}
 		}
 	}

@@ -122,6 +122,9 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		var fields, required []string
 		for _, field := range reflect.VisibleFields(types[name]) {
 			key, options, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if key == "-" {
+				continue
+			}
 			if key == "" {
 				continue
 			}

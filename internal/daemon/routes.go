@@ -13,6 +13,8 @@ import (
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/internal/state/history"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor"
@@ -43,16 +45,24 @@ func (b backend) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc.Res
 	if err == nil {
 		b.d.metrics.answered(result.Outcome)
 	}
-	return b.d.services.explain(request, result, err)
+	return b.explain(request, result, err)
 }
 
 func (b backend) Start(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
 	result, err := b.Supervisor.Start(ctx, request)
-	return b.d.services.explain(request, result, err)
+	return b.explain(request, result, err)
 }
 
 func (b backend) Restart(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
 	result, err := b.Supervisor.Restart(ctx, request)
+	return b.explain(request, result, err)
+}
+
+func (b backend) explain(request ipc.EnsureRequest, result ipc.Result, err error) (ipc.Result, error) {
+	// A command that came with its caller's environment is held to that caller's traits instead.
+	if result.Spawned && request.Environ == nil && result.Warning == "" {
+		result.Warning = b.d.inherited
+	}
 	return b.d.services.explain(request, result, err)
 }
 
@@ -85,9 +95,8 @@ func (d *daemon) serveShutdown(w http.ResponseWriter, r *http.Request) (err erro
 		}
 	}
 	farewell := Farewell{PID: os.Getpid(), Retained: []ipc.Result{}}
-	if request.StopAll {
-		d.flows.halt()
-		farewell.Retained = append(farewell.Retained, d.supervisor.StopAll(d.ctx)...)
+	if request.StopAll || d.stopsOnExit() {
+		farewell.Retained = append(farewell.Retained, d.stopAll()...)
 	}
 	httpjson.Write(w, http.StatusOK, farewell)
 	d.leave(errors.New("asked to shut down"))
@@ -110,13 +119,27 @@ func (d *daemon) serveLogs(w http.ResponseWriter, r *http.Request) error {
 		if err := output.Copy(ctx, w, d.Dir.Output(id), lines, follow); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		return NoOutput(id)
+		return NoOutput(d.Dir, id)
 	})
 }
 
 // NoOutput is the refusal for the logs of an ID that has none.
-func NoOutput(id string) error {
-	return &ipc.Error{Kind: ipc.KindUnknownID, Message: strconv.Quote(id) + " has no output: it has not been spawned, or was pruned; `holdfast status` lists the IDs"}
+func NoOutput(dir places.Dir, id string) error {
+	store, err := record.Open(dir)
+	if err != nil {
+		return err
+	}
+	stored, err := store.Load(id)
+	why := "it has not been spawned, or was pruned; `holdfast status` lists the IDs"
+	switch {
+	case err != nil:
+		return err
+	case stored.Summary != nil && stored.Summary.Attached:
+		why = "it ran through `holdfast exec`, whose output stays with the caller"
+	case stored.Summary != nil && stored.Summary.Generation > 0:
+		why = dir.Output(id) + " is missing, and is made again at its next start"
+	}
+	return &ipc.Error{Kind: ipc.KindUnknownID, Message: strconv.Quote(id) + " has no output: " + why}
 }
 
 func (d *daemon) serveEvents(w http.ResponseWriter, r *http.Request) (err error) {

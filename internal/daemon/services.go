@@ -51,11 +51,17 @@ func (s *services) load(path string) error {
 func (s *services) find(id, socket string) (supervisor.Service, bool, error) {
 	current := s.current.Load()
 	service, ok, err := current.Service(id, socket)
+	group := current.AccessGroup
+	if service.Private {
+		group = ""
+	}
 	return supervisor.Service{
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, Requires: service.Requires,
-		User: service.User, Group: service.Group, AccessGroup: current.AccessGroup,
+		User: service.User, Group: service.Group, AccessGroup: group, Autostart: service.Autostart,
 	}, ok, err
 }
+
+func (s *services) known() bool { return s.current.Load().broken == nil }
 
 // Group implements ipc.Access.
 func (s *services) Group() (uint32, bool) {
@@ -102,7 +108,7 @@ type Reloaded struct {
 	Services []string `json:"services"`
 }
 
-// reload changes what later spawns run, and never touches a running child.
+// reload changes what later spawns run, and never stops a running child.
 func (d *daemon) reload() (Reloaded, error) {
 	d.services.reloading.Lock()
 	defer d.services.reloading.Unlock()
@@ -113,18 +119,17 @@ func (d *daemon) reload() (Reloaded, error) {
 	}
 	names := append([]string{}, d.services.current.Load().Names()...)
 	d.emit(ipc.Event{Type: "config.reloaded", Detail: fmt.Sprintf("%d services", len(names))})
-	return Reloaded{names}, d.apply(before.Autostart())
+	return Reloaded{names}, errors.Join(d.supervisor.Reload(d.ctx), d.apply(before.Autostart()))
 }
 
 // apply acts on the configuration in force. It leaves alone the services that
-// were autostarted before, since the operator may have stopped them since.
+// were autostarted before, which may have ended for good since.
 func (d *daemon) apply(started []string) error {
 	current := d.services.current.Load()
 	err := errors.Join(d.control.share(current.AccessGroup != ""), d.flows.configure(current))
 	for _, name := range current.Autostart() {
 		if !slices.Contains(started, name) {
-			_, startErr := d.supervisor.Start(d.ctx, ipc.EnsureRequest{ID: name})
-			err = errors.Join(err, startErr)
+			err = errors.Join(err, d.supervisor.Autostart(d.ctx, name))
 		}
 	}
 	if err != nil {

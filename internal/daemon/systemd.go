@@ -3,16 +3,9 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"os"
-	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/holdfast/holdfast/internal/run/task"
-	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/ipc"
-	"github.com/holdfast/holdfast/supervisor"
 	"github.com/holdfast/holdfast/systemd"
 )
 
@@ -60,38 +53,4 @@ func (d *daemon) checkAlive(ctx context.Context) error {
 		d.log.Warn().Err(err).Msg("the liveness check failed")
 	}
 	return err
-}
-
-// StopChildren stands in for a daemon that has gone, for long enough to stop
-// every child as a shutdown with StopAll would. It serves no socket.
-func StopChildren(ctx context.Context, options Options) error {
-	unix.Umask(0o077)
-	entries, err := supervisor.Inspect(string(options.Dir))
-	if err != nil || !slices.ContainsFunc(entries, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant }) {
-		return err
-	}
-	// As when activated, wait for the lock without trying the socket, which is systemd's.
-	hold := &control{dir: options.Dir, activated: true}
-	if err := hold.takeLock(); err != nil {
-		return fmt.Errorf("cannot stop the children: %w", err)
-	}
-	defer hold.lock.Close()
-
-	d := &daemon{Options: options, log: newLogger(os.Stderr), history: history.NewWriter(options.Dir.History(), history.FileLimit)}
-	defer d.history.Close()
-	_ = d.services.load(d.Config) // stopping needs only the records
-	stops := &task.Stops{Dir: d.Dir}
-	record := func(event ipc.Event) {
-		_ = d.history.Append(event) // the log has it regardless
-		d.logEvent(event)
-	}
-	d.supervisor, err = supervisor.Open(supervisor.Config{Dir: string(d.Dir), Services: d.services.find, Events: record, Stopping: stops.Note})
-	if err != nil {
-		return fmt.Errorf("cannot stop the children: %w", err)
-	}
-	defer d.supervisor.Close()
-	if retained := d.supervisor.StopAll(ctx); len(retained) > 0 {
-		return fmt.Errorf("cannot stop the children: %d outlived the grace, among them %q", len(retained), retained[0].ID)
-	}
-	return nil
 }

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -20,9 +17,9 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
-// AwaitReady returns the serving process once a life is usable. Command is the
+// AwaitReady returns who serves, once a life is usable. Command is the
 // child's, and lends a check its environment, directory and user.
-func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, command proc.Command) (proc.Identity, error) {
+func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, command proc.Command) (Server, error) {
 	var hints <-chan struct{}
 	slowest := 25 * time.Millisecond
 	switch life.Ready.Kind {
@@ -35,8 +32,15 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	case spec.ReadyCheck:
 		slowest = 250 * time.Millisecond
 	case spec.ReadyNotify:
-		if err := h.awaitNotify(ctx, id, life); err != nil {
-			return proc.Identity{}, err
+		notify := h.lookUpTracked(id).notify
+		if notify == nil {
+			return Server{}, fmt.Errorf("nothing listens for the notification of generation %d", life.Generation)
+		}
+		if err := notify.awaitReady(ctx); err != nil {
+			return Server{}, err
+		}
+		if named, _ := notify.successorOf(life.Leader()); named != (proc.Identity{}) {
+			return Server{Process: named}, nil
 		}
 	}
 	if life.Retained != nil {
@@ -45,9 +49,9 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	timer := time.NewTimer(slowest)
 	defer timer.Stop()
 	for pause, hurry := time.Millisecond, 0; ; {
-		server, err := h.Answers(ctx, life, command)
-		if err == nil && life.AccessGroup != "" && life.Ready.Kind == spec.ReadySocket {
-			if err := share(life, server); err != nil {
+		server, err := h.Probe(ctx, id, life, command)
+		if err == nil && life.AccessGroup != "" && life.Ready.Kind == spec.ReadySocket && server.Outsider == nil {
+			if err := shareSocket(life, server.Process); err != nil {
 				h.warn(id, fmt.Errorf("cannot open %s to group %s: %w", life.Socket, life.AccessGroup, err))
 			}
 		}
@@ -65,7 +69,7 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		timer.Reset(pause)
 		select {
 		case <-ctx.Done():
-			return proc.Identity{}, ctx.Err()
+			return Server{}, ctx.Err()
 		case <-timer.C:
 			pause = min(pause*2, slowest)
 		case <-hints:
@@ -76,91 +80,54 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	}
 }
 
-// Answers is Server, after running the life's check if it has one.
-func (h *Host) Answers(ctx context.Context, life record.Life, command proc.Command) (proc.Identity, error) {
+// Probe is Connect, after running the life's check if it has one.
+func (h *Host) Probe(ctx context.Context, id string, life record.Life, command proc.Command) (Server, error) {
 	if life.Ready.Kind == spec.ReadyCheck {
-		if err := h.check(ctx, life.Ready.Target, command); err != nil {
-			return proc.Identity{}, err
+		if err := h.patientCheck(ctx, life, command); err != nil {
+			return Server{}, err
 		}
 	}
-	return h.Server(ctx, life)
+	return h.Connect(ctx, id, life)
 }
 
-// check runs script outside the child's tree, and leaves nothing of it behind.
-func (h *Host) check(ctx context.Context, script string, command proc.Command) error {
-	if command.Env == nil {
-		return errors.New("cannot run the check: the child's command is no longer on record")
-	}
-	command.Path, command.Args, command.DiesWithUs = "/bin/sh", []string{"sh", "-c", script}, true
-	shell, err := h.parent.Spawn(command, proc.Tree{})
-	if err != nil {
+// patientCheck cannot tell a slow check from one that hangs. So it lets the
+// first run on, and tries others beside it, each for twice as long as the last.
+func (h *Host) patientCheck(ctx context.Context, life record.Life, command proc.Command) error {
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, finish := context.WithCancelCause(ctx)
+	defer finish(nil)
+	errPassed := errors.New("another try has passed")
+	running.Go(func() {
+		patience := min(time.Duration(life.ReadyTimeout)/5, 3*time.Second)
+		for pause := patience; ; pause = 250 * time.Millisecond {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(pause):
+			}
+			try, cancel := context.WithTimeout(ctx, patience)
+			if err := h.check(try, life.Ready.Target, command); err == nil {
+				finish(errPassed)
+			} else if try.Err() != nil {
+				patience = min(2*patience, time.Hour)
+			}
+			cancel()
+		}
+	})
+	if err := h.check(ctx, life.Ready.Target, command); !errors.Is(context.Cause(ctx), errPassed) {
 		return err
 	}
-	defer h.Forget(shell)
-	exit, err := h.AwaitProcess(ctx, shell)
-	h.parent.KillGroup(shell)
-	if err == nil && (exit.Code == nil || *exit.Code != 0) {
+	return nil
+}
+
+func (h *Host) check(ctx context.Context, script string, command proc.Command) error {
+	exit, err := h.run(ctx, []string{"/bin/sh", "-c", script}, command)
+	if err != nil {
+		return fmt.Errorf("cannot run the check: %w", err)
+	}
+	if exit.Code == nil || *exit.Code != 0 {
 		return fmt.Errorf("%w: the check fails", probe.ErrNoListener)
 	}
-	return err
-}
-
-func (h *Host) awaitNotify(ctx context.Context, id string, life record.Life) error {
-	h.mu.Lock()
-	a := h.attended[id]
-	h.mu.Unlock()
-	if a == nil || a.notify == nil {
-		return fmt.Errorf("nothing listens for the notification of generation %d", life.Generation)
-	}
-	select {
-	case <-a.notify.ready:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// notifySocket receives sd_notify messages. Only the child's user can reach it.
-// It is read for the child's whole life, because senders fail or block otherwise.
-type notifySocket struct {
-	conn  *net.UnixConn
-	ready chan struct{}
-	done  chan struct{}
-}
-
-func listenNotify(path string) (*notifySocket, error) {
-	_ = unix.Unlink(path)
-	conn, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: path, Net: "unixgram"})
-	if err != nil {
-		return nil, err
-	}
-	// It is for whoever the directory is for.
-	var dir unix.Stat_t
-	if err = unix.Stat(filepath.Dir(path), &dir); err == nil {
-		err = os.Lchown(path, int(dir.Uid), -1)
-	}
-	if err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	n := &notifySocket{conn, make(chan struct{}), make(chan struct{})}
-	announce := sync.OnceFunc(func() { close(n.ready) })
-	go func() {
-		defer close(n.done)
-		message := make([]byte, 4096)
-		for {
-			size, err := conn.Read(message)
-			if errors.Is(err, net.ErrClosed) {
-				return
-			}
-			if slices.Contains(strings.Split(string(message[:size]), "\n"), "READY=1") {
-				announce()
-			}
-		}
-	}()
-	return n, nil
-}
-
-func (n *notifySocket) close() {
-	_ = n.conn.Close()
-	<-n.done
+	return nil
 }

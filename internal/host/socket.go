@@ -5,145 +5,78 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"slices"
-	"syscall"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
-	"github.com/holdfast/holdfast/internal/sys/unixsock"
 )
 
-// ErrMismatch says that a socket is served from outside the child's tree.
+// ErrMismatch says that an address is served from outside the child's tree.
 var ErrMismatch = errors.New("identity mismatch")
 
-// Socket is the default socket of id.
-func (h *Host) Socket(id string) string {
-	return filepath.Join(cmp.Or(h.alias(), h.dir.Sockets()), ident.Hash(id), "sock")
+// Server is who answers at the address of a life.
+type Server struct {
+	// Process is the child's, and is zero if all that a launcher led to is an Outsider.
+	Process proc.Identity
+	// Outsider is set if the listener is not the child's.
+	Outsider *Outsider
 }
 
-func (h *Host) notifyPath(id string) string { return filepath.Join(filepath.Dir(h.Socket(id)), "ntfy") }
-
-// alias is a short symlink to the sockets, if their own paths would not fit in
-// an address. It holds no state, and is made again if a cleaner removes it.
-func (h *Host) alias() string {
-	if len(h.dir)+len("/s/")+ident.HashLength+len("/sock") <= unixsock.MaxPath {
-		return ""
-	}
-	return "/dev/shm/holdfast-" + h.name
+// Outsider is a listener that is not the ID's to signal or to wait for.
+type Outsider struct {
+	Address string
+	// PID is 0 if it cannot be seen. Owner is the other ID that it belongs to, if any.
+	PID   int
+	Owner string
 }
 
-func (h *Host) keepAlias() error {
-	alias := h.alias()
-	if alias == "" {
-		return nil
+func (o *Outsider) Error() string {
+	switch {
+	case o.Owner != "":
+		return fmt.Sprintf("%s is served by another ID, %q", o.Address, o.Owner)
+	case o.PID == 0:
+		return fmt.Sprintf("%s is served by a process that holdfast cannot see", o.Address)
 	}
-	if err := os.Symlink(h.dir.Sockets(), alias); !errors.Is(err, fs.ErrExist) {
-		return err
-	}
-	// Anyone may create files there, so trust only our own.
-	var info unix.Stat_t
-	target, err := os.Readlink(alias)
-	if err != nil || unix.Lstat(alias, &info) != nil || int(info.Uid) != os.Geteuid() || filepath.Base(target) != filepath.Base(h.dir.Sockets()) {
-		return fmt.Errorf("%s should be this daemon's link to %s: remove it, or use a shorter state directory", alias, h.dir.Sockets())
-	}
-	return nil
+	return fmt.Sprintf("%s is served by pid %d, which is not in the child's tree", o.Address, o.PID)
 }
 
-// makeSocketDir gives the child a directory that it can write to, and that
-// only the access group can also enter.
-func (h *Host) makeSocketDir(id string, life record.Life, credential *syscall.Credential) error {
-	dir := h.dir.SocketDir(id)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	uid, gid, mode := os.Geteuid(), -1, fs.FileMode(0o700)
-	if credential != nil {
-		uid = int(credential.Uid)
-	}
-	if life.AccessGroup != "" {
-		group, err := GroupID(life.AccessGroup)
-		if err != nil {
-			return err
-		}
-		gid, mode = int(group), 0o710
-	}
-	if credential != nil || life.AccessGroup != "" {
-		if err := cmp.Or(OpenToSearch(string(h.dir)), OpenToSearch(h.dir.Sockets())); err != nil {
-			return err
-		}
-	}
-	return cmp.Or(os.Chown(dir, uid, gid), os.Chmod(dir, mode))
-}
+func mismatch(outsider *Outsider) error { return fmt.Errorf("%w: %w", ErrMismatch, outsider) }
 
-// OpenToSearch lets others reach what they know to be in dir, but not list it.
-func OpenToSearch(dir string) error {
-	info, err := os.Stat(dir)
-	if err != nil {
-		return err
-	}
-	return os.Chmod(dir, info.Mode()|0o011)
-}
-
-// share lets the access group connect. The child controls the directory, so go
-// through a descriptor: a path could be swapped for a link to any file.
-func share(life record.Life, listener proc.Identity) error {
-	gid, err := GroupID(life.AccessGroup)
-	if err != nil {
-		return err
-	}
-	fd, err := unix.Open(life.Socket, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	var socket, process unix.Stat_t
-	if err := cmp.Or(unix.Fstat(fd, &socket), unix.Stat(fmt.Sprint("/proc/", listener.PID), &process)); err != nil {
-		return err
-	}
-	if socket.Mode&unix.S_IFMT != unix.S_IFSOCK || socket.Uid != process.Uid {
-		return errors.New("it is not the child's own socket")
-	}
-	path := fmt.Sprint("/proc/self/fd/", fd)
-	return cmp.Or(unix.Chown(path, -1, int(gid)), unix.Chmod(path, socket.Mode&0o777|0o060))
-}
-
-// Vacate makes way for a spawn, under the ID's lock. If a stranger already
-// serves there, served is true. After an error nothing has been removed.
-func (h *Host) Vacate(ctx context.Context, life record.Life) (pid int, served bool, err error) {
-	if err := h.keepAlias(); err != nil {
-		return 0, false, err
+// ClearAddress makes way for a spawn, under the ID's lock, unless an outsider
+// already serves there. After an error nothing has been removed.
+func (h *Host) ClearAddress(ctx context.Context, id string, life record.Life) (*Outsider, error) {
+	if err := h.keepAlias(life.Socket); err != nil {
+		return nil, err
 	}
 	if life.Ready.Kind == spec.ReadyTCP {
-		if err := probe.TCP(ctx, life.Ready.Target); !errors.Is(err, probe.ErrNoListener) {
-			return 0, err == nil, err
+		if outsider, err := h.tcpOutsider(ctx, id, life.Ready.Target, proc.Tree{}); !errors.Is(err, probe.ErrNoListener) {
+			return outsider, err
 		}
 	}
-	pid, err = probe.Socket(life.Socket)
-	switch {
-	case errors.Is(err, probe.ErrNoListener):
-		return 0, false, probe.RemoveDead(life.Socket)
-	case err == nil && life.Ready.Kind != spec.ReadySocket:
-		return pid, false, fmt.Errorf("pid %d, which holdfast did not start, serves %s", pid, life.Socket)
+	pid, err := probe.Socket(life.Socket)
+	if errors.Is(err, probe.ErrNoListener) {
+		return nil, probe.RemoveDead(life.Socket)
 	}
-	return pid, err == nil, err
+	if err != nil {
+		return nil, err
+	}
+	listeners, err := listenersOf(life.Socket, pid, func(proc.Identity) (bool, error) { return true, nil })
+	if err != nil {
+		return nil, err
+	}
+	outsider, err := h.outsiderAmong(listeners, id, life.Socket, true)
+	if err == nil && outsider.Owner == "" && life.Ready.Kind != spec.ReadySocket {
+		err = fmt.Errorf("pid %d, which holdfast did not start, serves %s", pid, life.Socket)
+	}
+	return outsider, err
 }
 
-// Glance is the cheapest sign that a life is still usable. It disturbs nobody.
-// The stamp changes if the socket is replaced.
-func (h *Host) Glance(life record.Life) (stamp uint64, err error) {
+// QuickCheck is the cheapest sign that a life is still usable. It disturbs
+// nobody. The stamp changes if the socket is replaced.
+func (h *Host) QuickCheck(life record.Life) (stamp uint64, err error) {
 	if life.Ready.Kind == spec.ReadySocket {
-		if h.parent != nil {
-			err = h.keepAlias()
-		}
-		if err != nil {
+		if err := h.keepAlias(life.Socket); err != nil {
 			return 0, err
 		}
 		return probe.Bound(life.Socket)
@@ -158,59 +91,109 @@ func (h *Host) Glance(life record.Life) (stamp uint64, err error) {
 	return 0, err
 }
 
-// Server connects to a life, if its kind of readiness has an address, and
-// returns the process that serves. The error may be probe.ErrNoListener or
-// ErrMismatch; any other means unknown.
-func (h *Host) Server(ctx context.Context, life record.Life) (proc.Identity, error) {
+// Connect connects to a life, if its kind of readiness has an address, and
+// returns who serves. The error may be probe.ErrNoListener or ErrMismatch; any
+// other means unknown.
+func (h *Host) Connect(ctx context.Context, id string, life record.Life) (server Server, err error) {
 	switch life.Ready.Kind {
 	case spec.ReadySocket:
-		pid, err := probe.Socket(life.Socket)
-		if err != nil {
-			return proc.Identity{}, err
-		}
-		return h.listener(life, pid)
+		return h.socketServer(id, life)
 	case spec.ReadyTCP:
-		if err := probe.TCP(ctx, life.Ready.Target); err != nil {
-			return proc.Identity{}, err
+		// A stranger may be a proxy that the child has had set up, as docker's is.
+		if server.Outsider, err = h.tcpOutsider(ctx, id, life.Ready.Target, life.Tree); err != nil {
+			return Server{}, err
+		}
+		if server.Outsider != nil && server.Outsider.Owner != "" {
+			return Server{}, mismatch(server.Outsider)
 		}
 	}
-	return h.senior(life)
+	server.Process, err = h.senior(life)
+	return server, err
 }
 
-// listener finds out who is behind a socket on which pid called listen.
-func (h *Host) listener(life record.Life, pid int) (proc.Identity, error) {
-	ours := func(process proc.Identity) bool { return life.Blind() || life.Tree.Owns(process) }
-	caller, err := proc.Identify(pid)
-	if err != nil && !errors.Is(err, proc.ErrGone) {
-		return proc.Identity{}, err
-	}
-	owned := err == nil && ours(caller)
-	alive, err := caller.Alive()
-	if err != nil || alive && owned {
-		return caller, err
-	}
-	// It may have forked and exited since, and its pid may be another's now.
-	holders, err := proc.SocketHolders(life.Socket)
+func (h *Host) socketServer(id string, life record.Life) (Server, error) {
+	pid, err := probe.Socket(life.Socket)
 	if err != nil {
-		return proc.Identity{}, err
+		return Server{}, err
 	}
-	if at := slices.IndexFunc(holders, ours); at >= 0 {
-		return holders[at], nil
+	ours := life.Tree.Owns
+	if life.Launching() {
+		ours = func(process proc.Identity) (bool, error) {
+			owner, _ := h.ownerOf(process, id, false) // which then reads nothing
+			could, err := life.Tree.CouldHaveStarted(process)
+			return could && owner == "", err
+		}
 	}
-	if len(holders) > 0 {
-		pid, alive = holders[0].PID, true
+	// The pid may be another's by now, so one that is not ours gets a second look.
+	// Not for a launcher: the forks of an older server would pass for its child.
+	listeners, err := listenersOf(life.Socket, pid, func(caller proc.Identity) (bool, error) {
+		if life.Launching() {
+			return true, nil
+		}
+		return ours(caller)
+	})
+	if err != nil {
+		return Server{}, err
 	}
-	if alive || pid == 0 {
-		return proc.Identity{}, fmt.Errorf("%w: %s is served by pid %d, which is not in the child's tree", ErrMismatch, life.Socket, pid)
+	for _, listener := range listeners {
+		if owned, err := ours(listener); owned || err != nil {
+			return Server{Process: listener}, err
+		}
+	}
+	if len(listeners) > 0 || pid == 0 {
+		outsider, err := h.outsiderAmong(listeners, id, life.Socket, !life.Launching())
+		if err != nil || life.Launching() && pid != 0 {
+			return Server{Outsider: outsider}, err
+		}
+		return Server{}, mismatch(outsider)
 	}
 	if _, err := probe.Bound(life.Socket); err != nil {
-		return proc.Identity{}, err
+		return Server{}, err
 	}
 	// The holder hides its descriptors, as ssh-agent does.
-	if life.Blind() {
-		return proc.Identity{}, fmt.Errorf("cannot tell which process serves %s", life.Socket)
+	if life.Launching() {
+		return Server{}, fmt.Errorf("cannot tell which process serves %s", life.Socket)
 	}
-	return h.senior(life)
+	process, err := h.senior(life)
+	return Server{Process: process}, err
+}
+
+// listenersOf finds out who is behind a socket on which pid called listen: that
+// process, if it lives and will do, and otherwise those that hold the socket.
+func listenersOf(socket string, pid int, willDo func(proc.Identity) (bool, error)) (listeners []proc.Identity, err error) {
+	caller, err := proc.Identify(pid)
+	var enough, alive bool
+	if err == nil {
+		enough, err = willDo(caller)
+	}
+	if err == nil {
+		alive, err = caller.Alive()
+	}
+	if err != nil && !errors.Is(err, proc.ErrGone) {
+		return nil, err
+	}
+	if !alive || !enough {
+		if listeners, err = proc.SocketHolders(socket); err != nil || len(listeners) > 0 || !alive {
+			return listeners, err
+		}
+	}
+	return []proc.Identity{caller}, nil
+}
+
+// outsiderAmong describes listeners that are not the child's.
+func (h *Host) outsiderAmong(listeners []proc.Identity, id, address string, marksCount bool) (*Outsider, error) {
+	outsider := &Outsider{Address: address}
+	for _, listener := range listeners {
+		owner, err := h.ownerOf(listener, id, marksCount)
+		if err != nil && !errors.Is(err, proc.ErrGone) {
+			return nil, err
+		}
+		if owner != "" {
+			return &Outsider{address, listener.PID, owner}, nil
+		}
+		outsider.PID = cmp.Or(outsider.PID, listener.PID)
+	}
+	return outsider, nil
 }
 
 func (h *Host) senior(life record.Life) (proc.Identity, error) {

@@ -3,7 +3,6 @@ package host
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"maps"
 	"os"
 	"os/user"
@@ -32,12 +31,7 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 	if life.Resumed && len(launch.ResumeCommand) > 0 {
 		words = launch.ResumeCommand
 	}
-	command := proc.Command{Args: slices.Clone(words), Dir: launch.Cwd, Credential: credential}
-	if !launch.Verbatim {
-		for i, word := range words {
-			command.Args[i] = strings.ReplaceAll(word, "{socket}", life.Socket)
-		}
-	}
+	command := proc.Command{Args: launch.Expand(words, life), Dir: launch.Cwd, Credential: credential, Traits: launch.Traits}
 	if command.Dir == "" {
 		command.Dir = "/"
 		if info, err := os.Stat(account.HomeDir); err == nil && info.IsDir() {
@@ -71,7 +65,7 @@ func (h *Host) environment(id string, life record.Life, launch record.Launch, ac
 	maps.Copy(env, launch.Env)
 	maps.Copy(env, Variables(id, life.Socket, life.Generation, life.Resumed))
 	if life.Ready.Kind == spec.ReadyNotify {
-		env["NOTIFY_SOCKET"] = h.notifyPath(id)
+		env["NOTIFY_SOCKET"] = life.Notify
 	}
 	return env
 }
@@ -100,84 +94,37 @@ func IsSystemdVariable(name string) bool {
 	return false
 }
 
-// lookUp returns whom a launch runs as, with a credential if that is not us.
-func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
-	account, err := user.Current() // cached
-	if err != nil {
-		account = &user.User{Uid: strconv.Itoa(os.Geteuid()), Gid: strconv.Itoa(os.Getegid()), HomeDir: cmp.Or(os.Getenv("HOME"), "/")}
-	}
-	if launch.User == "" && launch.Group == "" {
-		return account, nil, nil
-	}
-	if launch.User != "" {
-		if account, err = user.Lookup(launch.User); err != nil {
-			if account, err = user.LookupId(launch.User); err != nil {
-				return nil, nil, fmt.Errorf("cannot run as user %q: there is no such user", launch.User)
-			}
-		}
-	}
-	credential := &syscall.Credential{Uid: number(account.Uid), Gid: number(account.Gid)}
-	if launch.Group != "" {
-		if credential.Gid, err = GroupID(launch.Group); err != nil {
-			return nil, nil, err
-		}
-	}
-	if os.Geteuid() != 0 {
-		if int(credential.Uid) != os.Geteuid() || int(credential.Gid) != os.Getegid() {
-			return nil, nil, errors.New("cannot change user or group: the daemon does not run as root")
-		}
-		return account, nil, nil
-	}
-	groups, _ := account.GroupIds() // with none, the child has only its own
-	for _, group := range groups {
-		credential.Groups = append(credential.Groups, number(group))
-	}
-	return account, credential, nil
-}
-
-// GroupID looks a group up by name, or else takes it for a number.
-func GroupID(name string) (uint32, error) {
-	if group, err := user.LookupGroup(name); err == nil {
-		return number(group.Gid), nil
-	}
-	if gid, err := strconv.ParseUint(name, 10, 31); err == nil {
-		return uint32(gid), nil
-	}
-	return 0, fmt.Errorf("there is no group %q: create it, or correct the name", name)
-}
-
-// number reads an ID from os/user, which on Linux is always decimal.
-func number(id string) uint32 {
-	n, err := strconv.ParseUint(id, 10, 32)
-	if err != nil {
-		return 1<<32 - 1 // which the kernel refuses, where 0 would be root
-	}
-	return uint32(n)
-}
-
-// Spawn starts the child of a life. After an error there is none.
+// Spawn starts the child of a life, and tracks it. After an error there is none.
 func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child proc.Identity, err error) {
 	if err := h.makeSocketDir(id, life, command.Credential); err != nil {
 		return child, err
 	}
-	if err := h.Attend(id, life); err != nil {
+	if err := h.track(id, life); err != nil {
 		return child, err
 	}
-	if life.Launcher {
-		// What a launcher leaves, such as a tmux server, is not the ID's.
-		command.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)
-	} else {
-		command.Output, err = proc.OpenWitness(h.dir.Output(id))
-	}
-	if err != nil {
-		return child, err
-	}
-	defer command.Output.Close()
-	if life.Tree.Cgroup == "" && !life.Launcher {
-		if command.Witness, err = proc.OpenWitness(h.dir.Witness(id)); err != nil {
-			return child, err
+	command.Open = func() (files proc.Files, err error) {
+		if life.Launcher {
+			// What a launcher leaves, such as a tmux server, is not the ID's.
+			files.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)
+		} else if files.Output, err = proc.OpenOutput(h.dir.Output(id)); err == nil && life.Tree.Cgroup == "" {
+			files.Witness, err = proc.OpenWitness(h.dir.Witness(id))
 		}
-		defer command.Witness.Close()
+		if err == nil && os.Geteuid() == 0 {
+			h.warn(id, letReopen(files.Output, command.Credential))
+		}
+		return files, err
 	}
-	return h.parent.Spawn(command, life.Tree)
+	if child, err = h.parent.Spawn(command, life.Tree); err == nil {
+		h.boundOutput(id)
+	}
+	return child, err
+}
+
+// letReopen lets a child open /dev/stdout, which checks the file's mode. Root may
+// turn into any user. No one else can reach the file, whose directory is closed.
+func letReopen(output *os.File, credential *syscall.Credential) error {
+	if credential == nil || credential.Uid == 0 {
+		return errors.Join(output.Chown(0, -1), output.Chmod(0o622))
+	}
+	return errors.Join(output.Chmod(0o600), output.Chown(int(credential.Uid), -1))
 }

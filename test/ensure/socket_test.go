@@ -148,8 +148,9 @@ func TestTCPReadiness(t *testing.T) {
 	address := reserved.Addr().String()
 	ensure := testkit.With("ensure web --ready tcp:"+address, k.Child("-tcp", address)...)
 	check.Same(t, "managed, with a stranger on the port", k.Result(0, ensure...).Managed, false)
+	check.Mentions(t, k.Expect(0, ensure...).Stderr, "warning", fmt.Sprint("pid ", os.Getpid()))
 	check.NoError(t, reserved.Close())
-	testkit.Eventually(t, "the port is free", func() bool { return probe.TCP(t.Context(), address) != nil })
+	testkit.Eventually(t, "the port is free", func() bool { _, _, err := probe.TCP(t.Context(), address); return err != nil })
 
 	result := k.Result(0, ensure...)
 	conn, err := net.Dial("tcp", address)

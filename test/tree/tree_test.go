@@ -146,7 +146,7 @@ func TestALaunchersListenerIsFollowedToItsFork(t *testing.T) {
 				k.KillDaemon()
 			}
 			if when != "stopping" {
-				k.Kill(first)
+				check.NoError(t, unix.Kill(first, unix.SIGTERM)) // on which it exits 0
 				k.Expect(0, "daemon", "--detach")
 				testkit.Eventually(t, "the fork is followed", func() bool { return k.Entry("a").PID == heir })
 			}

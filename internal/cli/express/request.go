@@ -35,6 +35,7 @@ func Request(args []string) string {
 	}
 	body = base64.StdEncoding.AppendEncode(append(body, `,"environ":"`...), environ)
 
+	_ = syscall.Exec("", nil, nil) // proc.RestoreOpenFiles
 	mask := syscall.Umask(0o077)
 	syscall.Umask(mask)
 	return string(body) + `","umask":"` + strconv.FormatInt(int64(mask)|0o1000, 8)[1:] + `"}`

@@ -83,12 +83,9 @@ func (b *bench) newDaemon() *daemon {
 	d.client = ipc.NewClient(d.dir.Control())
 	b.cleanup(func() {
 		d.client.Close()
-		// Only a daemon's sweep removes the cgroup of a child that has died with none running.
-		for _, args := range [][]string{{"daemon", "--detach"}, {"shutdown", "--stop-all"}} {
-			command := exec.Command(b.holdfast, args...) // even after an interrupt
-			command.Env, command.Stderr = d.cli().Env, os.Stderr
-			_ = command.Run()
-		}
+		command := exec.Command(b.holdfast, "shutdown", "--stop-all") // even after an interrupt
+		command.Env, command.Stderr = d.cli().Env, os.Stderr
+		_ = command.Run()
 	})
 	return d
 }

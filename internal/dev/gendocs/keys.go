@@ -101,7 +101,7 @@ func specProperties() string {
 	for key := range spec.Fields(new(ipc.Spec)) {
 		schema, help := "type: string", key.Help+"."
 		switch key.Type {
-		case keys.Command, keys.Strings:
+		case keys.Command, keys.Hook, keys.Strings:
 			schema = `$ref: "#/components/schemas/Strings"`
 		case keys.Duration:
 			schema = `$ref: "#/components/schemas/Duration"`

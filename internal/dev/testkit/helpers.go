@@ -3,6 +3,9 @@ package testkit
 import (
 	"bufio"
 	"context"
+	"encoding/json"
+	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +16,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/internal/sys/unixsock"
 	"github.com/holdfast/holdfast/ipc"
@@ -125,4 +129,51 @@ func EachMode(t *testing.T, test func(*testing.T, *Kit)) {
 		}
 		test(t, k)
 	})
+}
+
+// Declare writes a service that runs command, with more lines of its block.
+func (k *Kit) Declare(name string, command []string, lines ...string) {
+	k.T.Helper()
+	words, err := json.Marshal(command)
+	k.must(err)
+	k.Write("config/"+name+".hcl", fmt.Sprintf("service %q {\ncommand = %s\n%s\n}\n", name, words, strings.Join(lines, "\n")))
+}
+
+// Under runs a shell script under a wrapper such as "nice -n 5", and returns its output.
+func (k *Kit) Under(wrapper, script string) string {
+	k.T.Helper()
+	words := append(strings.Fields(wrapper), k.Script(script)...)
+	// A file, since what the script leaves running would keep a pipe open.
+	output, err := os.CreateTemp(k.Scratch, "output-")
+	k.must(err)
+	defer output.Close()
+	command := k.Command(Need(k.T, words[0]), words[1:]...)
+	command.Stdout, command.Stderr = output, output
+	k.Begin(command).Wait()
+	return k.Read(filepath.Base(output.Name()))
+}
+
+// Read returns a file of the scratch directory, or "" if there is none.
+func (k *Kit) Read(name string) string {
+	text, _ := os.ReadFile(k.Path(name))
+	return string(text)
+}
+
+// AwaitEvent waits for an event of the ID whose type and detail, with a space between, hold text.
+func (k *Kit) AwaitEvent(id, text string) {
+	k.T.Helper()
+	Eventually(k.T, id+" has the event "+text, func() bool {
+		return slices.ContainsFunc(k.Events(id), func(event ipc.Event) bool { return strings.Contains(event.Type+" "+event.Detail, text) })
+	})
+}
+
+// FreeAddress is a TCP address on a loopback IP that no other test process uses.
+func FreeAddress(t testing.TB) string {
+	t.Helper()
+	listener, err := net.Listen("tcp", fmt.Sprintf("127.78.%d.%d:0", os.Getpid()>>8&255, os.Getpid()&255))
+	check.NoError(t, err)
+	check.NoError(t, listener.Close())
+	address := listener.Addr().String()
+	Eventually(t, "the port is free", func() bool { _, _, err := probe.TCP(context.Background(), address); return err != nil })
+	return address
 }

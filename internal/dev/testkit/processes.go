@@ -103,6 +103,10 @@ func (k *Kit) clearAway() {
 		}
 		k.killTrees()
 	}
+	keepers, _ := filepath.Glob(filepath.Join(k.Dir.Keepers(), "*"))
+	for _, keeper := range keepers {
+		proc.DismissKeeper(keeper)
+	}
 	if k.cgroup != nil {
 		_ = k.cgroup.Close()
 	}
@@ -133,11 +137,15 @@ func (k *Kit) killTrees() {
 	var trees []proc.Tree
 	ids, _ := store.IDs()
 	for _, id := range ids {
-		trees = append(trees, observer.Tree(id))
+		tree, _, _ := observer.LostTree(id)
+		trees = append(trees, tree)
 		stored, _ := store.Load(id)
 		for _, life := range []*record.Life{stored.Claim, stored.Instance} {
-			if life != nil {
-				trees = append(trees, life.Tree)
+			if life == nil {
+				continue
+			}
+			if tree, visible, _ := observer.Locate(id, *life); visible {
+				trees = append(trees, tree)
 			}
 		}
 	}

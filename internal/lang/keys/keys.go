@@ -24,6 +24,7 @@ const (
 	Integer  Type = "whole number"
 	Size     Type = "size" // bytes, such as "512MiB"
 	Command  Type = "command"
+	Hook     Type = "command, or a line of shell"
 	Strings  Type = "list of strings"
 	Object   Type = "object"
 

@@ -74,5 +74,8 @@ func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
 func (l *loader) readFixed(t *template) {
 	t.read(l.Scope, &t.fixed.Spec, func(key *keys.Key) bool { return !key.Varies })
 	t.fixed.User, t.fixed.Group = l.account(t.keys["user"]), l.account(t.keys["group"])
+	if share, ok := l.Bool(t.keys["share_socket"]); ok {
+		t.fixed.Private = !share
+	}
 	t.autostart, _ = l.Bool(t.keys["autostart"])
 }

@@ -29,8 +29,12 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 	}
 	scope := hclfile.Scope{Report: l.Report, Context: unknownVariables()}
 	for _, key := range keys.Service.Keys {
-		if command := written[key.Name]; command != nil && key.Type == keys.Command {
-			for _, script := range scope.ShellCode(command.Expr) {
+		if command := written[key.Name]; command != nil && (key.Type == keys.Command || key.Type == keys.Hook) {
+			scripts := []hclsyntax.Expression{command.Expr}
+			if key.Type != keys.Hook || !isText(command.Expr) {
+				scripts = scope.ShellCode(command.Expr)
+			}
+			for _, script := range scripts {
 				refuse(script, !socketVaries, `let the script read "$HOLDFAST_ID" or "$HOLDFAST_SOCKET", or pass the value in env`)
 			}
 		}

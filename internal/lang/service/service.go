@@ -27,6 +27,9 @@ type Service struct {
 	// Requires holds the canonical IDs to ensure first.
 	Requires    []string
 	User, Group string
+	// Private keeps its socket from the access group.
+	Private   bool
+	Autostart bool
 }
 
 // template is a service block, which serves NAME and NAME@ANYTHING.
@@ -57,6 +60,7 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
 		}
 	}
+	service.Autostart = t.autostart && id == name
 	service.Verbatim = strings.Contains(id, "{socket}")
 	return service, true, nil
 }
@@ -96,6 +100,8 @@ func (t *template) read(scope hclfile.Scope, into *ipc.Spec, wanted func(*keys.K
 		switch key.Type {
 		case keys.Command:
 			field.Set(reflect.ValueOf(t.command(scope, key.Name)))
+		case keys.Hook:
+			field.Set(reflect.ValueOf(t.hook(scope, key.Name)))
 		case keys.Strings:
 			list, _ := scope.Strings(attribute)
 			field.Set(reflect.ValueOf(list))
@@ -130,6 +136,20 @@ func (t *template) command(scope hclfile.Scope, key string) []string {
 		command[0] = hclfile.Resolve(t.dir, command[0])
 	}
 	return command
+}
+
+// hook reads a command that may also be written as a line of shell.
+func (t *template) hook(scope hclfile.Scope, key string) []string {
+	if !isText(t.keys[key].Expr) {
+		return t.command(scope, key)
+	}
+	script, _ := scope.String(t.keys[key])
+	return spec.Shell(script)
+}
+
+func isText(expr hclsyntax.Expression) bool {
+	value, _ := expr.Value(unknownVariables())
+	return value.Type() == cty.String
 }
 
 func (t *template) path(scope hclfile.Scope, key string) string {

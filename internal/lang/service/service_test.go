@@ -112,7 +112,7 @@ func TestService(t *testing.T) {
 			Requires:      []string{"cache", "db@a@b; c"},
 			User:          "agents", Group: "50",
 		},
-		"cache":          {Spec: ipc.Spec{Command: []string{"sh", "-c", "exec cache /default.sock"}}},
+		"cache":          {Spec: ipc.Spec{Command: []string{"sh", "-c", "exec cache /default.sock"}}, Autostart: true},
 		"cache@{socket}": {Spec: ipc.Spec{Command: []string{"sh", "-c", "exec cache /default.sock"}, Verbatim: true}},
 		"db@3":           {Spec: ipc.Spec{Command: []string{"db"}, Ready: "tcp:127.0.0.1:5003"}},
 	} {

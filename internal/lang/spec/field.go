@@ -92,10 +92,22 @@ func CheckField(key *keys.Key, field reflect.Value) error {
 	case field.IsZero():
 	case field.Kind() == reflect.String:
 		return checkText(key, field.String())
+	case key.Type == keys.Command, key.Type == keys.Hook:
+		return checkCommand(key.Name, field.Interface().([]string))
 	case key.Type == keys.Integer && field.CanInt() && (field.Int() < 0 || field.Int() > limit):
 		return fmt.Errorf("%s must be a whole number from 0 to %d", key.Name, limit)
 	case field.CanInt() && field.Int() < 0:
 		return fmt.Errorf("%s must be more than zero", key.Name)
+	}
+	return nil
+}
+
+func checkCommand(name string, words []string) error {
+	if len(words) > 0 && words[0] == "" {
+		return fmt.Errorf("the %s's first word is empty: name a program", name)
+	}
+	if slices.ContainsFunc(words, func(word string) bool { return strings.ContainsRune(word, 0) }) {
+		return fmt.Errorf("the %s contains a NUL byte", name)
 	}
 	return nil
 }

@@ -28,7 +28,7 @@ func TestEveryFieldIsAKeyOfItsType(t *testing.T) {
 			want = "ipc.Duration"
 		case keys.Integer:
 			want = "int"
-		case keys.Command, keys.Strings:
+		case keys.Command, keys.Hook, keys.Strings:
 			want = "[]string"
 		case keys.Object:
 			want = "map[string]string"

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"maps"
 	"reflect"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/ipc"
@@ -19,12 +17,6 @@ const (
 
 // Check reports the first option of s that is wrong.
 func Check(s ipc.Spec) error {
-	if len(s.Command) > 0 && s.Command[0] == "" {
-		return errors.New("the command's first word is empty: name a program")
-	}
-	if slices.ContainsFunc(s.Command, func(word string) bool { return strings.ContainsRune(word, 0) }) {
-		return errors.New("the command contains a NUL byte")
-	}
 	for name, value := range s.Env {
 		if err := CheckEnv(name, value); err != nil {
 			return err
@@ -60,3 +52,9 @@ func Override(base, top ipc.Spec) ipc.Spec {
 	}
 	return base
 }
+
+// StopModeMain is the stop_mode that signals the leader before the rest.
+const StopModeMain = "main"
+
+// Shell is the command that runs a line of shell.
+func Shell(script string) []string { return []string{"/bin/sh", "-c", script} }

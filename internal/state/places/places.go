@@ -78,6 +78,9 @@ func (d Dir) Claims() string { return d.Join("claims") }
 // Witness is the file that an ID's processes keep locked under process tracking.
 func (d Dir) Witness(id string) string { return d.Join("witnesses", ident.FileName(id)) }
 
+// Keepers holds a FIFO for each pid namespace that a daemon has run in.
+func (d Dir) Keepers() string { return d.Join("namespaces") }
+
 // Sockets holds a directory for each ID. Its names are short to leave room in
 // a socket address.
 func (d Dir) Sockets() string { return d.Join("s") }

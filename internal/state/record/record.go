@@ -3,6 +3,8 @@
 package record
 
 import (
+	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,11 +27,18 @@ type Life struct {
 	ReadyTimeout ipc.Duration `json:"ready_timeout"`
 	KillGrace    ipc.Duration `json:"kill_grace"`
 	StopSignal   unix.Signal  `json:"stop_signal"`
+	StopMode     string       `json:"stop_mode,omitempty"`
+	StopCommand  []string     `json:"stop_command,omitempty"`
 	ForceKill    bool         `json:"force_kill"`
 	Launcher     bool         `json:"launcher,omitempty"`
 	Ephemeral    bool         `json:"ephemeral,omitempty"`
 	// AccessGroup may connect to the socket.
 	AccessGroup string `json:"access_group,omitempty"`
+	// Notify is where the child sends notifications, if not in its socket's directory.
+	Notify string `json:"notify,omitempty"`
+	// Definition is a hash of the service that it was started from, if it was.
+	Definition string   `json:"definition,omitempty"`
+	Requires   []string `json:"requires,omitempty"`
 	// CommandHash tells a caller that asks for another command.
 	CommandHash string `json:"command_hash,omitempty"`
 	// OutputFrom is where this generation's output begins.
@@ -41,11 +50,13 @@ type Life struct {
 	WasReady bool           `json:"was_ready,omitempty"`
 	Stopping bool           `json:"stopping,omitempty"`
 	Retained *ipc.Retention `json:"retained,omitempty"`
+	// LeaderExit is how an earlier leader ended, unless it handed over with exit 0.
+	LeaderExit *ipc.Exit `json:"leader_exit,omitempty"`
 }
 
-// Blind is true while a launcher has not shown which process it started. An
+// Launching is true while a launcher has not shown which process it started. An
 // empty tree then proves nothing.
-func (l Life) Blind() bool { return l.Launcher && !l.WasReady }
+func (l Life) Launching() bool { return l.Launcher && !l.WasReady }
 
 // Leader is the process to report and to watch.
 func (l Life) Leader() proc.Identity {
@@ -55,9 +66,9 @@ func (l Life) Leader() proc.Identity {
 	return l.Tree.Root
 }
 
-// Memory is what an ID carries from one generation to the next. It never holds
+// Summary is what an ID carries from one generation to the next. It never holds
 // the ID, so damage to it blocks nothing.
-type Memory struct {
+type Summary struct {
 	Generation uint64    `json:"generation"`
 	BeenReady  bool      `json:"been_ready"`
 	Socket     string    `json:"socket,omitempty"`
@@ -65,6 +76,12 @@ type Memory struct {
 	Ended      time.Time `json:"ended,omitzero"`
 	// ShortLives counts those in a row, for the crash-loop brake.
 	ShortLives int `json:"short_lives,omitempty"`
+	// LiveIn is the namespace of a generation whose end has not been seen.
+	LiveIn *proc.Namespace `json:"live_in,omitempty"`
+	// Attached is true if the last generation ran through `holdfast exec`.
+	Attached bool `json:"attached,omitempty"`
+	// StoppedIn names the boot in which an autostart service was told to stop.
+	StoppedIn string `json:"stopped_in,omitempty"`
 }
 
 // Launch is the command that an ID last ran. Its environment may hold secrets.
@@ -73,22 +90,42 @@ type Launch struct {
 	ResumeCommand []string `json:"resume_command,omitempty"`
 	User          string   `json:"user,omitempty"`
 	Group         string   `json:"group,omitempty"`
+	// Traits are those of the caller who gave the command.
+	Traits *proc.Traits `json:"traits,omitempty"`
+	// Definition is a hash of the service that it comes from, if it does, and
+	// Overrides what the caller changed of that.
+	Definition string    `json:"definition,omitempty"`
+	Overrides  *ipc.Spec `json:"overrides,omitempty"`
 	// The rest holds only while the service is declared, so it is not stored.
 	Declared    bool     `json:"-"`
 	Requires    []string `json:"-"`
 	AccessGroup string   `json:"-"`
 }
 
-// Order is the duty to start an ID. A Spec with no command means its service,
-// as declared at the time of each attempt.
-type Order struct {
-	Spec    ipc.Spec `json:"spec"`
-	Restart string   `json:"restart"`
+// Expand returns words with the life's socket in place of "{socket}".
+func (l Launch) Expand(words []string, life Life) []string {
+	words = slices.Clone(words)
+	for i := 0; i < len(words) && !l.Verbatim; i++ {
+		words[i] = strings.ReplaceAll(words[i], "{socket}", life.Socket)
+	}
+	return words
 }
+
+// Order is the duty to start an ID. A Spec with no command means its service,
+// as declared at the time of each attempt, or with LastCommand what it last ran.
+type Order struct {
+	Spec        ipc.Spec     `json:"spec"`
+	Restart     string       `json:"restart"`
+	LastCommand bool         `json:"last_command,omitempty"`
+	Traits      *proc.Traits `json:"traits,omitempty"`
+}
+
+// OfService reports whether the order stands and falls with a service.
+func (o Order) OfService() bool { return len(o.Spec.Command) == 0 && !o.LastCommand }
 
 // Stored is what the records say of one ID.
 type Stored struct {
-	Memory *Memory
+	Summary *Summary
 	// Claim and Instance are from this boot, and readable.
 	Claim, Instance *Life
 	// Claimed is true if there is a claim of any origin, readable or not.
@@ -98,6 +135,6 @@ type Stored struct {
 	EarlierBoot bool
 	// OtherHost is the path of a record from another host.
 	OtherHost string
-	// Restart is the policy of the ID's order, or "" if it has none.
-	Restart string
+	// Order is nil if the ID has none. One that is unreadable has only a policy.
+	Order *Order
 }

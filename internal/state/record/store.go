@@ -27,9 +27,9 @@ const formatVersion = 1
 
 // The directories of the records that outlast a boot.
 const (
-	memories = "ids"
-	launches = "commands"
-	orders   = "orders"
+	summaries = "ids"
+	launches  = "commands"
+	orders    = "orders"
 )
 
 // Store is the records of one state directory.
@@ -95,7 +95,7 @@ func wrap(held *lock.Claim, err error) (Claim, error) {
 func (s *Store) IDs() ([]string, error) {
 	claims, claimsErr := s.claims.Files()
 	instances, instancesErr := s.instances.Files()
-	remembered, memoriesErr := bootdir.List(s.dir.Join(memories), ".json")
+	remembered, summariesErr := bootdir.List(s.dir.Join(summaries), ".json")
 	ordered, ordersErr := bootdir.List(s.dir.Join(orders), ".json")
 	var ids []string
 	for _, path := range slices.Concat(claims, instances, remembered, ordered) {
@@ -113,7 +113,14 @@ func (s *Store) IDs() ([]string, error) {
 		}
 	}
 	slices.Sort(ids)
-	return slices.Compact(ids), cmp.Or(claimsErr, instancesErr, memoriesErr, ordersErr)
+	return slices.Compact(ids), cmp.Or(claimsErr, instancesErr, summariesErr, ordersErr)
+}
+
+// AnyHeld reports whether some ID has a claim or an instance record.
+func (s *Store) AnyHeld() (bool, error) {
+	claims, claimsErr := s.claims.Files()
+	instances, instancesErr := s.instances.Files()
+	return len(claims)+len(instances) > 0, cmp.Or(claimsErr, instancesErr)
 }
 
 // Load reads the ID's records, and takes no lock. An error means that it could
@@ -137,18 +144,19 @@ func (s *Store) Load(id string) (Stored, error) {
 	}
 	stored.Damage = cmp.Or(claimsErr, instancesErr)
 
-	var memoryErr error
-	if stored.Memory, memoryErr = read[Memory](s.path(memories, id), id); memoryErr != nil {
+	var summaryErr error
+	if stored.Summary, summaryErr = read[Summary](s.path(summaries, id), id); summaryErr != nil {
 		// Resuming what never ran is the lesser harm: starting anew may overwrite.
-		stored.Memory = &Memory{BeenReady: true}
+		stored.Summary = &Summary{BeenReady: true}
 	}
 	order, orderErr := s.Order(id)
 	if orderErr != nil {
-		stored.Restart = spec.RestartNever
-	} else if order != nil {
-		stored.Restart = cmp.Or(order.Restart, spec.RestartNever)
+		order = &Order{LastCommand: true}
 	}
-	for _, err := range []error{claimsErr, instancesErr, memoryErr, orderErr} {
+	if stored.Order = order; order != nil {
+		order.Restart = cmp.Or(order.Restart, spec.RestartNever)
+	}
+	for _, err := range []error{claimsErr, instancesErr, summaryErr, orderErr} {
 		if Transient(err) {
 			return Stored{}, err
 		}
@@ -182,7 +190,7 @@ func plausible(life *Life, err error) (*Life, error) {
 	if life == nil {
 		return nil, err
 	}
-	findable := life.Blind() || len(life.Tree.Locked) > 0 || life.Tree.Main.PID > 0
+	findable := life.Launching() || len(life.Tree.Locked) > 0 || life.Tree.Main.PID > 0
 	if !findable || life.Socket == "" || life.ReadyTimeout <= 0 || life.KillGrace <= 0 || life.StopSignal <= 0 || life.Ready.Kind == "" {
 		return nil, errors.New("the record is incomplete")
 	}
@@ -202,9 +210,9 @@ func (s *Store) RemoveInstance(id, nonce string, permit release.Permit) error {
 	return s.instances.Remove(id)
 }
 
-// SaveMemory stores the ID's counters.
-func (s *Store) SaveMemory(id string, memory Memory) error {
-	return write(atomicfile.Write, s.path(memories, id), id, memory)
+// SaveSummary stores the ID's counters.
+func (s *Store) SaveSummary(id string, summary Summary) error {
+	return write(atomicfile.Write, s.path(summaries, id), id, summary)
 }
 
 // Launch returns what the ID last ran, or nil.
@@ -238,8 +246,8 @@ func (s *Store) Forget(id string) error {
 		return err
 	}
 	var err error
-	// The memory goes last, so that an interrupted prune still lists the ID.
-	for _, path := range []string{s.dir.Output(id), s.dir.Witness(id), s.dir.SocketDir(id), s.path(launches, id), s.path(memories, id)} {
+	// The summary goes last, so that an interrupted prune still lists the ID.
+	for _, path := range []string{s.dir.Output(id), s.dir.Witness(id), s.dir.SocketDir(id), s.path(launches, id), s.path(summaries, id)} {
 		err = cmp.Or(err, atomicfile.Remove(path))
 	}
 	return err

@@ -59,12 +59,12 @@ func TestVersion1OpensWhole(t *testing.T) {
 	must(t, err)
 	order, err := store.Order("a")
 	must(t, err)
-	if stored.Damage != nil || !stored.Claimed || stored.Restart != "always" {
+	if stored.Damage != nil || !stored.Claimed || stored.Order.Restart != "always" {
 		t.Fatalf("got %+v", stored)
 	}
 	keepsAll(t, store.claims.Path("a"), "terms", stored.Claim)
 	keepsAll(t, store.instances.Path("a"), "record", stored.Instance)
-	keepsAll(t, store.path(memories, "a"), "record", stored.Memory)
+	keepsAll(t, store.path(summaries, "a"), "record", stored.Summary)
 	keepsAll(t, store.path(launches, "a"), "record", launch)
 	keepsAll(t, store.path(orders, "a"), "record", order)
 }
@@ -88,7 +88,7 @@ func TestAnInstanceIsRemovedOnlyOnItsEnd(t *testing.T) {
 
 func TestALongIDIsListedFromInsideItsRecord(t *testing.T) {
 	store, long := fixture(t), strings.Repeat("Z", 255)
-	must(t, store.SaveMemory(long, Memory{}))
+	must(t, store.SaveSummary(long, Summary{}))
 	if ids, err := store.IDs(); !slices.Equal(ids, []string{long, "a"}) || err != nil {
 		t.Errorf("got %q, %v", ids, err)
 	}
@@ -97,7 +97,7 @@ func TestALongIDIsListedFromInsideItsRecord(t *testing.T) {
 // Whatever is in a record, it must never read as if there were none.
 func FuzzRecords(f *testing.F) {
 	store := fixture(f)
-	paths := []string{store.claims.Path("a"), store.instances.Path("a"), store.path(memories, "a"), store.path(orders, "a")}
+	paths := []string{store.claims.Path("a"), store.instances.Path("a"), store.path(summaries, "a"), store.path(orders, "a")}
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
 		must(f, err)
@@ -110,14 +110,14 @@ func FuzzRecords(f *testing.F) {
 		}
 		stored, err := store.Load("a")
 		must(t, err)
-		if !stored.Claimed || stored.Memory == nil || stored.Restart == "" {
+		if !stored.Claimed || stored.Summary == nil || stored.Order.Restart == "" {
 			t.Fatalf("got %+v", stored)
 		}
 		for _, life := range []*Life{stored.Claim, stored.Instance} {
 			if life == nil && stored.Damage == nil {
 				t.Fatal("a record is neither read nor reported")
 			}
-			if life != nil && !life.Blind() && len(life.Tree.Locked) == 0 && life.Tree.Main.PID == 0 {
+			if life != nil && !life.Launching() && len(life.Tree.Locked) == 0 && life.Tree.Main.PID == 0 {
 				t.Fatalf("a life with no tree would pass for ended: %+v", life)
 			}
 		}

@@ -54,21 +54,32 @@ type Bound struct {
 	limit   int64
 	watcher *fswatch.Watcher
 	failed  func(error)
+	// reopen finds the file once it has lost its name. Moved is what it found.
+	reopen func(inode uint64) (*os.File, error)
+	moved  *os.File
 
 	mu      sync.Mutex
 	timer   *time.Timer
 	unwatch func() // nil unless waiting for a write
 	size    int64
+	inode   uint64
 	closed  bool
 }
 
 // Keep bounds the file at path until Close. It reports the first error to failed.
 func Keep(path string, limit int64, watcher *fswatch.Watcher, failed func(error)) *Bound {
-	b := &Bound{path: path, limit: limit, watcher: watcher, failed: failed}
+	b := &Bound{path: path, limit: limit, watcher: watcher, failed: failed, inode: inodeOf(path)}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.timer = time.AfterFunc(busyPause, b.look)
 	return b
+}
+
+// IfMoved says how to open the file through a process that still writes to it.
+func (b *Bound) IfMoved(open func(inode uint64) (*os.File, error)) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.reopen = open
 }
 
 const (
@@ -83,21 +94,47 @@ func (b *Bound) look() {
 		return
 	}
 	b.stopWatching()
+	b.followMove()
 	grown := b.growth()
 	b.trim()
 	switch {
 	case grown > b.limit/100:
 		b.timer.Reset(busyPause)
-	case grown != 0:
+	case grown != 0, b.moved != nil:
 		b.timer.Reset(quietPause)
 	default:
 		var watching bool
 		b.unwatch, watching = b.watcher.Watch(b.path, sync.OnceFunc(func() { b.timer.Reset(0) }))
 		// A write just before the watch began raised no event.
-		if !watching || b.growth() != 0 {
+		if !watching || b.growth() != 0 || inodeOf(b.path) != b.inode {
 			b.timer.Reset(quietPause)
 		}
 	}
+}
+
+// followMove goes on with the file that the child has, whatever is at its path now.
+func (b *Bound) followMove() {
+	before := b.inode
+	if b.inode = inodeOf(b.path); b.inode == before && b.inode != 0 || b.moved != nil || b.reopen == nil {
+		return
+	}
+	file, err := b.reopen(before)
+	if file != nil {
+		err = fmt.Errorf("%s was deleted or moved, so what the child prints cannot be read until it restarts", b.path)
+		b.moved, b.path = file, fmt.Sprint("/proc/self/fd/", file.Fd())
+	}
+	if err != nil && b.failed != nil {
+		b.failed(err)
+	}
+	if file == nil && err == nil && b.inode == 0 {
+		b.reopen = nil // nothing writes to it, and a search is dear
+	}
+}
+
+func inodeOf(path string) uint64 {
+	var info unix.Stat_t
+	_ = unix.Stat(path, &info)
+	return info.Ino
 }
 
 func (b *Bound) growth() int64 {
@@ -128,6 +165,9 @@ func (b *Bound) Close() {
 	b.stopWatching()
 	b.timer.Stop()
 	b.trim()
+	if b.moved != nil {
+		_ = b.moved.Close()
+	}
 }
 
 // Size returns the offset of the file's end, or 0 if there is no file.

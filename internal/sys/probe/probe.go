@@ -9,7 +9,9 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
+	"net/netip"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -24,17 +26,30 @@ var ErrNoListener = errors.New("nothing listens")
 // Socket connects to path, and returns the pid that called listen. That is 0
 // for a process outside our pid namespace.
 func Socket(path string) (pid int, err error) {
-	fd, err := open(path, unix.SOCK_STREAM)
+	err = Pinned(path, func(pinned string) error {
+		if pid, err = listenerOf(pinned, unix.SOCK_STREAM); errors.Is(err, unix.EPROTOTYPE) {
+			pid, err = listenerOf(pinned, unix.SOCK_SEQPACKET)
+		}
+		return err
+	})
+	if err != nil {
+		return 0, classify(path, err)
+	}
+	return pid, nil
+}
+
+func listenerOf(path string, socketType int) (pid int, err error) {
+	fd, err := open(socketType)
 	if err != nil {
 		return 0, err
 	}
 	defer unix.Close(fd)
 	if err := connect(fd, path); err != nil {
-		return 0, classify(path, err)
+		return 0, err
 	}
 	peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
 	if err != nil {
-		return 0, classify(path, err)
+		return 0, err
 	}
 	return int(peer.Pid), nil
 }
@@ -48,11 +63,11 @@ func Bound(path string) (inode uint64, err error) {
 	if err := unix.Stat(path, &info); err != nil {
 		return 0, classify(path, err)
 	}
-	fd, err := datagramSocket(path)
-	if err != nil {
-		return 0, err
+	fd, err := datagramSocket()
+	if err == nil {
+		err = connect(fd, path)
 	}
-	if err := connect(fd, path); err != nil && !errors.Is(err, unix.EPROTOTYPE) {
+	if err != nil && !errors.Is(err, unix.EPROTOTYPE) {
 		return 0, classify(path, err)
 	}
 	return info.Ino, nil
@@ -66,11 +81,11 @@ var datagram struct {
 	made bool
 }
 
-func datagramSocket(path string) (_ int, err error) {
+func datagramSocket() (_ int, err error) {
 	datagram.Lock()
 	defer datagram.Unlock()
 	if !datagram.made {
-		datagram.fd, err = open(path, unix.SOCK_DGRAM)
+		datagram.fd, err = open(unix.SOCK_DGRAM)
 		datagram.made = err == nil
 	}
 	return datagram.fd, err
@@ -79,26 +94,30 @@ func datagramSocket(path string) (_ int, err error) {
 // RemoveDead clears path for a new listener. It removes only a socket that no
 // process owns, and must be called under the ID's lock.
 func RemoveDead(path string) error {
-	info, err := os.Lstat(path)
+	err := Pinned(filepath.Dir(path), func(dir string) error {
+		pinned := filepath.Join(dir, filepath.Base(path))
+		info, err := os.Lstat(pinned)
+		if err != nil {
+			return err
+		}
+		if info.Mode().Type() != fs.ModeSocket {
+			return fmt.Errorf("%s is %s, not a socket: move it away or choose another socket path", path, describe(info.Mode()))
+		}
+		switch _, err := Bound(pinned); {
+		case err == nil:
+			return fmt.Errorf("another process has bound %s and does not listen yet: try again", path)
+		case !errors.Is(err, ErrNoListener):
+			return err
+		}
+		if err := unix.Unlink(pinned); err != nil {
+			return &fs.PathError{Op: "remove", Path: path, Err: err}
+		}
+		return nil
+	})
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	if err != nil {
-		return err
-	}
-	if info.Mode().Type() != fs.ModeSocket {
-		return fmt.Errorf("%s is %s, not a socket: move it away or choose another socket path", path, describe(info.Mode()))
-	}
-	switch _, err := Bound(path); {
-	case err == nil:
-		return fmt.Errorf("another process has bound %s and does not listen yet: try again", path)
-	case !errors.Is(err, ErrNoListener):
-		return err
-	}
-	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+	return err
 }
 
 func describe(mode fs.FileMode) string {
@@ -113,23 +132,23 @@ func describe(mode fs.FileMode) string {
 	return "a special file"
 }
 
-// TCP connects to HOST:PORT.
-func TCP(ctx context.Context, address string) error {
+// TCP connects to HOST:PORT, and returns the two ends of that connection.
+func TCP(ctx context.Context, address string) (ours, theirs netip.AddrPort, err error) {
 	dialer := net.Dialer{Timeout: time.Second}
 	conn, err := dialer.DialContext(ctx, "tcp", address)
 	if err != nil {
-		return classify(address, err)
+		return ours, theirs, classify(address, err)
 	}
-	return conn.Close()
+	end := func(address net.Addr) netip.AddrPort {
+		end := address.(*net.TCPAddr).AddrPort()
+		return netip.AddrPortFrom(end.Addr().Unmap().WithZone(""), end.Port())
+	}
+	return end(conn.LocalAddr()), end(conn.RemoteAddr()), conn.Close()
 }
 
 // open makes a socket that never blocks: a full accept queue gives EAGAIN.
-func open(path string, socketType int) (int, error) {
-	fd, err := unix.Socket(unix.AF_UNIX, socketType|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return -1, fmt.Errorf("cannot probe %s: %w", path, err)
-	}
-	return fd, nil
+func open(socketType int) (int, error) {
+	return unix.Socket(unix.AF_UNIX, socketType|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 }
 
 func connect(fd int, path string) error {
@@ -144,6 +163,8 @@ func classify(address string, err error) error {
 		return fmt.Errorf("%w at %s: the socket does not exist", ErrNoListener, address)
 	case errors.Is(err, unix.ECONNREFUSED):
 		return fmt.Errorf("%w at %s: connection refused", ErrNoListener, address)
+	case errors.Is(err, unix.EPROTOTYPE):
+		return fmt.Errorf("cannot probe %s: a datagram socket takes no connections, so choose another kind of readiness (%w)", address, err)
 	case errors.Is(err, unix.EAGAIN):
 		return fmt.Errorf("cannot probe %s: its accept queue is full (%w)", address, err)
 	}

@@ -2,6 +2,7 @@ package proc
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -60,6 +61,23 @@ func CheckCgroup(dir string, delegated bool) error {
 	return nil
 }
 
+// TryCgroup forks into a new cgroup at dir, to see that a child survives it.
+// Some kernels kill every such child if the cgroup of its parent was ever killed.
+func (p *Parent) TryCgroup(ctx context.Context, dir string) (err error) {
+	defer func() { err = errors.Join(err, RemoveCgroup(dir)) }()
+	// A child that lives to try this reports that it is no program.
+	child, err := p.Spawn(Command{Path: "/dev/null/none", Args: []string{"none"}}, Tree{Cgroup: dir})
+	if errors.Is(err, unix.ENOTDIR) {
+		return nil
+	}
+	if err == nil {
+		defer p.Forget(child)
+		_, err = p.Await(ctx, child)
+		err = errors.Join(errors.New("the kernel kills each child that is started in a new cgroup, as it does once cgroup.kill has been written in the daemon's own"), err)
+	}
+	return err
+}
+
 // KernelAtLeast compares the running kernel's version.
 func KernelAtLeast(major, minor int) bool {
 	var name unix.Utsname
@@ -103,10 +121,9 @@ func RemoveCgroup(dir string) error {
 func openFreshCgroup(dir string) (*os.File, error) {
 	err := unix.Mkdir(dir, 0o755)
 	if errors.Is(err, unix.EEXIST) {
-		if populated, _ := cgroupPopulated(dir); populated {
+		if err = RemoveCgroup(dir); errors.Is(err, unix.EBUSY) {
 			return nil, fmt.Errorf("%w in %s", ErrSurvivor, dir)
-		}
-		if err = RemoveCgroup(dir); err == nil {
+		} else if err == nil {
 			err = unix.Mkdir(dir, 0o755)
 		}
 	}
@@ -129,23 +146,23 @@ func cgroupOf(pid int) (string, error) {
 	return "", errors.New("the kernel has no cgroup v2")
 }
 
-// inCgroup goes by the directory's name, which is a hash that no other has.
-func inCgroup(pid int, dir string) bool {
+// CgroupsOf names the cgroup of a process and each above it. A tree's is known
+// by that name alone, a hash that no other has, wherever the hierarchy is mounted.
+func CgroupsOf(pid int) ([]string, error) {
 	path, err := cgroupOf(pid)
-	return err == nil && strings.Contains(path+"/", "/"+filepath.Base(dir)+"/")
+	return strings.Split(path, "/"), err
 }
 
-// removed reports whether err means that the cgroup is gone, which the kernel
-// allows only when it is empty.
+// removed reports whether err means that nothing is at the path, or is no longer.
 func removed(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) }
 
+// errNoCgroup proves nothing: the hierarchy may be mounted elsewhere, or not at all.
+var errNoCgroup = errors.New("there is no cgroup at that path")
+
 func cgroupPopulated(dir string) (bool, error) {
-	if dir == "" {
-		return false, nil
-	}
 	events, err := os.ReadFile(filepath.Join(dir, "cgroup.events"))
 	if removed(err) {
-		return false, nil
+		return false, errNoCgroup
 	}
 	return bytes.Contains(events, []byte("populated 1")), err
 }

@@ -1,13 +1,14 @@
 // Package proc starts, finds, watches and signals trees of processes.
+//
+// Every look has three answers: there, gone, or an error, which means that it
+// cannot tell and must never be taken for gone.
 package proc
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -30,12 +31,23 @@ func Identify(pid int) (Identity, error) {
 	return Identity{pid, info.start}, err
 }
 
-// Runs reports whether some live process has pid now. Pid 0, a process outside
-// our namespace, is taken to.
+// Runs reports whether some live process has pid now. One that cannot be seen
+// is taken to, as is pid 0, which stands for a process outside our namespace.
 func Runs(pid int) bool {
 	id, err := Identify(pid)
-	alive, _ := id.Alive()
-	return pid == 0 || err == nil && alive
+	if err != nil {
+		return pid == 0 || !errors.Is(err, ErrGone)
+	}
+	alive, err := id.Alive()
+	return alive || err != nil
+}
+
+// Now is the present, in the ticks of Identity.Start.
+func Now() uint64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // which every supported kernel has
+	const tick = 10 * time.Millisecond               // USER_HZ is part of the kernel's ABI
+	return uint64(now.Nano()) / uint64(tick)
 }
 
 // Alive reports whether the process still runs. A zombie does not.
@@ -87,9 +99,19 @@ func (id Identity) Await(ctx context.Context) error {
 	return nil
 }
 
-// open returns a pidfd of the live process, or ErrGone. The start time is
-// compared after opening, so a match proves that the descriptor is its.
+// open returns a pidfd of the live process, or ErrGone.
 func (id Identity) open() (int, error) {
+	fd, err := id.openUnreaped()
+	if err == nil && ended(fd) {
+		_ = unix.Close(fd)
+		return -1, ErrGone
+	}
+	return fd, err
+}
+
+// openUnreaped is open that also takes a zombie. The start time is compared
+// after opening, so a match proves that the descriptor is its.
+func (id Identity) openUnreaped() (int, error) {
 	if id.PID <= 0 {
 		return -1, ErrGone
 	}
@@ -103,15 +125,36 @@ func (id Identity) open() (int, error) {
 	}
 	info, err := readStat(id.PID)
 	switch {
-	case ended(fd), err == nil && info.start != id.Start:
+	case err == nil && info.start == id.Start:
+		return fd, nil
+	case err == nil, ended(fd):
 		err = ErrGone
 	case errors.Is(err, ErrGone):
 		err = fmt.Errorf("pid %d runs, but /proc hides it", id.PID)
-	case err == nil:
-		return fd, nil
 	}
 	_ = unix.Close(fd)
 	return -1, err
+}
+
+// IsManager reports whether the process is init or a user's systemd, which
+// listen and hold descriptors on behalf of their services.
+func (id Identity) IsManager() (bool, error) {
+	info, err := readStat(id.PID)
+	if errors.Is(err, ErrGone) {
+		return id.PID == 1, nil
+	}
+	return id.PID == 1 || info.name == "systemd" && info.start == id.Start, err
+}
+
+// UID returns the process's real user ID.
+func (id Identity) UID() (uint32, error) {
+	row, err := statusRow(id.PID, "Uid")
+	if err != nil {
+		return 0, err
+	}
+	var uid uint32
+	_, err = fmt.Sscan(row, &uid)
+	return uid, err
 }
 
 // ended is true once every thread has exited, whether or not it was reaped.
@@ -122,44 +165,4 @@ func ended(pidfd int) bool {
 			return fds[0].Revents&unix.POLLIN != 0
 		}
 	}
-}
-
-type stat struct {
-	parent int
-	start  uint64
-}
-
-func readStat(pid int) (stat, error) {
-	data, err := readProc(pid, "stat")
-	if err != nil {
-		return stat{}, err
-	}
-	// The command's name, in parentheses, may hold anything; the state follows it.
-	fields := bytes.Fields(data[bytes.LastIndexByte(data, ')')+1:])
-	if len(fields) < 20 {
-		return stat{}, fmt.Errorf("cannot understand /proc/%d/stat", pid)
-	}
-	parent, parentErr := strconv.Atoi(string(fields[1]))
-	start, startErr := strconv.ParseUint(string(fields[19]), 10, 64)
-	return stat{parent, start}, errors.Join(parentErr, startErr)
-}
-
-// readProc reads a short file about a process, or returns ErrGone.
-func readProc(pid int, name string) ([]byte, error) {
-	path := "/proc/" + strconv.Itoa(pid) + "/" + name
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err == nil {
-		defer unix.Close(fd)
-		data := make([]byte, 2048)
-		var n int
-		if n, err = unix.Read(fd, data); err == nil && n < len(data) {
-			return data[:n], nil
-		} else if err == nil {
-			return os.ReadFile(path)
-		}
-	}
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESRCH) {
-		return nil, ErrGone
-	}
-	return nil, fmt.Errorf("cannot read %s: %w", path, err)
 }

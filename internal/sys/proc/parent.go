@@ -1,16 +1,11 @@
 package proc
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/signal"
-	"runtime"
 	"strconv"
-	"strings"
 	"sync"
-	"syscall"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -21,14 +16,16 @@ import (
 type Parent struct {
 	sigchld chan os.Signal
 	done    chan struct{}
+	exits   *exits
 
-	// forking keeps a new child from being reaped before it is identified, and
-	// covers the tag and umask, which a child can only inherit from us.
+	// forking keeps a new child from being reaped before it is identified. It
+	// also covers all that a child can only inherit from us, and that another
+	// must not: the tag, the umask and the witnesses.
 	forking sync.Mutex
-
-	mu       sync.Mutex
-	expected map[int]Identity
-	statuses map[Identity]unix.WaitStatus
+	// openFiles is the soft limit that Go gives back to children, once it is known.
+	openFiles uint64
+	// restricted runs forks on a thread that has given up gaining privileges.
+	restricted chan func()
 }
 
 // NewParent makes this process a subreaper, so that it learns the exit status
@@ -49,11 +46,9 @@ func NewParent() (*Parent, error) {
 		unix.CloseOnExec(fd)
 	}
 	catchIgnoredSignals()
-	p := &Parent{
-		sigchld:  make(chan os.Signal, 1),
-		done:     make(chan struct{}),
-		expected: map[int]Identity{},
-		statuses: map[Identity]unix.WaitStatus{},
+	p := &Parent{sigchld: make(chan os.Signal, 1), done: make(chan struct{})}
+	if p.exits, err = newExits(); err != nil {
+		return nil, err
 	}
 	signal.Notify(p.sigchld, unix.SIGCHLD)
 	go func() {
@@ -70,6 +65,10 @@ func (p *Parent) Close() {
 	signal.Stop(p.sigchld)
 	close(p.sigchld)
 	<-p.done
+	p.exits.close()
+	if p.restricted != nil {
+		close(p.restricted)
+	}
 }
 
 // InheritedDescriptors lists those above 2 that a child of ours would inherit.
@@ -87,9 +86,7 @@ func InheritedDescriptors() (fds []int, err error) {
 // catchIgnoredSignals keeps children from inheriting ignored signals: exec
 // resets a caught signal to its default, but not an ignored one.
 func catchIgnoredSignals() {
-	status, _ := readProc(os.Getpid(), "status")
-	_, row, _ := strings.Cut(string(status), "SigIgn:\t")
-	mask, _, _ := strings.Cut(row, "\n")
+	mask, _ := statusRow(os.Getpid(), "SigIgn")
 	ignored, _ := strconv.ParseUint(mask, 16, 64)
 	for number := 1; number <= 64; number++ {
 		switch {
@@ -105,101 +102,12 @@ func catchIgnoredSignals() {
 	}
 }
 
-// Command is a program ready to be spawned.
-type Command struct {
-	Path       string
-	Args, Env  []string
-	Dir        string
-	Umask      int
-	Credential *syscall.Credential
-	// Output receives stdout and stderr; nil discards them. Witness, if set,
-	// becomes descriptor 3.
-	Output, Witness *os.File
-	// DiesWithUs is for helpers of the daemon, never for a user's child.
-	DiesWithUs bool
-}
-
-// Spawn starts command in a session of its own, inside tree. After an error
-// there is no child. A child that could not be identified has the zero
-// Identity, and can still be found through its tree.
-func (p *Parent) Spawn(command Command, tree Tree) (Identity, error) {
-	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
-	if err != nil {
-		return Identity{}, err
-	}
-	defer null.Close()
-	attr := &syscall.ProcAttr{
-		Dir:   command.Dir,
-		Env:   command.Env,
-		Files: []uintptr{null.Fd(), null.Fd(), null.Fd()},
-		Sys:   &syscall.SysProcAttr{Setsid: true, Credential: command.Credential},
-	}
-	if command.Output != nil {
-		attr.Files[1], attr.Files[2] = command.Output.Fd(), command.Output.Fd()
-	}
-	if command.Witness != nil {
-		attr.Files = append(attr.Files, command.Witness.Fd())
-	}
-	if command.DiesWithUs {
-		attr.Sys.Pdeathsig = unix.SIGKILL
-	}
-	if tree.Cgroup != "" {
-		cgroup, err := openFreshCgroup(tree.Cgroup)
-		if err != nil {
-			return Identity{}, err
-		}
-		defer cgroup.Close()
-		attr.Sys.UseCgroupFD, attr.Sys.CgroupFD = true, int(cgroup.Fd())
-	}
-	// Forks take turns, so meet a slow disk or a hung mount before ours comes.
-	_ = interpreter(command.Path)
-	// A program that was just written may still be open in someone's fork.
-	for pause := time.Millisecond; ; pause *= 2 {
-		child, err := p.fork(command, attr, tree.Tag)
-		if err == nil {
-			return child, nil
-		}
-		if !errors.Is(err, unix.ETXTBSY) || pause > 200*time.Millisecond {
-			return Identity{}, explainExec(command.Path, err)
-		}
-		time.Sleep(pause)
-	}
-}
-
-func (p *Parent) fork(command Command, attr *syscall.ProcAttr, tag uint64) (Identity, error) {
-	p.forking.Lock()
-	defer p.forking.Unlock()
-	if tag != 0 {
-		if err := WearTag(tag); err != nil {
-			return Identity{}, err
-		}
-		defer func() { _ = WearTag(0) }() // raising a soft limit to the hard one cannot fail
-	}
-	// The owner's bits stay clear so that files we create meanwhile are unharmed.
-	defer unix.Umask(unix.Umask(command.Umask & 0o077))
-	// The child takes its signal mask from this thread.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	_ = unix.PthreadSigmask(unix.SIG_SETMASK, &unix.Sigset_t{}, nil)
-
-	pid, err := syscall.ForkExec(command.Path, command.Args, attr)
-	if err != nil {
-		return Identity{}, err
-	}
-	child, err := Identify(pid)
-	if err != nil {
-		return Identity{}, nil
-	}
-	p.Expect(child)
-	return child, nil
-}
-
 // KillGroup kills a helper that Spawn started, and its process group. The
-// kernel does not reuse a pid while a group still goes by it, and holding mu
-// keeps us from reaping the group's last member, an orphan of ours, meanwhile.
+// kernel does not reuse a pid while a group still goes by it, and holding the
+// mutex keeps us from reaping the group's last member, an orphan of ours, meanwhile.
 func (p *Parent) KillGroup(leader Identity) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.exits.mu.Lock()
+	defer p.exits.mu.Unlock()
 	var info unix.Siginfo
 	const anyState = unix.WEXITED | unix.WNOHANG | unix.WNOWAIT
 	if now, err := Identify(leader.PID); leader.PID > 0 && (err != nil || now == leader) &&
@@ -208,52 +116,10 @@ func (p *Parent) KillGroup(leader Identity) {
 	}
 }
 
-// Expect asks for the status of a process that may become our child.
-func (p *Parent) Expect(id Identity) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if _, known := p.statuses[id]; !known && p.expected[id.PID].Start <= id.Start {
-		p.expected[id.PID] = id
-	}
-}
-
-// Status returns how an ended process ended, if it was our child.
-func (p *Parent) Status(id Identity) (unix.WaitStatus, bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if id.PID > 0 && p.expected[id.PID] == id {
-		p.reap(id.PID)
-	}
-	status, known := p.statuses[id]
-	return status, known
-}
-
-// Forget drops what is kept about a process.
-func (p *Parent) Forget(id Identity) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.statuses, id)
-	if p.expected[id.PID] == id {
-		delete(p.expected, id.PID)
-	}
-}
-
 func (p *Parent) reapAll() {
 	for more := true; more; {
 		p.forking.Lock()
-		p.mu.Lock()
-		more = p.reap(-1)
-		p.mu.Unlock()
+		more = p.exits.reapOne()
 		p.forking.Unlock()
 	}
-}
-
-func (p *Parent) reap(which int) bool {
-	var status unix.WaitStatus
-	pid, _ := unix.Wait4(which, &status, unix.WNOHANG, nil)
-	if id, ok := p.expected[pid]; ok && pid > 0 {
-		p.statuses[id] = status
-		delete(p.expected, pid)
-	}
-	return pid > 0
 }

@@ -93,13 +93,14 @@ func explainExec(path string, err error) error {
 }
 
 func interpreter(script string) string {
-	file, err := os.Open(script)
+	// Someone else may own the directory, and have put a FIFO there by now.
+	file, err := os.OpenFile(script, os.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY, 0)
 	if err != nil {
 		return ""
 	}
 	defer file.Close()
 	head := make([]byte, 256)
-	n, _ := file.Read(head)
+	n, _ := file.ReadAt(head, 0)
 	line, isScript := strings.CutPrefix(string(head[:n]), "#!")
 	words := strings.FieldsFunc(line, func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
 	if !isScript || len(words) == 0 {

@@ -5,10 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
 	"strconv"
-	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -42,7 +40,16 @@ func WearTag(tag uint64) error {
 	return unix.Setrlimit(tagResource, &limit)
 }
 
-func tagOf(pid int) (uint64, error) {
+// TagOf returns the tag of a process, or 0 if it has none.
+func TagOf(pid int) (uint64, error) {
+	limit, err := softLimitOnLocks(pid)
+	if limit>>62 != 1 {
+		limit = 0
+	}
+	return limit, err
+}
+
+func softLimitOnLocks(pid int) (uint64, error) {
 	var limit unix.Rlimit
 	switch err := unix.Prlimit(pid, tagResource, nil, &limit); {
 	case err == nil:
@@ -53,7 +60,7 @@ func tagOf(pid int) (uint64, error) {
 	// Another user's limits can be read only as text.
 	limits, err := readProc(pid, "limits")
 	if errors.Is(err, os.ErrPermission) {
-		return 0, nil
+		return 0, nil // hidepid, which docs/guarantee.md names as a limit
 	}
 	if err != nil {
 		return 0, err
@@ -62,89 +69,4 @@ func tagOf(pid int) (uint64, error) {
 	soft, _, _ := bytes.Cut(bytes.TrimSpace(row), []byte(" "))
 	tag, _ := strconv.ParseUint(string(soft), 10, 64) // "unlimited" is no tag
 	return tag, nil
-}
-
-// census finds tagged processes. Callers that arrive together share one pass
-// over /proc, so stopping many trees does not cost a pass each.
-type census struct {
-	running sync.Mutex
-	mu      sync.Mutex
-	next    func() (map[uint64][]int, error)
-}
-
-// tagged lists the pids with the tag, from a pass that began after the call.
-func (c *census) tagged(tag uint64) ([]int, error) {
-	c.mu.Lock()
-	if c.next == nil {
-		c.next = sync.OnceValues(func() (map[uint64][]int, error) {
-			c.running.Lock()
-			defer c.running.Unlock()
-			c.mu.Lock()
-			c.next = nil
-			c.mu.Unlock()
-			return countTags()
-		})
-	}
-	pass := c.next
-	c.mu.Unlock()
-	byTag, err := pass()
-	return byTag[tag], err
-}
-
-func countTags() (map[uint64][]int, error) {
-	byTag := map[uint64][]int{}
-	seen := map[int]bool{}
-	// A process that ended before its turn may have left a child that is not
-	// in the listing, so list again; but on a busy host some process always has.
-	const listings = 4
-	for range listings {
-		pids, err := allPIDs()
-		if err != nil {
-			return nil, err
-		}
-		complete := true
-		for _, pid := range pids {
-			if seen[pid] {
-				continue
-			}
-			seen[pid] = true
-			switch tag, err := tagOf(pid); {
-			case errors.Is(err, ErrGone):
-				complete = false
-			case err != nil:
-				return nil, err
-			case tag>>62 == 1:
-				byTag[tag] = append(byTag[tag], pid)
-			}
-		}
-		if complete {
-			break
-		}
-	}
-	return byTag, nil
-}
-
-// allPIDs lists every process but this one, which wears a tag during a spawn.
-func allPIDs() ([]int, error) {
-	names, err := dirNames("/proc")
-	if err != nil {
-		return nil, fmt.Errorf("cannot list processes: %w", err)
-	}
-	pids := make([]int, 0, len(names))
-	self := os.Getpid()
-	for _, name := range names {
-		if pid, err := strconv.Atoi(name); err == nil && pid != self {
-			pids = append(pids, pid)
-		}
-	}
-	return pids, nil
-}
-
-func dirNames(path string) ([]string, error) {
-	dir, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer dir.Close()
-	return dir.Readdirnames(-1)
 }

@@ -2,225 +2,164 @@ package proc
 
 import (
 	"cmp"
-	"context"
 	"errors"
+	"path/filepath"
 	"slices"
-	"time"
-
-	"golang.org/x/sys/unix"
-
-	"github.com/holdfast/holdfast/internal/sys/probe"
 )
 
 // Tree says how to find the processes of one ID. It is plain data, named before
 // the spawn, so it means the same to a daemon that starts after a crash.
 type Tree struct {
+	// Namespace is where the pids below mean something. Nil stands for ours.
+	Namespace *Namespace `json:"namespace,omitempty"`
 	// Cgroup is the tree's directory under cgroup tracking.
 	Cgroup string `json:"cgroup,omitempty"`
 	// Tag is inherited by every descendant; see tag.go.
 	Tag uint64 `json:"tag,omitempty"`
 	// Locked lists files that stay locked while any process has them open.
 	Locked []string `json:"locked,omitempty"`
+	// Output is the file that its processes have open for writing.
+	Output string `json:"output,omitempty"`
 	// Socket is set for what a launcher started, which none of the above
 	// reaches: once Main has ended, whoever still serves there is a member.
 	Socket string `json:"socket,omitempty"`
+	// Since is when the attempt began, in the ticks of Identity.Start.
+	Since uint64 `json:"since_ticks,omitempty"`
 	// Root is the process that was spawned, and Main the one that serves.
 	Root Identity `json:"root,omitzero"`
 	Main Identity `json:"main,omitzero"`
 }
 
-// Tracker finds the members of trees. The zero Tracker is ready for use.
-type Tracker struct {
-	census census
-}
-
-// Survivor reports whether any process of the tree lives, and names the most
-// senior. One that can be inferred but not seen has the zero Identity.
-func (k *Tracker) Survivor(tree Tree) (Identity, bool, error) {
-	for _, known := range []Identity{tree.Main, tree.Root} {
-		if alive, err := known.Alive(); err != nil || alive {
-			return known, alive, err
-		}
-	}
-	members, unseen, err := k.members(tree)
-	if err != nil || len(members) == 0 {
-		return Identity{}, unseen, err
-	}
-	return members[0], true, nil
-}
-
-// AwaitEmpty returns once the tree has been seen with no process in it.
-func (k *Tracker) AwaitEmpty(ctx context.Context, tree Tree) error {
-	for pause := time.Millisecond; ctx.Err() == nil; {
-		survivor, alive, err := k.Survivor(tree)
-		if err != nil || !alive {
-			return err
-		}
-		if survivor != (Identity{}) {
-			if err := survivor.Await(ctx); err != nil {
-				return err
-			}
-			continue
-		}
-		// Only a lock shows this one, and the kernel announces no unlock.
-		select {
-		case <-ctx.Done():
-		case <-time.After(pause):
-			pause = min(2*pause, time.Second)
-		}
-	}
-	return ctx.Err()
-}
-
-// Signal sends signal to every process of the tree that can be seen.
-func (k *Tracker) Signal(tree Tree, signal unix.Signal) error {
-	var failed error
-	if signal == unix.SIGKILL && tree.Cgroup != "" {
-		failed = killCgroup(tree.Cgroup)
-	}
-	signalled := map[Identity]bool{{}: true}
-	// A process can fork between the listing and the signal, so SIGKILL goes
-	// round again. Any other signal must spare what a handler starts.
-	const rounds = 100
-	for range rounds {
-		members, _, err := k.members(tree)
-		failed = errors.Join(failed, err)
-		before := len(signalled)
-		for _, member := range append([]Identity{tree.Root, tree.Main}, members...) {
-			// Init can be taken for a listener, since it listens on its services' behalf.
-			if signalled[member] || member.PID == 1 {
-				continue
-			}
-			signalled[member] = true
-			failed = errors.Join(failed, member.Signal(signal))
-			if signal != unix.SIGKILL && signal != unix.SIGSTOP {
-				_ = member.Signal(unix.SIGCONT) // a stopped process cannot act on it
-			}
-		}
-		if signal != unix.SIGKILL || len(signalled) == before {
-			break
-		}
-	}
-	return failed
-}
-
 // Owns reports whether the process, or an ancestor of it, belongs to the tree.
-func (tree Tree) Owns(id Identity) bool {
-	if id == tree.Root || id == tree.Main || !tree.predatedBy(id) && holdsAny(id.PID, filesOf(tree.Locked)) {
-		return true
-	}
-	if alive, err := tree.Main.Alive(); tree.Socket != "" && err == nil && !alive {
-		return true
-	}
+func (tree Tree) Owns(id Identity) (bool, error) {
 	for pid := id.PID; pid > 1; {
 		info, err := readStat(pid)
-		if err != nil {
-			return false
+		if errors.Is(err, ErrGone) {
+			break
 		}
-		if self := (Identity{pid, info.start}); self == tree.Root || self == tree.Main || tree.marks(pid) {
-			return true
+		if self := (Identity{pid, info.start}); err != nil || self == tree.Root || self == tree.Main {
+			return err == nil, err
+		}
+		if marked, err := tree.marks(pid); marked || err != nil && !errors.Is(err, ErrGone) {
+			return marked, err
 		}
 		pid = info.parent
 	}
-	return false
-}
-
-// predatedBy is true of a process that cannot be a descendant. It may hold a
-// witness all the same, as a server does that was sent its client's stdout.
-func (tree Tree) predatedBy(id Identity) bool { return id.Start < tree.Root.Start }
-
-// marks reports whether pid is in the tree's cgroup or carries its tag.
-func (tree Tree) marks(pid int) bool {
-	if tree.Cgroup != "" && inCgroup(pid, tree.Cgroup) {
-		return true
+	if tree.Socket != "" {
+		if alive, err := tree.Main.Alive(); alive || err != nil {
+			return false, err
+		}
+		return tree.CouldHaveStarted(id)
 	}
-	tag, err := tagOf(pid)
-	return err == nil && tree.Tag != 0 && tag == tree.Tag
+	files, err := tree.files()
+	if err != nil {
+		return false, err
+	}
+	return tree.inherited(id, files)
 }
 
-// Traces reports whether the cheap evidence shows life: the cgroup and the locks.
-func (tree Tree) Traces() (bool, error) {
-	if populated, err := cgroupPopulated(tree.Cgroup); err != nil || populated {
+// CouldHaveStarted is false of a service manager, and of a process older than
+// the attempt. Either may hold the tree's socket or output all the same, as a
+// server does that was sent its client's stdout.
+func (tree Tree) CouldHaveStarted(id Identity) (bool, error) {
+	if id.Start < cmp.Or(tree.Since, tree.Root.Start) {
+		return false, nil
+	}
+	manager, err := id.IsManager()
+	return !manager && err == nil, err
+}
+
+// inherited reports whether the process has one of the tree's files from an ancestor.
+func (tree Tree) inherited(id Identity, files []fileID) (bool, error) {
+	if could, err := tree.CouldHaveStarted(id); !could {
+		return false, err
+	}
+	if holds, err := holdsAny(id.PID, files); !holds {
+		return false, err
+	}
+	// One that carries another ID's tag is that ID's.
+	tag, err := TagOf(id.PID)
+	if errors.Is(err, ErrGone) {
+		return false, nil
+	}
+	return err == nil && (tag == 0 || tag == tree.Tag), err
+}
+
+// marks reports whether pid carries the tree's tag or is in its cgroup.
+func (tree Tree) marks(pid int) (bool, error) {
+	if tree.Tag != 0 {
+		if tagged, err := carries(pid, tree.Tag, tagsOf); tagged || err != nil {
+			return tagged, err
+		}
+	}
+	if tree.Cgroup == "" {
+		return false, nil
+	}
+	return carries(pid, filepath.Base(tree.Cgroup), CgroupsOf)
+}
+
+func tagsOf(pid int) ([]uint64, error) {
+	tag, err := TagOf(pid)
+	if tag == 0 {
+		return nil, err
+	}
+	return []uint64{tag}, err
+}
+
+func carries[Mark comparable](pid int, mark Mark, marksOf func(int) ([]Mark, error)) (bool, error) {
+	marks, err := marksOf(pid)
+	return err == nil && slices.Contains(marks, mark), err
+}
+
+// Populated reports whether the tree's cgroup can be seen to hold a process.
+func (tree Tree) Populated() (bool, error) {
+	if tree.Cgroup == "" {
+		return false, nil
+	}
+	populated, err := cgroupPopulated(tree.Cgroup)
+	if errors.Is(err, errNoCgroup) {
+		return false, nil
+	}
+	return populated, err
+}
+
+// Held reports whether the kernel says, without naming it, that a process is in
+// the cgroup or has the tree's files. Its false is not yet proof of the opposite.
+func (tree Tree) Held() (bool, error) {
+	if populated, err := tree.Populated(); populated || err != nil {
 		return populated, err
 	}
-	return Locked(tree.Locked...)
+	if locked, err := Locked(tree.Locked...); locked || err != nil || tree.Output == "" {
+		return locked, err
+	}
+	return hasWriter(tree.Output)
 }
 
-// members lists the tree's live processes, oldest first. If it finds none,
-// unseen says whether there is evidence of one all the same.
-func (k *Tracker) members(tree Tree) (members []Identity, unseen bool, err error) {
-	if tree.Socket != "" {
-		return tree.heirs()
-	}
-	var pids []int
-	if tree.Cgroup != "" {
-		pids, err = cgroupMembers(tree.Cgroup)
-	} else if tree.Tag != 0 {
-		pids, err = k.census.tagged(tree.Tag)
-	}
-	if err == nil {
-		members, err = confirm(pids, tree.marks)
-	}
-	if err != nil || len(members) > 0 {
-		return members, false, err
-	}
-	if len(pids) > 0 && tree.Cgroup == "" {
-		// Those that have just ended may have forked first.
-		if pids, err = k.census.tagged(tree.Tag); err == nil {
-			members, err = confirm(pids, tree.marks)
-		}
-		if err != nil || len(members) > 0 {
-			return members, false, err
-		}
-	}
-	if unseen, err = tree.Traces(); err != nil || !unseen {
-		return nil, false, err
-	}
-	// Something has left the cgroup or shed the tag. Searching descriptors is slow.
-	files := filesOf(tree.Locked)
-	if pids, err = allPIDs(); err == nil {
-		members, err = confirm(pids, func(pid int) bool { return holdsAny(pid, files) })
-	}
-	members = slices.DeleteFunc(members, tree.predatedBy)
-	return members, len(members) == 0, err
-}
-
-// heirs lists those that serve the tree's socket after Main.
-func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
-	if alive, err := tree.Main.Alive(); err != nil || alive {
-		return nil, false, err
-	}
-	if members, err = SocketHolders(tree.Socket); err != nil || len(members) > 0 {
-		return members, false, err
-	}
-	if _, err = probe.Bound(tree.Socket); errors.Is(err, probe.ErrNoListener) {
-		return nil, false, nil
-	}
-	return nil, err == nil, err
-}
-
-// confirm identifies the pids that belong. It asks between two looks at each
-// process, so the answer cannot be about another that had the same pid.
-func confirm(pids []int, belongs func(pid int) bool) ([]Identity, error) {
-	var members []Identity
+// confirm identifies the pids that belong, oldest first. It asks between two
+// looks at each process, so the answer cannot be about another with the same pid.
+func confirm(pids []int, belongs func(Identity) (bool, error)) (members []Identity, err error) {
 	for _, pid := range pids {
 		id, err := Identify(pid)
-		if errors.Is(err, ErrGone) || err == nil && !belongs(pid) {
-			continue
-		}
-		var alive bool
+		var member bool
 		if err == nil {
-			alive, err = id.Alive()
+			member, err = belongs(id)
 		}
-		if err != nil {
+		if err == nil && member {
+			member, err = id.Alive()
+		}
+		if err != nil && !errors.Is(err, ErrGone) {
 			return nil, err
 		}
-		if alive {
+		if err == nil && member {
 			members = append(members, id)
 		}
 	}
-	slices.SortFunc(members, func(a, b Identity) int {
+	return oldestFirst(members), nil
+}
+
+func oldestFirst(processes []Identity) []Identity {
+	slices.SortFunc(processes, func(a, b Identity) int {
 		return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.PID, b.PID))
 	})
-	return members, nil
+	return slices.Compact(processes)
 }

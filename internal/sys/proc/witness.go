@@ -1,14 +1,11 @@
 package proc
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
-	"strconv"
-	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -58,68 +55,56 @@ func Locked(paths ...string) (bool, error) {
 	return false, nil
 }
 
-type fileID struct{ device, inode uint64 }
+// outputMark tells the descriptor that a child was given from that of anyone
+// else who appends to the file. It has no other effect on a file that is only written.
+const outputMark = unix.O_NOATIME
 
-func filesOf(paths []string) []fileID {
-	var files []fileID
-	for _, path := range paths {
-		var info unix.Stat_t
-		if unix.Stat(path, &info) == nil {
-			files = append(files, fileID{info.Dev, info.Ino})
+// OpenOutput opens path as a tree's Output. It takes no lock, since programs
+// such as make lock their stdout, and would wait for ours for ever.
+func OpenOutput(path string) (*os.File, error) {
+	// Whoever trims or rotates the file has it open for a moment.
+	for pause := time.Millisecond; ; pause *= 2 {
+		written, err := hasWriter(path)
+		if err != nil && !errors.Is(err, errNoLeases) {
+			return nil, err
 		}
-	}
-	return files
-}
-
-// holdsAny reports whether pid shares the lock on one of files. Merely having
-// one open, as `tail -f` on a log does, is not enough.
-func holdsAny(pid int, files []fileID) bool {
-	return len(files) > 0 && anyDescriptor(pid, func(fd, _ string) bool {
-		// Ask about the lock first: a stat could hang on someone's network mount.
-		details, _ := readProc(pid, "fdinfo/"+fd)
-		var info unix.Stat_t
-		return bytes.Contains(details, []byte("OFDLCK")) &&
-			unix.Stat(fmt.Sprintf("/proc/%d/fd/%s", pid, fd), &info) == nil &&
-			slices.Contains(files, fileID{info.Dev, info.Ino})
-	})
-}
-
-// HasOpen reports whether the process shares the witness at path.
-func HasOpen(process Identity, path string) bool {
-	return holdsAny(process.PID, filesOf([]string{path}))
-}
-
-func anyDescriptor(pid int, match func(fd, target string) bool) bool {
-	dir := "/proc/" + strconv.Itoa(pid) + "/fd/"
-	fds, _ := dirNames(dir) // not ours to read, or gone
-	return slices.ContainsFunc(fds, func(fd string) bool {
-		target, err := os.Readlink(dir + fd)
-		return err == nil && match(fd, target)
-	})
-}
-
-// SocketHolders lists the visible processes that have the socket listening at
-// path open. It is slow, and is for when the one that called listen has gone.
-func SocketHolders(path string) ([]Identity, error) {
-	table, err := os.ReadFile("/proc/net/unix")
-	if err != nil {
-		return nil, err
-	}
-	const listening = "00010000"
-	var targets []string
-	for row := range strings.Lines(string(table)) {
-		if fields := strings.Fields(row); len(fields) > 7 && fields[3] == listening && strings.HasSuffix(row, " "+path+"\n") {
-			targets = append(targets, "socket:["+fields[6]+"]")
+		if !written {
+			break
 		}
+		if pause > 16*time.Millisecond {
+			return nil, fmt.Errorf("%w: it has %s open", ErrSurvivor, path)
+		}
+		time.Sleep(pause)
 	}
-	if len(targets) == 0 {
-		return nil, nil
+	const flags = unix.O_WRONLY | unix.O_APPEND | unix.O_CREAT
+	file, err := atomicfile.Open(path, flags|outputMark)
+	if errors.Is(err, unix.EPERM) {
+		return atomicfile.Open(path, flags) // only its owner may set the mark
 	}
-	pids, err := allPIDs()
+	return file, err
+}
+
+var errNoLeases = errors.New("the kernel does not say whether the file is open")
+
+// hasWriter reports whether any process, seen or not, has path open for
+// writing. The kernel refuses a read lease on such a file.
+func hasWriter(path string) (bool, error) {
+	file, err := atomicfile.Open(path, unix.O_RDONLY)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
 	if err != nil {
-		return nil, err
+		return false, err
 	}
-	return confirm(pids, func(pid int) bool {
-		return anyDescriptor(pid, func(_, target string) bool { return slices.Contains(targets, target) })
-	})
+	defer file.Close()
+	switch _, err = unix.FcntlInt(file.Fd(), unix.F_SETLEASE, unix.F_RDLCK); {
+	case errors.Is(err, unix.EAGAIN):
+		return true, nil
+	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.EACCES), errors.Is(err, unix.ENOSYS):
+		return false, errNoLeases
+	case err == nil:
+		// Closing would not do, if a fork has a copy of the descriptor just now.
+		_, _ = unix.FcntlInt(file.Fd(), unix.F_SETLEASE, unix.F_UNLCK)
+	}
+	return false, err
 }

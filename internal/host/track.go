@@ -1,0 +1,156 @@
+package host
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/output"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+)
+
+// tracked is what the daemon keeps up for a child while it lives.
+type tracked struct {
+	bound  *output.Bound
+	notify *notifySocket
+
+	// These change, under Host.mu.
+	tree proc.Tree
+	// address is the TCP address at which it has been ready.
+	address string
+	// listeners are the sockets that were last there, and outsider whose they were.
+	listeners []uint64
+	outsider  *Outsider
+}
+
+// Track begins to look after a life that this daemon did not spawn: it bounds
+// the output, listens for notifications and catches the leader's status.
+func (h *Host) Track(id string, life record.Life) error {
+	err := h.track(id, life)
+	if life.Attached {
+		// Its output is its own, but it may use the socket.
+		err = os.MkdirAll(h.dir.SocketDir(id), 0o700)
+	} else {
+		h.boundOutput(id)
+	}
+	return cmp.Or(err, h.parent.Watch(life.Leader()))
+}
+
+func (h *Host) track(id string, life record.Life) (err error) {
+	t := &tracked{}
+	h.mu.Lock()
+	h.tracked[id] = t
+	h.mu.Unlock()
+	if h.Update(id, life); life.Ready.Kind != spec.ReadyNotify {
+		return nil
+	}
+	notify, err := h.listenNotify(id, life)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	t.notify = notify
+	return err
+}
+
+// Update tells of a change in a tracked life.
+func (h *Host) Update(id string, life record.Life) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if t := h.tracked[id]; t != nil {
+		if t.tree = life.Tree; life.WasReady && life.Ready.Kind == spec.ReadyTCP {
+			t.address = life.Ready.Target
+		}
+	}
+}
+
+// lookUpTracked returns a copy, which is zero if the ID is not tracked.
+func (h *Host) lookUpTracked(id string) (t tracked) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if current := h.tracked[id]; current != nil {
+		t = *current
+	}
+	return t
+}
+
+func (h *Host) boundOutput(id string) {
+	bound := output.Keep(h.dir.Output(id), output.Limit, h.watcher, func(err error) { h.warn(id, err) })
+	bound.IfMoved(func(inode uint64) (*os.File, error) {
+		members, err := h.Members(h.lookUpTracked(id).tree)
+		for _, member := range members {
+			if file, err := member.OpenMoved(h.realDir.Output(id), inode); file != nil || err != nil {
+				return file, err
+			}
+		}
+		return nil, err
+	})
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.tracked[id].bound = bound
+}
+
+// CleanUp clears up after a life that has ended.
+func (h *Host) CleanUp(id string, life record.Life) {
+	h.untrack(id)
+	if os.Geteuid() == 0 {
+		_ = os.Chmod(h.dir.Output(id), 0o600) // after letReopen
+	}
+	h.Forget(life.Tree.Root)
+	h.Forget(life.Tree.Main)
+	cgroup := life.Tree.Cgroup
+	if cgroup == "" && h.cgroup != "" { // a tree that was found without its record names none
+		cgroup = filepath.Join(h.cgroup, h.CgroupPrefix()+ident.Hash(id))
+	}
+	if cgroup != "" {
+		if err := proc.RemoveCgroup(cgroup); err != nil {
+			h.warn(id, fmt.Errorf("cannot remove cgroup %s: %w", cgroup, err))
+		}
+	}
+}
+
+func (h *Host) untrack(id string) {
+	t := h.lookUpTracked(id)
+	if t.bound != nil {
+		t.bound.Close()
+	}
+	if t.notify != nil {
+		t.notify.close()
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.tracked, id)
+}
+
+// ownerOf names the ID, other than id, that a process belongs to. Unless marks
+// count, it must be that ID's first or serving process.
+func (h *Host) ownerOf(process proc.Identity, id string, marksCount bool) (owner string, err error) {
+	var tag uint64
+	var cgroups []string
+	if marksCount {
+		tag, err = proc.TagOf(process.PID)
+		if err == nil && h.cgroup != "" {
+			cgroups, err = proc.CgroupsOf(process.PID)
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for other, t := range h.tracked {
+		marked := tag != 0 && tag == t.tree.Tag || t.tree.Cgroup != "" && slices.Contains(cgroups, filepath.Base(t.tree.Cgroup))
+		if other != id && (marked || process == t.tree.Main || process == t.tree.Root) {
+			return other, nil
+		}
+	}
+	return "", err
+}
+
+// OutputEnd is where the next output of id will begin.
+func (h *Host) OutputEnd(id string) int64 { return output.Size(h.dir.Output(id)) }
+
+// Tail returns the last lines that a life printed.
+func (h *Host) Tail(id string, life record.Life) []string {
+	return output.Tail(h.dir.Output(id), life.OutputFrom)
+}

@@ -1,0 +1,91 @@
+package host
+
+import (
+	"errors"
+	"path/filepath"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+)
+
+// Tree names the tree of an attempt on id that begins now. Its marks depend on
+// nothing but the ID, so it can be found even when every record of it is lost.
+func (h *Host) Tree(id string) proc.Tree {
+	tree := proc.Tree{
+		Tag: proc.TagFor(h.name + id), Since: proc.Now(),
+		// Version 1 locked the output too.
+		Locked: []string{h.dir.Output(id), h.dir.Witness(id)}, Output: h.dir.Output(id),
+	}
+	tree.Namespace, _ = h.Namespace() // Open has seen this work
+	if h.cgroup != "" {
+		tree.Cgroup = filepath.Join(h.cgroup, h.CgroupPrefix()+ident.Hash(id))
+	}
+	return tree
+}
+
+// LostTree is the tree of an ID whose record is lost, and whether a process of
+// it lives in this namespace. For an ID that never ran, that is quick.
+func (h *Host) LostTree(id string) (tree proc.Tree, alive bool, err error) {
+	tree = h.Tree(id)
+	// What a launcher left behind may have the output open too.
+	tree.Since, tree.Output = 0, ""
+	if alive, err = tree.Populated(); alive || err != nil {
+		return tree, alive, err
+	}
+	tree.Cgroup = "" // the last daemon may have had another cgroup, or none
+	if alive, err = tree.Held(); alive || err != nil {
+		return tree, alive, err
+	}
+	if possible, err := h.EverTagged(tree.Tag); !possible {
+		return tree, false, err
+	}
+	_, alive, err = h.Survivor(tree)
+	return tree, alive, err
+}
+
+// Locate puts the tree of a recorded life into this daemon's terms. One that is
+// not visible is in another pid namespace, and keeps none of its pids.
+func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool, err error) {
+	if tree = life.Tree; tree.Namespace == nil {
+		if tree.Namespace, err = h.inferNamespace(life.Leader()); err != nil {
+			return tree, false, err
+		}
+	}
+	if visible, err = h.Sees(tree.Namespace); err != nil {
+		return tree, false, err
+	}
+	if !visible {
+		// The other container may have the directory at another path, too.
+		tree.Root, tree.Main, tree.Socket = proc.Identity{}, proc.Identity{}, life.Socket
+		if filepath.Base(filepath.Dir(life.Socket)) == ident.Hash(id) {
+			tree.Socket = filepath.Join(h.dir.SocketDir(id), filepath.Base(life.Socket))
+		}
+		if own := h.Tree(id); !life.Launcher {
+			tree.Locked, tree.Output = own.Locked, own.Output
+		}
+		return tree, false, nil
+	}
+	if life.Launcher {
+		// Version 1 took whoever had called listen for the child.
+		manager, err := tree.Main.IsManager()
+		if manager {
+			tree.Main, tree.Since = proc.Identity{}, proc.Now()
+		}
+		return tree, true, err
+	}
+	return tree, true, nil
+}
+
+// inferNamespace is for a record that names none, as in version 1. Its process
+// cannot have been in a namespace that is younger than it.
+func (h *Host) inferNamespace(leader proc.Identity) (*proc.Namespace, error) {
+	own, err := h.Namespace()
+	if err != nil || own.IsInitial() || leader.PID == 0 || leader.Start >= own.Born {
+		return own, err
+	}
+	return &proc.Namespace{}, nil
+}
+
+// MayPass reports whether the next look may succeed where this one failed.
+func MayPass(err error) bool { return record.Transient(err) || errors.Is(err, proc.ErrUnsettled) }

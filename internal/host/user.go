@@ -1,0 +1,68 @@
+package host
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"strconv"
+	"syscall"
+
+	"github.com/holdfast/holdfast/internal/state/record"
+)
+
+// lookUp returns whom a launch runs as, with a credential if that is not us.
+func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
+	account, err := user.Current() // cached
+	if err != nil {
+		account = &user.User{Uid: strconv.Itoa(os.Geteuid()), Gid: strconv.Itoa(os.Getegid()), HomeDir: cmp.Or(os.Getenv("HOME"), "/")}
+	}
+	if launch.User == "" && launch.Group == "" {
+		return account, nil, nil
+	}
+	if launch.User != "" {
+		if account, err = user.Lookup(launch.User); err != nil {
+			if account, err = user.LookupId(launch.User); err != nil {
+				return nil, nil, fmt.Errorf("cannot run as user %q: there is no such user", launch.User)
+			}
+		}
+	}
+	credential := &syscall.Credential{Uid: number(account.Uid), Gid: number(account.Gid)}
+	if launch.Group != "" {
+		if credential.Gid, err = GroupID(launch.Group); err != nil {
+			return nil, nil, err
+		}
+	}
+	if os.Geteuid() != 0 {
+		if int(credential.Uid) != os.Geteuid() || int(credential.Gid) != os.Getegid() {
+			return nil, nil, errors.New("cannot change user or group: the daemon does not run as root")
+		}
+		return account, nil, nil
+	}
+	groups, _ := account.GroupIds() // with none, the child has only its own
+	for _, group := range groups {
+		credential.Groups = append(credential.Groups, number(group))
+	}
+	return account, credential, nil
+}
+
+// GroupID looks a group up by name, or else takes it for a number.
+func GroupID(name string) (uint32, error) {
+	if group, err := user.LookupGroup(name); err == nil {
+		return number(group.Gid), nil
+	}
+	if gid, err := strconv.ParseUint(name, 10, 31); err == nil {
+		return uint32(gid), nil
+	}
+	return 0, fmt.Errorf("there is no group %q: create it, or correct the name", name)
+}
+
+// number reads an ID from os/user, which on Linux is always decimal.
+func number(id string) uint32 {
+	n, err := strconv.ParseUint(id, 10, 32)
+	if err != nil {
+		return 1<<32 - 1 // which the kernel refuses, where 0 would be root
+	}
+	return uint32(n)
+}

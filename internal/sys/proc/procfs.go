@@ -1,0 +1,103 @@
+package proc
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+type stat struct {
+	name   string
+	parent int
+	start  uint64
+	// status is that of a zombie, if we may see it.
+	status Status
+}
+
+func readStat(pid int) (stat, error) {
+	data, err := readProc(pid, "stat")
+	if err != nil {
+		return stat{}, err
+	}
+	// The command's name, in parentheses, may hold anything; the state follows it.
+	opening, closing := bytes.IndexByte(data, '('), bytes.LastIndexByte(data, ')')
+	fields := bytes.Fields(data[closing+1:])
+	if opening < 0 || closing < opening || len(fields) < 20 {
+		return stat{}, fmt.Errorf("cannot understand /proc/%d/stat", pid)
+	}
+	parent, parentErr := strconv.Atoi(string(fields[1]))
+	start, startErr := strconv.ParseUint(string(fields[19]), 10, 64)
+	info := stat{name: string(data[opening+1 : closing]), parent: parent, start: start}
+	// A reader without the right to trace sees 0 for both of these.
+	const waiting, exitCode = 32, 49
+	if len(fields) > exitCode && fields[0][0] == 'Z' {
+		code, err := strconv.Atoi(string(fields[exitCode]))
+		info.status = Status{unix.WaitStatus(code), err == nil && (code != 0 || string(fields[waiting]) == "1")}
+	}
+	return info, errors.Join(parentErr, startErr)
+}
+
+// statusRow returns a row of /proc/PID/status, or "" if the kernel has none such.
+func statusRow(pid int, name string) (string, error) {
+	status, err := readProc(pid, "status")
+	_, rest, _ := strings.Cut(string(status), "\n"+name+":\t")
+	row, _, _ := strings.Cut(rest, "\n")
+	return row, err
+}
+
+func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
+
+// readProc reads a short file about a process, or returns ErrGone.
+func readProc(pid int, name string) ([]byte, error) {
+	path := procPath(pid, name)
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		defer unix.Close(fd)
+		data := make([]byte, 2048)
+		var n int
+		if n, err = unix.Read(fd, data); err == nil && n == len(data) {
+			data, err = os.ReadFile(path)
+			n = len(data)
+		}
+		if err == nil {
+			return data[:n], nil
+		}
+	}
+	if vanished(err) {
+		return nil, ErrGone
+	}
+	return nil, fmt.Errorf("cannot read %s: %w", path, err)
+}
+
+// vanished reports whether an error from under /proc/PID says that the process has ended.
+func vanished(err error) bool { return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESRCH) }
+
+// allPIDs lists every process but this one, which wears a tag during a spawn.
+func allPIDs() ([]int, error) {
+	names, err := dirNames("/proc")
+	if err != nil {
+		return nil, fmt.Errorf("cannot list processes: %w", err)
+	}
+	pids := make([]int, 0, len(names))
+	self := os.Getpid()
+	for _, name := range names {
+		if pid, err := strconv.Atoi(name); err == nil && pid != self {
+			pids = append(pids, pid)
+		}
+	}
+	return pids, nil
+}
+
+func dirNames(path string) ([]string, error) {
+	dir, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	return dir.Readdirnames(-1)
+}

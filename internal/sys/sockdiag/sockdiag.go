@@ -1,0 +1,102 @@
+// Package sockdiag lists sockets as the kernel knows them, through sock_diag(7).
+// It sees those of this network namespace, whoever owns them.
+package sockdiag
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// States is a set of TCP states. A Unix socket uses the same numbers.
+type States uint32
+
+// The states that callers ask for.
+const (
+	Established States = 1 << unix.BPF_TCP_ESTABLISHED
+	Handshaking States = 1 << unix.BPF_TCP_SYN_RECV
+	PeerClosed  States = 1 << unix.BPF_TCP_CLOSE_WAIT
+	Listening   States = 1 << unix.BPF_TCP_LISTEN
+)
+
+// TCPSocket is one end of a connection, or a listener.
+type TCPSocket struct {
+	State         States
+	Local, Remote netip.AddrPort
+	// Inode is 0 for a socket that no process has: not yet accepted, or closed.
+	Inode uint64
+	UID   uint32
+}
+
+// TCP lists the IPv4 and IPv6 sockets in any of the states.
+func TCP(states States) (sockets []TCPSocket, err error) {
+	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
+		request := make([]byte, 56) // struct inet_diag_req_v2
+		request[0], request[1] = family, unix.IPPROTO_TCP
+		binary.NativeEndian.PutUint32(request[4:], uint32(states))
+		err := dump(request, 72, func(reply []byte) { // struct inet_diag_msg
+			end := func(port, address int) netip.AddrPort {
+				ip := netip.AddrFrom16([16]byte(reply[address:])).Unmap()
+				if family == unix.AF_INET {
+					ip = netip.AddrFrom4([4]byte(reply[address:]))
+				}
+				return netip.AddrPortFrom(ip, binary.BigEndian.Uint16(reply[port:]))
+			}
+			sockets = append(sockets, TCPSocket{
+				State: 1 << reply[1], Local: end(4, 8), Remote: end(6, 24),
+				UID: binary.NativeEndian.Uint32(reply[64:]), Inode: uint64(binary.NativeEndian.Uint32(reply[68:])),
+			})
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return sockets, nil
+}
+
+// dump sends one request, and calls each with every reply of at least size bytes.
+func dump(request []byte, size int, each func(reply []byte)) (err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("cannot list sockets: %w", err)
+		}
+	}()
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_SOCK_DIAG)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	header := unix.NlMsghdr{Len: uint32(unix.SizeofNlMsghdr + len(request)), Type: unix.SOCK_DIAG_BY_FAMILY, Flags: unix.NLM_F_REQUEST | unix.NLM_F_DUMP}
+	message, _ := binary.Append(nil, binary.NativeEndian, header)
+	if _, err := unix.Write(fd, append(message, request...)); err != nil {
+		return err
+	}
+	for buffer := make([]byte, 32<<10); ; {
+		n, err := unix.Read(fd, buffer)
+		if errors.Is(err, unix.EINTR) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		replies, err := syscall.ParseNetlinkMessage(buffer[:n])
+		if err != nil {
+			return err
+		}
+		for _, reply := range replies {
+			switch last := reply.Header.Type == unix.NLMSG_DONE || reply.Header.Type == unix.NLMSG_ERROR; {
+			case last && len(reply.Data) >= 4 && binary.NativeEndian.Uint32(reply.Data) != 0:
+				return unix.Errno(-int32(binary.NativeEndian.Uint32(reply.Data)))
+			case last:
+				return nil
+			case len(reply.Data) < size:
+				return errors.New("the kernel's reply is too short")
+			}
+			each(reply.Data)
+		}
+	}
+}

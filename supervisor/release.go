@@ -1,0 +1,200 @@
+package supervisor
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
+)
+
+// conclude acts on a verdict, and returns the next phase.
+func (m *monitor) conclude(v verdict) phase {
+	switch observed := v.permit.Observation(); {
+	case v.retained != "":
+		m.retain(v)
+		return m.waitRetained
+	case observed == 0:
+		return nil // the daemon is leaving
+	case v.releaseErr != nil:
+		return func() phase { return m.retryRelease(v) }
+	case observed == release.Ready && m.life.Launching():
+		return m.end(m.attemptResult(outsiderResult(m.slot.id, m.life, v.seen.server.Outsider), v), nil)
+	case observed == release.Ready:
+		m.becomeUsable(ipc.StateReady, v)
+		return m.live
+	case observed == release.SpawnFailed:
+		return m.end(startFailedResult(m.slot.id, m.life, v.cause), nil)
+	case observed == release.SpawnDeclined:
+		return m.end(ipc.Result{ID: m.slot.id, Message: "nothing was spawned"}, nil)
+	}
+	return m.end(m.exitedResult(v), nil)
+}
+
+func (m *monitor) becomeUsable(state ipc.State, v verdict) {
+	m.life.WasReady, m.life.Retained, m.command = true, nil, proc.Command{}
+	m.update(func(c *child) {
+		c.state, c.detail, c.probe.outsider = state, "", v.seen.server.Outsider
+		c.noteReady() // again, for an order placed just now
+		m.saveOrWarn(m.slot)
+		// If it is about to be stopped, its callers get the end of that instead.
+		if c.serving() || state == ipc.StateRunning {
+			c.answer(m.attemptResult(c.liveResult(), v), nil)
+		}
+	})
+}
+
+// release stores what a permit implies, and then gives up the claim. Every step
+// can be repeated, and a crash between any two leaves the ID held.
+func (m *monitor) release(permit release.Permit, seen observation) (err error) {
+	observed := permit.Observation()
+	switch {
+	case observed != release.Ready:
+		err = m.recordEnd(permit, cmp.Or(seen.exit, m.life.LeaderExit, &ipc.Exit{}))
+	case m.life.Launching() && seen.server.Outsider != nil:
+		m.recordOutsider()
+	default:
+		err = m.recordReady(seen)
+	}
+	if err == nil && m.claim != nil {
+		err = m.claim.Release(permit)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot release the lock of %q: %w", m.slot.id, err)
+	}
+	event := ipc.Event{Type: "process.ready", Elapsed: m.age()}
+	if observed != release.Ready {
+		event = ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: describeExit(*cmp.Or(seen.exit, &ipc.Exit{}))}
+	}
+	if observed == release.Ready || observed == release.Exited || observed == release.Rebooted {
+		m.emitAbout(m.slot.id, m.life, event)
+	}
+	if m.claim != nil {
+		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
+	}
+	m.claim = nil
+	m.update(func(c *child) { c.locked = false })
+	return nil
+}
+
+func (m *monitor) age() ipc.Duration {
+	if m.spawnedAt.IsZero() {
+		return 0
+	}
+	return ipc.Duration(time.Since(m.spawnedAt).Round(time.Microsecond))
+}
+
+// recordReady hands the ID over from the claim to the instance record.
+func (m *monitor) recordReady(seen observation) (err error) {
+	tree := &m.life.Tree
+	m.life.WasReady, m.life.LeaderExit, tree.Main = true, cmp.Or(seen.exit, m.life.LeaderExit), seen.server.Process
+	if m.life.Launcher {
+		m.upkeep.Forget(tree.Root)
+		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket}
+	}
+	if tree.Main != tree.Root {
+		_, _ = m.processes.AwaitProcess(withoutWaiting(), tree.Main) // from now on its status is caught
+	}
+	m.upkeep.Update(m.slot.id, m.life)
+	m.update(func(*child) {})
+	life := m.life
+	life.Retained = nil // which callers see until the release has succeeded
+	if err := m.records.SaveInstance(m.slot.id, life); err != nil {
+		return err
+	}
+	m.update(func(c *child) {
+		c.noteReady()
+		err = errors.Join(m.save(m.slot))
+	})
+	return err
+}
+
+// noteReady needs the slot's mutex held, and a save after it.
+func (c *child) noteReady() {
+	c.slot.remember(func(summary *record.Summary) { summary.BeenReady = true })
+	if c.wanted() && !c.life.Attached {
+		c.slot.serveOrder()
+	}
+}
+
+// recordOutsider ends a launch that has led to a server which is not the ID's.
+// That keeps the socket, so nothing is spawned beside it.
+func (m *monitor) recordOutsider() {
+	m.upkeep.CleanUp(m.slot.id, m.life)
+	m.update(func(c *child) {
+		c.noteReady()
+		m.slot.remember(func(summary *record.Summary) { summary.LiveIn = nil })
+		m.saveOrWarn(m.slot)
+	})
+}
+
+// recordEnd removes the instance record of a life that is over.
+func (m *monitor) recordEnd(permit release.Permit, exit *ipc.Exit) error {
+	sl, observed := m.slot, permit.Observation()
+	m.update(func(c *child) {
+		sl.remember(func(summary *record.Summary) { summary.LiveIn = nil })
+		if observed != release.SpawnFailed && observed != release.SpawnDeclined {
+			sl.remember(func(summary *record.Summary) {
+				summary.LastExit, summary.Ended = exit, time.Now()
+				summary.Generation = max(summary.Generation, m.life.Generation)
+				summary.BeenReady = summary.BeenReady || m.life.WasReady
+			})
+			if !c.stopAsked && sl.order.Order != nil && orderIsFulfilled(sl.order.Restart, sl.order.served, *exit) {
+				sl.removeOrder("order.fulfilled")
+			}
+		}
+		if !m.braked {
+			m.braked = true
+			sl.applyBrake(c.stopAsked, m.life.WasReady, m.spawnedAt)
+		}
+		// Neither record holds the ID, so a full disk does not keep it locked.
+		m.saveOrWarn(sl)
+	})
+	m.upkeep.CleanUp(sl.id, m.life)
+	return m.records.RemoveInstance(sl.id, m.nonce, permit)
+}
+
+// retryRelease keeps trying a release that failed, as on a full disk.
+func (m *monitor) retryRelease(v verdict) phase {
+	for failures := 0; v.releaseErr != nil; failures++ {
+		m.update(func(c *child) { c.answer(ipc.Result{}, v.releaseErr) })
+		m.retain(verdict{retained: releaseFailed, cause: v.releaseErr})
+		ctx, _ := m.listen()
+		_ = sleep(ctx, repairDelay(failures))
+		if m.leaving() {
+			return nil
+		}
+		if _, asked := m.listen(); v.permit.Observation() == release.Ready && !m.life.Launching() && (asked.stop || m.life.Stopping) {
+			// The permit was never used, so the claim is open for the stop.
+			m.reducer = release.Begin(m.nonce)
+			return m.stop
+		}
+		v.releaseErr = m.release(v.permit, v.seen)
+	}
+	return m.conclude(v)
+}
+
+// end frees the slot. The claim, if there was one, has been released.
+func (m *monitor) end(result ipc.Result, err error) phase {
+	failure := result.Message
+	if err != nil {
+		failure = err.Error()
+	}
+	if m.published().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady {
+		m.report("start.failed", failure)
+	}
+	m.update(func(c *child) {
+		if m.slot.child = nil; c.stopAsked {
+			m.slot.liftBrake()
+		}
+		c.answer(result, err)
+		m.rearm(m.slot, failure)
+		m.slot.announce()
+		m.saveOrWarn(m.slot)
+	})
+	return nil
+}

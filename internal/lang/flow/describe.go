@@ -30,6 +30,8 @@ func Describe(sources Sources) (*Description, error) {
 		return nil, err
 	}
 	c := newCompiler(report, sources.Dir, eval.Functions())
+	frozen, _ := sources.WithChildren() // A child that cannot be read has no outputs to offer.
+	c.children = frozen.Children
 	c.compile(bodies, inputs{}) // What a mistake leaves untyped is "any".
 
 	roots := fields{

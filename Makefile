@@ -6,7 +6,8 @@ TAGS ?=
 LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/base/version.stamped=$(VERSION)
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TESTFLAGS ?=
-KILLS ?= 2000
+KILLS ?= 5000
+BINARY ?=
 CASES ?=
 
 .PHONY: build install test lint demo torture test-vm bench docs dist clean
@@ -33,9 +34,9 @@ demo: build
 	CGO_ENABLED=0 go build -trimpath -o bin/worker ./examples/worker
 	PATH="$(CURDIR)/bin:$$PATH" sh examples/demo.sh
 
-# Root adds cgroup tracking and a second user.
+# Root adds cgroup tracking, a second user and pid namespaces. BINARY names another holdfast to try.
 torture:
-	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS)
+	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS) -binary='$(abspath $(BINARY))'
 
 # Boots an emulated Debian, for all of test/vm/cases or for CASES. It needs root, QEMU and mmdebstrap.
 test-vm:

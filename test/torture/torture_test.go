@@ -1,38 +1,41 @@
 package torture_test
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/gofrs/flock"
-	"golang.org/x/sys/unix"
-
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
-var daemonKills = flag.Int("kills", 60, "how often TestTorture kills the daemon, over all its modes")
+var (
+	daemonKills = flag.Int("kills", 60, "how often TestTorture kills the daemon, over all its modes")
+	otherBinary = flag.String("binary", "", "the absolute path of a holdfast to torture in place of this checkout's")
+)
 
-// TestTorture has callers ensure, stop and restart while everything is killed
-// around them. Root gets all four modes and, in a pid namespace of its own,
-// makes dead children's pids come back as bystanders.
+// round is how many kills come between two audits.
+const round = 50
+
+// TestTorture has callers ensure, stop and restart a zoo of programs while everything
+// is killed around them. Root gets all four modes and, in a pid namespace of its own,
+// makes dead children's pids come back as bystanders, and daemons in other namespaces.
 func TestTorture(t *testing.T) {
 	root := os.Geteuid() == 0
-	if root && !testkit.Isolate(t, fmt.Sprint("-kills=", *daemonKills)) {
+	if root && !testkit.Isolate(t, fmt.Sprint("-kills=", *daemonKills), "-binary="+*otherBinary) {
 		return
 	}
 	modes := []string{"user/" + host.TrackProcess}
@@ -42,167 +45,150 @@ func TestTorture(t *testing.T) {
 	for seed, mode := range modes {
 		t.Run(mode, func(t *testing.T) {
 			who, tracking, _ := strings.Cut(mode, "/")
+			binary := cmp.Or(*otherBinary, testkit.Binary())
 			k := testkit.New(t).Tracking(tracking)
 			if who == "user" {
 				k.Unprivileged()
 			}
-			tt := &torture{Kit: k, reusePIDs: root, counts: map[string]int{}, commands: tortureCommands(k)}
+			tt := &torture{binary: binary, root: root, counts: map[string]int{}, specs: zoo(k), client: k.Client(), journal: openJournal(k)}
 			if tracking == host.TrackCgroup {
 				tt.cgroup = k.Delegate()
 			}
+			tt.Kit, tt.ids = k.Using(binary), slices.Sorted(maps.Keys(tt.specs))
+			defer func() { t.Logf("%d children; %v", len(k.Noted("start")), tt.counts) }()
+			tt.stock()
 			tt.run(uint64(seed), (*daemonKills+len(modes)-1)/len(modes))
-			tt.checkAftermath()
-			t.Logf("%d children; %v", len(k.Noted("start")), tt.counts)
+			tt.audit()
+			if !t.Failed() {
+				tt.checkAftermath()
+			}
 		})
-	}
-}
-
-// The deadlines are short enough that timeouts and retained locks are common.
-func tortureCommands(k *testkit.Kit) map[string][]string {
-	const hasty = "--ready-timeout 80ms --kill-grace 40ms"
-	return map[string][]string{
-		"plain":     testkit.With("--kill-grace 200ms", k.Child("-linger", "5ms")...),
-		"slow":      testkit.With(hasty, k.Child("-delay", "60ms", "-linger", "30ms")...),
-		"stubborn":  testkit.With(hasty+" --no-force-kill", k.Child("-ignore-term")...),
-		"forking":   testkit.With("--kill-grace 200ms --restart on-failure", k.Script("(setsid CHILD -delay 10ms &) >/dev/null 2>&1 3>&-")...),
-		"unchecked": testkit.With("--kill-grace 200ms --ready none", k.Child()...),
 	}
 }
 
 type torture struct {
 	*testkit.Kit
-	commands   map[string][]string
-	cgroup     string
-	reusePIDs  bool
+	binary, cgroup string
+	root           bool
+	specs          map[string]ipc.Spec
+	ids            []string
+	client         *ipc.Client
+	journal        *journal
+	// success is how the history tells of an exit 0.
+	success    string
 	bystanders []*testkit.Pending
+	// meddling is held by whoever interferes with the children.
+	meddling sync.Mutex
 
 	mu     sync.Mutex
 	counts map[string]int
 }
 
-func (tt *torture) count(what string) int {
+func (tt *torture) count(what string) {
 	tt.mu.Lock()
 	defer tt.mu.Unlock()
 	tt.counts[what]++
-	return tt.counts[what]
 }
-
-func (tt *torture) ids() []string { return slices.Sorted(maps.Keys(tt.commands)) }
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
 
-func (tt *torture) run(seed uint64, kills int) {
-	tt.Expect(0, "daemon", "--detach")
+// rest sleeps for a random time.
+func rest(ctx context.Context, random *rand.Rand, mean time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(time.Duration(random.ExpFloat64() * float64(mean))):
+	}
+}
+
+func ended(command *testkit.Pending) bool {
+	select {
+	case <-command.Done():
+		return true
+	default:
+		return false
+	}
+}
+
+// stock starts every ID once, so that a command needs only its name.
+func (tt *torture) stock() {
+	tt.Expect(3, testkit.With("ensure success", "true")...)
+	testkit.Eventually(tt.T, "the history has an exit", func() bool { return len(exits(tt.Kit)) > 0 })
+	tt.success = exits(tt.Kit)[0].Detail
+	check.Mentions(tt.T, tt.success, "0")
 	check.Same(tt.T, "cgroup tracking", tt.Status().Daemon.Tracking == host.TrackCgroup, tt.cgroup != "")
+	for id, spec := range tt.specs {
+		_, err := tt.client.Ensure(tt.T.Context(), ipc.EnsureRequest{ID: id, Spec: spec})
+		check.NoError(tt.T, err)
+	}
+}
+
+func (tt *torture) run(seed uint64, kills int) {
 	ctx, cancel := context.WithCancel(context.Background())
-	var callers sync.WaitGroup
-	defer callers.Wait()
+	var crowd sync.WaitGroup
+	defer crowd.Wait()
 	defer cancel()
-	for caller := range uint64(6) {
-		callers.Go(func() {
-			for random := rand.New(rand.NewPCG(seed, caller)); ctx.Err() == nil; {
-				tt.call(ctx, random)
+	for i, act := range []func(context.Context, *rand.Rand){tt.callAPI, tt.callAPI, tt.callAPI, tt.callAPI, tt.callCLI, tt.callCLI, tt.meddle} {
+		crowd.Go(func() {
+			for random := rand.New(rand.NewPCG(seed, uint64(i))); ctx.Err() == nil; {
+				act(ctx, random)
 			}
 		})
 	}
 	random := rand.New(rand.NewPCG(seed, 99))
 	for killed := 0; killed < kills && !tt.T.Failed(); {
-		time.Sleep(time.Duration(random.ExpFloat64() * float64(30*time.Millisecond)))
-		if random.IntN(3) > 0 {
-			tt.meddle(random)
-		} else if tt.KillDaemon() {
-			killed = tt.count("daemon killed")
+		if !tt.killOnce(ctx, random) {
+			continue
+		}
+		tt.count("daemon killed")
+		if killed++; killed%round == 0 || killed == kills {
+			tt.killLeadersInPeace(ctx)
+			if tt.root {
+				tt.travel(random)
+			}
+			tt.audit()
 		}
 	}
 }
 
-// call makes one request, and holds its answer to the children's evidence.
-func (tt *torture) call(ctx context.Context, random *rand.Rand) {
-	id := pick(random, tt.ids())
-	verb := pick(random, []string{"ensure", "ensure", "ensure", "ensure", "start", "restart", "stop", "stop", "resolve"})
-	args := []string{verb, id, "--json"}
-	switch verb {
-	case "resolve":
-		args = append(args, "--kill")
-	case "ensure", "start", "restart":
-		args = append(args, tt.commands[id]...)
+// killOnce starts a daemon, in a race with the commands, and kills whichever wins: now and
+// then while it recovers, and otherwise when it has served for a moment.
+func (tt *torture) killOnce(ctx context.Context, random *rand.Rand) (killed bool) {
+	started := tt.beginDaemon(tt.Command("holdfast", "daemon"))
+	defer func() { _, _ = started.Kill(), started.Wait() }()
+	if random.IntN(4) == 0 {
+		rest(ctx, random, 15*time.Millisecond)
+	} else {
+		testkit.Eventually(tt.T, "a daemon answers", func() bool { return tt.answers() || ended(started) })
+		rest(ctx, random, 30*time.Millisecond)
 	}
-	before := tt.Children(id)
-	caller := tt.Start(args...)
-	patience := 2 * time.Second
-	if random.IntN(8) == 0 {
-		patience = time.Duration(random.IntN(20)) * time.Millisecond
+	if tt.root && random.IntN(3) == 0 {
+		return tt.reusePID(pick(random, tt.ids))
 	}
-	select {
-	case <-caller.Done():
-	case <-ctx.Done():
-	case <-time.After(patience):
-	}
-	_ = caller.Kill()
-	reply := caller.Wait()
-	if reply.Code < 0 {
-		tt.count("caller killed")
-		return
-	}
-	tt.count(fmt.Sprint("exit ", reply.Code))
-	// These answers say that whatever ran before the request has ended.
-	ended := verb == "stop" && reply.Code == 0 || strings.Contains(reply.Stdout, `"outcome":"exited"`)
-	for _, child := range before {
-		if alive, _ := child.Alive(); alive && ended {
-			tt.T.Errorf("%s %s answered %s while pid %d lives", verb, id, reply.Stdout, child.PID)
-		}
-	}
-	if reply.Code == 2 {
-		tt.T.Errorf("%s %s: %s", verb, id, reply.Stderr)
-	}
+	return tt.KillDaemon()
 }
 
-func (tt *torture) meddle(random *rand.Rand) {
-	id := pick(random, tt.ids())
-	children := append(tt.Children(id), proc.Identity{})
-	daemon, _ := tt.Daemon()
-	pause := func(process proc.Identity) {
-		_ = process.Signal(unix.SIGSTOP)
-		time.Sleep(time.Duration(random.IntN(60)) * time.Millisecond)
-		_ = process.Signal(unix.SIGCONT)
-	}
-	switch action := random.IntN(12); {
-	case action < 3 && len(children) > 1:
-		_ = children[0].Signal(unix.SIGKILL)
-		tt.count("child killed")
-	case action < 5 && len(children) > 1:
-		pause(children[0])
-		tt.count("child paused")
-	case action == 5:
-		pause(daemon)
-		tt.count("daemon paused")
-	case action == 6 || action == 7:
-		if os.Remove(host.Observe(tt.Dir).Socket(id)) == nil {
-			tt.count("socket deleted")
-		}
-	case action == 8:
-		if os.Remove(tt.Dir.Control()) == nil {
-			tt.count("control socket deleted")
-		}
-	case action > 9 && len(children) > 1 && tt.reusePIDs:
-		tt.reusePID(children[0])
-	}
+// beginDaemon sends a daemon's log where the Kit looks for panics.
+func (tt *torture) beginDaemon(command *exec.Cmd) *testkit.Pending {
+	log, err := os.OpenFile(tt.Dir.DaemonLog(), os.O_WRONLY|os.O_APPEND, 0)
+	check.NoError(tt.T, err)
+	defer log.Close()
+	command.Stdout, command.Stderr = log, log
+	return tt.Begin(command)
 }
 
-// reusePID replaces a child with a bystander of the same pid, while no daemon looks.
-func (tt *torture) reusePID(child proc.Identity) {
-	turn := flock.New(tt.Dir.Join("autostart.lock"))
-	check.NoError(tt.T, turn.Lock())
-	defer turn.Close()
-	tt.KillDaemon()
-	_ = child.Signal(unix.SIGKILL)
-	_ = child.Await(context.Background())
-	time.Sleep(20 * time.Millisecond) // until it is reaped, and a clock tick has passed
-	check.NoError(tt.T, os.WriteFile("/proc/sys/kernel/ns_last_pid", []byte(strconv.Itoa(child.PID-1)), 0))
-	bystander := tt.Begin(tt.Command("sleep", "100000"))
-	if tt.bystanders = append(tt.bystanders, bystander); bystander.Pid == child.PID {
-		tt.count("pid reused")
+func (tt *torture) answers() bool {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_, err := tt.client.Status(ctx, "any")
+	return err == nil
+}
+
+func (tt *torture) audit() {
+	tt.journal.auditSignals(tt.ids)
+	for _, detail := range tt.journal.auditExits(tt.success) {
+		tt.count("killed leader " + detail)
 	}
+	tt.auditBystanders()
 }
 
 // checkAftermath checks that no ID is stuck, and that nothing has leaked.
@@ -215,21 +201,15 @@ func (tt *torture) checkAftermath() {
 			tt.Expect(0, "stop", id)
 		}
 	}
-	for _, id := range tt.ids() {
+	for _, id := range tt.ids {
 		settle(id)
-		result := tt.Result(0, testkit.With("ensure "+id, tt.Child()...)...)
+		result := tt.Result(0, testkit.With("ensure "+id, tt.Child("-trace")...)...)
 		check.Same(t, "the pid that serves "+id, testkit.ServedBy(t, result.Socket), result.PID)
 		settle(id)
 	}
 	tt.Expect(0, "status", "--retained")
 
-	for _, bystander := range tt.bystanders {
-		select {
-		case <-bystander.Done():
-			t.Errorf("bystander %d was killed", bystander.Pid)
-		default:
-		}
-	}
+	tt.auditBystanders()
 	// A caller that was killed may have left a daemon on its way up.
 	testkit.Eventually(t, "no process of the test is left", func() bool {
 		tt.Run("shutdown")

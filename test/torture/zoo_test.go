@@ -1,0 +1,47 @@
+package torture_test
+
+import (
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/dev/testkit"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// spared reports whether nobody ever asks for the ID to be stopped. Such an ID has
+// all the time it needs to start, so no signal to it is right while its leader lives.
+func spared(id string) bool { return strings.HasPrefix(id, "spared-") }
+
+// zoo returns how to run each ID.
+func zoo(k *testkit.Kit) map[string]ipc.Spec {
+	const ms = ipc.Duration(time.Millisecond)
+	child := func(flags string) []string { return k.Child(strings.Fields("-trace " + flags)...) }
+	specs := map[string]ipc.Spec{
+		// These deadlines are short enough that timeouts and retained locks are common.
+		"slow":     {Command: child("-delay 60ms -linger 30ms"), ReadyTimeout: 80 * ms, KillGrace: 40 * ms},
+		"stubborn": {Command: child("-ignore-term"), ReadyTimeout: 80 * ms, KillGrace: 40 * ms, ForceKill: new(false)},
+		"wrapped":  {Command: k.Script("(setsid CHILD -trace -delay 10ms &) >/dev/null 2>&1 3>&-"), Restart: "on-failure"},
+		// These end while a neighbour is between its fork and its exec.
+		"instant-1": {Command: []string{"true"}, Ready: "none"},
+		"instant-2": {Command: []string{"true"}, Ready: "none"},
+		"instant-3": {Command: []string{"false"}},
+	}
+	for id, spec := range map[string]ipc.Spec{
+		"plain":      {Command: child("-linger 5ms")},
+		"unchecked":  {Command: child(""), Ready: "none"},
+		"prefork":    {Command: child("-workers 2"), Restart: "on-failure"},
+		"daemoniser": {Command: child("-forks 1")},
+		"reforker":   {Command: child("-forks 4 -fork-delay 15ms")},
+		"closer":     {Command: child("-close-all -forks 3 -socket="), Ready: "none"}, // not even a socket shows it
+	} {
+		spec.ReadyTimeout = ipc.Duration(time.Hour)
+		specs[id], specs["spared-"+id] = spec, spec
+	}
+	for id, spec := range specs {
+		if spec.Cwd = k.Scratch; spec.KillGrace == 0 {
+			spec.KillGrace = 200 * ms
+		}
+		specs[id] = spec
+	}
+	return specs
+}

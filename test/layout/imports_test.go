@@ -4,6 +4,7 @@ package layout_test
 import (
 	"go/build"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -88,4 +89,17 @@ func importsOf(t *testing.T, dir string) []string {
 		check.NoError(t, err)
 	}
 	return pkg.Imports
+}
+
+func TestTheArchitecturePageNamesEveryPackage(t *testing.T) {
+	page, err := os.ReadFile(root + "/docs/architecture.md")
+	check.NoError(t, err)
+	files, _ := filepath.Glob(root + "/internal/*/*/*.go")
+	for _, file := range files {
+		group, name := filepath.Split(filepath.Dir(strings.TrimPrefix(file, root+"/")))
+		_, rest, _ := strings.Cut(string(page), "| `"+filepath.Clean(group)+"` |")
+		if row, _, _ := strings.Cut(rest, "\n"); group != "internal/dev/" && !strings.Contains(row, "`"+name+"`") {
+			t.Fatalf("docs/architecture.md does not list %s under %s", name, group)
+		}
+	}
 }

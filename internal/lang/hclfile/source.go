@@ -48,13 +48,17 @@ func Read(path string) (sources []Source, dir string, err error) {
 	return sources, dir, err
 }
 
+// IsListed reports whether Read would take the file with its folder. Editors'
+// locks and backups start with one of a few signs, or end in something else.
+func IsListed(path string) bool {
+	return strings.EqualFold(filepath.Ext(path), ".hcl") && !strings.ContainsAny(filepath.Base(path)[:1], ".#~")
+}
+
 func list(dir string) ([]string, error) {
 	entries, err := os.ReadDir(dir)
 	var names []string
 	for _, entry := range entries {
-		// Editors' locks and backups start with one of these, or end in something else.
-		dropping := strings.ContainsAny(entry.Name()[:1], ".#~")
-		if !dropping && !entry.IsDir() && strings.EqualFold(filepath.Ext(entry.Name()), ".hcl") {
+		if !entry.IsDir() && IsListed(entry.Name()) {
 			names = append(names, filepath.Join(dir, entry.Name()))
 		}
 	}

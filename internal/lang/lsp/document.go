@@ -55,7 +55,7 @@ func newDocument(uri, content string) *document {
 	if d.place.dir = "/"; isFile {
 		d.place.dir = filepath.Dir(name)
 	}
-	if !isFile || !isListed(name) {
+	if !isFile || !hclfile.IsListed(name) {
 		d.place.only = uri
 	}
 	d.read(content)

@@ -6,9 +6,7 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
@@ -17,11 +15,6 @@ import (
 // place is where a document's fellows are: in its folder. One that holdfast
 // would not read with a folder stands alone, and only is then its URI.
 type place struct{ dir, only string }
-
-// isListed says whether hclfile.Read would take the file with its folder.
-func isListed(path string) bool {
-	return strings.EqualFold(filepath.Ext(path), ".hcl") && !strings.ContainsAny(filepath.Base(path)[:1], ".#~")
-}
 
 // unit is the files of one place and language, which are checked together.
 type unit struct {

@@ -1,0 +1,71 @@
+package lsp
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
+)
+
+const composed = `locals { zone = "eu" }
+
+formula "tenants" {
+  for_each = ["a", "b"]
+  task "up" { ensure = "app@${each.key}" }
+}
+
+formula "child" {
+  task "run" { flow = "./child" }
+}
+`
+
+func besideComposed(t *testing.T) *editor {
+	e := besideShared(t)
+	e.save("composed.hcl", composed)
+	check.NoError(t, os.Mkdir(filepath.Join(e.dir, "child"), 0o700))
+	e.save("child/flow.hcl", "formula \"f\" {\n  task \"t\" { command = [\"true\"] }\n}\noutput \"arn\" { value = 1 }\n")
+	return e
+}
+
+func TestCompletionInAComposedFlow(t *testing.T) {
+	e := besideComposed(t)
+	for text, want := range map[string]string{
+		inTask(`command = [local.‸`):                         "zone",
+		inTask("for_each = var.hosts\ncommand = [each.‸"):    "key value",
+		inTask(`command = [formula.tenants["a"].task.up.‸`):  "pid socket",
+		inTask(`depends_on = [formula.tenants["a"].task.‸]`): "up",
+		inTask(`command = [formula.child.task.run.result.‸`): "arn",
+		inTask(`when = wait.issued.status == ‸`):             "ISSUED PENDING",
+		`output "o" { value = formula.storage.task.‸ }`:      "db",
+		`compose "‸" {}`: "child storage tenants",
+		"compose \"storage\" {\nhealth_gate {\n cwd = task.‸\n}}": "db",
+	} {
+		if got := strings.Join(labels(ask[[]completion](e, "completion", "main.hcl", e.edit("main.hcl", text))), " "); got != want {
+			t.Errorf("got %s, want %s in\n%s", got, want, text)
+		}
+	}
+}
+
+func TestDefinitionInAComposedFlow(t *testing.T) {
+	e := besideComposed(t)
+	for text, want := range map[string]string{
+		inTask(`command = [local.zo‸ne]`):                          "zone",
+		inTask(`command = [formula.tenants["a"].task.u‸p.socket]`): `"up"`,
+		`compose "ten‸ants" {}`:                                    `"tenants"`,
+	} {
+		found := ask[[]location](e, "definition", "main.hcl", e.edit("main.hcl", text))
+		check.Same(t, "the number of definitions", len(found), 1)
+		check.Same(t, "the definition", slice(t, composed, found[0].Range), want)
+	}
+}
+
+func TestAMistakeInAChildFlowShowsInItsParent(t *testing.T) {
+	e := besideComposed(t)
+	e.edit("composed.hcl", composed)
+	check.Same(t, "the number of diagnostics", len(e.diagnostics("composed.hcl")), 0)
+	e.save("child/flow.hcl", `formula "f" { bogus = 1 }`)
+	e.edit("composed.hcl", composed)
+	check.Mentions(t, e.diagnostics("composed.hcl")[0].Message, "child/flow.hcl:1:15", "bogus")
+}

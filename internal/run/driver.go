@@ -13,6 +13,7 @@ import (
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/poll"
 	"github.com/holdfast/holdfast/internal/run/schedule"
+	"github.com/holdfast/holdfast/internal/run/task"
 )
 
 // driver takes one run from its start or a resume to its end or a suspension.
@@ -46,6 +47,7 @@ type driver struct {
 	reports chan report
 	poked   signal
 	reads   *semaphore.Weighted
+	pipes   *task.Pipes
 
 	mu sync.Mutex
 	// answered holds the callbacks that may have a result.
@@ -66,7 +68,7 @@ func (e *Engine) newDriver(run ledger.Run, traceID string, suspensions int) *dri
 		engine: e, run: run, traceID: traceID, suspensions: suspensions,
 		values: map[int]func() flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
 		stops: map[int]context.CancelFunc{}, reports: make(chan report), poked: newSignal(), notes: map[string]note{},
-		reads: semaphore.NewWeighted(maxReads),
+		reads: semaphore.NewWeighted(maxReads), pipes: &task.Pipes{Dir: e.outputDir(run.ID)},
 	}
 }
 
@@ -79,6 +81,7 @@ func (d *driver) drive() {
 	}
 	leave()
 	d.steps.Wait()
+	d.pipes.Close()
 	for _, callback := range d.awaited {
 		callback.stopTimer()
 	}

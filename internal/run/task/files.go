@@ -35,11 +35,6 @@ func (f Files) status() string { return string(f) + ".status" }
 
 func (f Files) stdin() string { return string(f) + ".stdin" }
 
-// pipes are those of stdout and stderr, and the cue.
-func (f Files) pipes() []string {
-	return []string{string(f) + ".out", string(f) + ".err", string(f) + ".cue"}
-}
-
 // interruption is how a run of format 1 marks a command that was told to stop.
 func (f Files) interruption() string { return string(f) + ".interrupted" }
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"time"
 
@@ -21,6 +20,7 @@ import (
 const relayLimit = 64 << 10
 
 type relay struct {
+	set     pipeSet
 	streams []*stream
 	done    chan struct{}
 }
@@ -32,34 +32,28 @@ type stream struct {
 	moved int64
 }
 
-// openRelay makes the pipes of a job. Stderr is the file that stream goes to.
-func openRelay(files Files, stderr string) (*relay, error) {
+// openRelay readies the pipes of a job. Stderr is the file that that stream goes to.
+func openRelay(job Job, stderr string) (*relay, error) {
+	set, err := job.Pipes.borrow()
+	if err != nil {
+		return nil, fmt.Errorf("cannot make a pipe for its output: %w", err)
+	}
 	var pipes []*os.File
-	for i, path := range files.pipes() {
+	for i, path := range set.paths() {
 		// To hold the cue for writing, with no reader yet, takes O_RDWR.
-		pipe, err := makePipe(path, []int{os.O_RDONLY, os.O_RDONLY, os.O_RDWR}[i])
+		pipe, err := os.OpenFile(path, []int{os.O_RDONLY, os.O_RDONLY, os.O_RDWR}[i]|unix.O_NONBLOCK, 0)
 		if err != nil {
 			for _, pipe := range pipes {
 				_ = pipe.Close()
 			}
-			return nil, fmt.Errorf("cannot make a pipe for its output: %w", err)
+			set.remove()
+			return nil, err
 		}
 		pipes = append(pipes, pipe)
 	}
-	r := &relay{streams: []*stream{{pipe: pipes[0], path: files.Stdout()}, {pipe: pipes[1], path: stderr}}, done: make(chan struct{})}
+	r := &relay{set: set, streams: []*stream{{pipe: pipes[0], path: job.Files.Stdout()}, {pipe: pipes[1], path: stderr}}, done: make(chan struct{})}
 	go r.run(pipes[2])
 	return r, nil
-}
-
-func makePipe(path string, mode int) (*os.File, error) {
-	err := unix.Mkfifo(path, 0o600)
-	if errors.Is(err, fs.ErrExist) && os.Remove(path) == nil {
-		err = unix.Mkfifo(path, 0o600)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return os.OpenFile(path, mode|unix.O_NONBLOCK, 0)
 }
 
 func (r *relay) run(cue *os.File) {

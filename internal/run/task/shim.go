@@ -14,9 +14,9 @@ import (
 )
 
 // shim is the parent of every command. It needs no daemon, so the outcome is
-// kept whenever the command ends. $1 is the Files prefix, $2 the command's umask
-// and the rest the command, which is only ever expanded as "$@". It is a script
-// because a shell starts several times faster than our own binary.
+// kept whenever the command ends. $1 is the Files prefix, $2 the command's umask,
+// $3 its pipeSet and the rest the command, which is only ever expanded as "$@".
+// It is a script because a shell starts several times faster than our own binary.
 //
 //   - It outlives the stop signal, to record what that did to the command.
 //   - Creating the status file under noclobber marks the start, once only.
@@ -31,19 +31,19 @@ const shim = `set -C +eux
 exec 4>&2 2>"$1.status"
 set +C
 command set +o posix 2>&-
-exec 5<>"$1.out" 6<>"$1.err" 7<>"$1.cue"
+exec 5<>"$3.out" 6<>"$3.err" 7<>"$3.cue"
 (
 trap '' HUP INT TERM
-exec 8<"$1.out" 9<"$1.err" <"$1.cue" 5>&- 6>&- 7>&- 2>&4
+exec 8<"$3.out" 9<"$3.err" <"$3.cue" 5>&- 6>&- 7>&- 2>&4
 read -r cue && exit
 PATH=/usr/bin:/bin:$PATH
 { cat >&2 || cat >/dev/null; } <&9 &
 cat <&8 >>"$1.stdout" || { cat <&8 >/dev/null; exit 1; }
 wait
 ) &
-exec 5>"$1.out" 6>"$1.err" 7>&-
+exec 5>"$3.out" 6>"$3.err" 7>&-
 trap : HUP INT TERM
-(exec >&5 2>&6 4>&- 5>&- 6>&-; [ ! -e "$1.stdin" ] || exec <"$1.stdin"; umask "$2"; shift 2; exec "$@")
+(exec >&5 2>&6 4>&- 5>&- 6>&-; [ ! -e "$1.stdin" ] || exec <"$1.stdin"; umask "$2"; shift 3; exec "$@")
 set -- $?
 trap '' HUP INT TERM
 exec 5>&- 6>&-
@@ -55,8 +55,8 @@ exit $1`
 const lost = "lost"
 
 // shimmed returns the command line that runs job under the shim.
-func shimmed(job Job) []string {
-	command := []string{"/bin/sh", "-c", shim, "holdfast", string(job.Files), cmp.Or(job.Umask, "022")}
+func shimmed(job Job, pipes pipeSet) []string {
+	command := []string{"/bin/sh", "-c", shim, "holdfast", string(job.Files), cmp.Or(job.Umask, "022"), string(pipes)}
 	// A shell may drop the variables that it has no name for; env(1) puts them back.
 	var odd []string
 	for _, name := range slices.Sorted(maps.Keys(job.Env)) {

@@ -6,8 +6,6 @@ import (
 	"path/filepath"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 )
@@ -27,11 +25,10 @@ func TestShim(t *testing.T) {
 		} {
 			dir := t.TempDir()
 			job := Job{Files: Files(filepath.Join(dir, "a b")), Launch: flow.Launch{Command: []string{"sh", "-c", "echo once >>ran; echo one; echo two >/dev/stdout; " + script}}}
-			for _, pipe := range job.Files.pipes() {
-				check.NoError(t, unix.Mkfifo(pipe, 0o600)) // with no daemon at the other end
-			}
+			pipes, err := (&Pipes{Dir: dir}).borrow() // with no daemon at the other end
+			check.NoError(t, err)
 			for range 2 {
-				command := exec.Command(shell[0], append(shell[1:], shimmed(job)[1:]...)...)
+				command := exec.Command(shell[0], append(shell[1:], shimmed(job, pipes)[1:]...)...)
 				command.Dir = dir
 				_, _ = command.CombinedOutput() // which waits for the cats; the files are what counts
 			}

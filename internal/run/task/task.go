@@ -44,6 +44,7 @@ type Job struct {
 	// that they cannot overlap.
 	ID    string
 	Files Files
+	Pipes *Pipes
 	flow.Launch
 	// Environ and Umask are as in ipc.Spec.
 	Environ []byte
@@ -65,7 +66,9 @@ type Watch struct {
 func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
 	relay, obstacle := r.spawn(ctx, job, "TERM")
 	ending, err := r.attend(ctx, job, watch, relay)
-	ending.Obstacle = obstacle
+	if ending.Obstacle = obstacle; err == nil && relay != nil {
+		job.Pipes.giveBack(relay.set, ending)
+	}
 	return ending, err
 }
 
@@ -78,7 +81,7 @@ func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay
 	if err != nil {
 		return nil, err.Error()
 	}
-	relay, err := openRelay(job.Files, r.Dir.Output(job.ID))
+	relay, err := openRelay(job, r.Dir.Output(job.ID))
 	if err != nil {
 		return nil, err.Error()
 	}
@@ -88,7 +91,7 @@ func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay
 		ID:        job.ID,
 		Ephemeral: true,
 		Spec: ipc.Spec{
-			Command: shimmed(job), Verbatim: true, Ready: "none", StopSignal: stopSignal,
+			Command: shimmed(job, relay.set), Verbatim: true, Ready: "none", StopSignal: stopSignal,
 			Cwd: job.Cwd, Env: job.Env, Environ: job.Environ, Umask: "077",
 		},
 	})
@@ -158,12 +161,15 @@ func (r Runner) insist(ctx context.Context, job Job, try func() error) {
 
 // Read runs a command that only reads, such as a probe. Unlike a task it may
 // run again under the same Files, and it is killed when ctx ends.
-func (r Runner) Read(ctx context.Context, job Job) (Ending, error) {
+func (r Runner) Read(ctx context.Context, job Job) (ending Ending, err error) {
 	if err := removeAll(job.Files.status(), job.Files.Stdout(), job.Files.Stderr()); err != nil {
 		return Ending{}, err
 	}
 	defer r.bound(job).Close()
 	relay, obstacle := r.spawn(ctx, job, "KILL")
+	if relay != nil {
+		defer func() { job.Pipes.giveBack(relay.set, ending) }()
+	}
 	last, err := r.Supervisor.Await(ctx, job.ID, func(entry ipc.Entry) bool {
 		return gone(entry) || entry.State == ipc.StateRetained
 	})
@@ -174,7 +180,7 @@ func (r Runner) Read(ctx context.Context, job Job) (Ending, error) {
 	if !gone(last) {
 		return Ending{}, fmt.Errorf("the lock of %s is retained: see `holdfast status --retained`", job.ID)
 	}
-	ending, err := r.collect(job, last)
+	ending, err = r.collect(job, last)
 	ending.Obstacle = obstacle
 	return ending, err
 }
@@ -219,7 +225,7 @@ func (r Runner) collect(job Job, last ipc.Entry) (Ending, error) {
 
 // forget takes the job's stderr from the supervisor and has it drop the ID.
 func (r Runner) forget(job Job) {
-	_ = removeAll(append(job.Files.pipes(), job.Files.stdin())...) // a purge takes what is left
+	_ = removeAll(job.Files.stdin()) // a purge takes what is left
 	if log := r.Dir.Output(job.ID); output.Size(log) > 0 {
 		if err := os.Rename(log, job.Files.Stderr()); err != nil {
 			r.Log.Warn().Err(err).Str("id", job.ID).Msg("cannot keep a task's stderr")

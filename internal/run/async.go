@@ -132,6 +132,9 @@ func (d *driver) conclude(callback awaited, unanswered schedule.Outcome) error {
 		outcome = failed(ledger.Fail(ledger.CallbackFailed, "the callback reported a failure"))
 	case result.Status == ledger.ResultExpired && unanswered.State != ledger.Pending:
 		outcome = failed(ledger.Fail(ledger.Expired, "no callback came within %s", duration.Format(d.graph.Steps[callback.step].Expires)))
+	case unanswered.State == ledger.Cancelled && !d.scheduler.Doomed(callback.step):
+		// The callback was withdrawn, and a crash came before the reason was recorded.
+		outcome = failed(ledger.Fail(ledger.DispatchFailed, "the worker did not accept it"))
 	}
 	if outcome.State == ledger.Failed && unanswered.Output != nil {
 		// A handler may want what was printed and answered, and an operator the job's ID.

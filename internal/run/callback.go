@@ -1,7 +1,6 @@
 package run
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/json"
@@ -109,18 +108,22 @@ func authorize(run ledger.Run, id, token string) (ledger.Callback, error) {
 	return callback, nil
 }
 
+// nestsTooDeep takes valid JSON. It is called for each result that is shown,
+// where a decoder would be a hundred times slower.
 func nestsTooDeep(value json.RawMessage) bool {
-	decoder := json.NewDecoder(bytes.NewReader(value))
-	decoder.UseNumber()
-	for depth := 0; depth <= maxDepth; {
-		switch token, err := decoder.Token(); {
-		case err != nil:
-			return false
-		case token == json.Delim('['), token == json.Delim('{'):
+	depth, quoted := 0, false
+	for i := 0; i < len(value) && depth <= maxDepth; i++ {
+		switch c := value[i]; {
+		case c == '\\':
+			i++
+		case c == '"':
+			quoted = !quoted
+		case quoted:
+		case c == '[', c == '{':
 			depth++
-		case token == json.Delim(']'), token == json.Delim('}'):
+		case c == ']', c == '}':
 			depth--
 		}
 	}
-	return true
+	return depth > maxDepth
 }

@@ -102,7 +102,8 @@ func (d *driver) followChild(ctx context.Context, step *flow.Step, ticket ledger
 		case <-changed:
 		case <-d.life.Done():
 		case <-stop:
-			stop, _ = nil, d.cancelChild(ticket) // it fails only if the driver is leaving
+			stop = nil
+			_ = d.cancelChild(ticket) // it fails only if the driver is leaving
 		}
 	}
 	return schedule.Outcome{State: ledger.Waiting, Output: &ledger.Output{}}

@@ -35,17 +35,24 @@ type order struct {
 	Input       json.RawMessage `json:"input"`
 }
 
-// dispatch POSTs a task whose callback is on record. Only what is known not to
-// have been accepted fails, since only that is safe to send again.
+// dispatch POSTs a task. Only what is known not to have been
+// accepted fails, since only that is safe to send again.
 func (d *driver) dispatch(ctx context.Context, next *start) schedule.Outcome {
 	step := &d.graph.Steps[next.step]
-	expiring, cancel := limit(ctx, step, 0, next.ticket)
-	defer cancel()
+	expiring, release := limit(ctx, step, 0, next.ticket)
+	defer release()
 	limited, cancel := context.WithTimeout(expiring, cmp.Or(step.Timeout, dispatchTimeout))
 	defer cancel()
 
 	var connected atomic.Bool
-	traced := httptrace.WithClientTrace(limited, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { connected.Store(true) }})
+	// The callback is recorded at the last moment, since from then on a crash hides what happened.
+	traced := httptrace.WithClientTrace(limited, &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) {
+		if d.issue(next) == nil {
+			connected.Store(true)
+		} else {
+			_ = got.Conn.Close()
+		}
+	}})
 	status, reply, err := d.post(traced, next)
 	switch {
 	case status/100 == 2:

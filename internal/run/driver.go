@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -36,7 +37,7 @@ type driver struct {
 	scheduler *schedule.Scheduler
 	// informed says that the scheduler has had news since its last turn.
 	informed, cancelled bool
-	values              map[int]func() flow.Value
+	sources             map[int]*source
 	probes              map[*flow.Probe]*poll.Shared
 	awaited             map[string]awaited
 
@@ -48,6 +49,9 @@ type driver struct {
 	poked   signal
 	reads   *semaphore.Weighted
 	pipes   *task.Pipes
+
+	// kept is the size of the values that sources hold.
+	kept atomic.Int64
 
 	mu sync.Mutex
 	// answered holds the callbacks that may have a result.
@@ -66,7 +70,7 @@ type report struct {
 func (e *Engine) newDriver(run ledger.Run, traceID string, suspensions int) *driver {
 	return &driver{
 		engine: e, run: run, traceID: traceID, suspensions: suspensions,
-		values: map[int]func() flow.Value{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
+		sources: map[int]*source{}, probes: map[*flow.Probe]*poll.Shared{}, awaited: map[string]awaited{},
 		stops: map[int]context.CancelFunc{}, reports: make(chan report), poked: newSignal(), notes: map[string]note{},
 		reads: semaphore.NewWeighted(maxReads), pipes: &task.Pipes{Dir: e.outputDir(run.ID)},
 	}
@@ -238,7 +242,8 @@ func (d *driver) receive(news report) error {
 	case step.Child != "":
 		return d.childReported(news.step, news.Outcome)
 	case step.Kind == flow.KindWait && news.State == ledger.Succeeded:
-		d.values[news.step] = func() flow.Value { return news.value }
+		d.sources[news.step] = &source{step: step}
+		d.sources[news.step].value.Store(&news.value)
 	}
 	d.inform(news.step, news.Outcome)
 	return nil

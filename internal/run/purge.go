@@ -42,7 +42,7 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 			err = refuse(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)
 		}
 		if err == nil {
-			err = e.checkParentEnded(run)
+			err = e.checkParent(run, named)
 		}
 		if err != nil && named {
 			return purged, err
@@ -73,13 +73,14 @@ func (e *Engine) parentOf(run ledger.Run) (string, error) {
 	return header.Parent, nil
 }
 
-func (e *Engine) checkParentEnded(run ledger.Run) error {
+// checkParent refuses a child whose parent is kept, unless it is named and that has ended.
+func (e *Engine) checkParent(run ledger.Run, named bool) error {
 	parent, err := e.parentOf(run)
 	if parent == "" {
 		return err
 	}
 	over, err := e.ledger.Run(parent).Over()
-	if err == nil && !over {
+	if err == nil && (!over || !named) {
 		return refuse(ipc.KindConflict, "cannot purge run %s: its parent, run %s, has not ended", run.ID, parent)
 	}
 	return err

@@ -84,7 +84,7 @@ func (d *driver) begin(next *start) {
 
 func (d *driver) perform(ctx context.Context, next *start) schedule.Outcome {
 	step := &d.graph.Steps[next.step]
-	if step.Async {
+	if step.Async && !step.Dispatches {
 		if err := d.issue(next); err != nil {
 			return failed(ledger.Fail(ledger.StartFailed, "cannot record the callback: %v", err))
 		}

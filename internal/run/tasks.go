@@ -41,6 +41,10 @@ func limit(ctx context.Context, step *flow.Step, ran time.Duration, ticket *ledg
 func (d *driver) runCommand(ctx context.Context, next *start) schedule.Outcome {
 	step := &d.graph.Steps[next.step]
 	job := d.job(step.Name, next.attempt, next.launch)
+	if err := job.Files.WriteStdin(job.Stdin); err != nil {
+		return failed(ledger.Fail(ledger.StartFailed, "cannot store the command's stdin: %v", err))
+	}
+	job.Stdin, next.launch.Stdin = "", "" // it may be large, and the command long
 	if next.ticket != nil {
 		job.Env[envCallbackID], job.Env[EnvCallbackToken] = next.ticket.ID, next.token
 		if address := d.callbackURL(next.ticket); address != "" {

@@ -7,7 +7,7 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"sync"
+	"sync/atomic"
 
 	"github.com/holdfast/holdfast/internal/base/text"
 	"github.com/holdfast/holdfast/internal/lang/eval"
@@ -17,19 +17,41 @@ import (
 	"github.com/holdfast/holdfast/internal/run/task"
 )
 
-// inputs returns the values that a step uses. The goroutine of the first step
-// to ask for one makes it, since parsing a result takes a while.
-func (d *driver) inputs(step *flow.Step) func(int) flow.Value {
-	sources := make(map[int]func() flow.Value, len(step.Reads))
+// source is a step that has ended, for those that use its value.
+type source struct {
+	step *flow.Step
+	past ledger.Progress
+	// value is set for a wait, and for a task while the run has room to keep it.
+	value atomic.Pointer[flow.Value]
+}
+
+// inputs returns the sources of the values that a step uses.
+func (d *driver) inputs(step *flow.Step) map[int]*source {
+	sources := make(map[int]*source, len(step.Reads))
 	for _, i := range step.Reads {
-		source := &d.graph.Steps[i]
-		if d.values[i] == nil {
-			past := d.history.Step(source.Name)
-			d.values[i] = sync.OnceValue(func() flow.Value { return valueOf(source, past) })
+		if d.sources[i] == nil {
+			d.sources[i] = &source{step: &d.graph.Steps[i], past: d.history.Step(d.graph.Steps[i].Name)}
 		}
-		sources[i] = d.values[i]
+		sources[i] = d.sources[i]
 	}
-	return func(i int) flow.Value { return sources[i]() }
+	return sources
+}
+
+// valueFrom parses a result in the goroutine that wants it. Parsed JSON can
+// take a hundred times its size, so that takes a turn and only so much is kept.
+func (d *driver) valueFrom(from *source, budget *eval.Budget) flow.Value {
+	const small = 16 << 10
+	if output := from.past.Output; from.value.Load() == nil && output != nil && len(output.Stdout)+len(output.Result) > small && !budget.TakeTurn() {
+		return flow.Value{}
+	}
+	if kept := from.value.Load(); kept != nil {
+		return *kept
+	}
+	value := valueOf(from.step, from.past)
+	if size := int64(value.Size()); d.kept.Load()+size <= eval.MaxSize && from.value.CompareAndSwap(nil, &value) {
+		d.kept.Add(size)
+	}
+	return value
 }
 
 // valueOf returns the value of a step that has ended, as the journal has it.
@@ -58,8 +80,10 @@ func exitCode(past ledger.Progress) *int {
 }
 
 // evaluate returns a step's launch, or else the outcome of its attempt.
-func (d *driver) evaluate(ctx context.Context, step *flow.Step, inputs func(int) flow.Value) (flow.Launch, *schedule.Outcome) {
-	launch, err := eval.Run(ctx, d.engine.turns, func(budget *eval.Budget) (flow.Launch, error) { return step.Launch(budget, inputs) })
+func (d *driver) evaluate(ctx context.Context, step *flow.Step, inputs map[int]*source) (flow.Launch, *schedule.Outcome) {
+	launch, err := eval.Run(ctx, d.engine.turns, func(budget *eval.Budget) (flow.Launch, error) {
+		return step.Launch(budget, func(i int) flow.Value { return d.valueFrom(inputs[i], budget) })
+	})
 	switch {
 	case ctx.Err() != nil:
 		return launch, &schedule.Outcome{State: ledger.Cancelled}

@@ -100,6 +100,7 @@ func summarize(run ledger.Run, standing ledger.Standing) Summary {
 
 // viewer reads a run for a user, and can keep up with it.
 type viewer struct {
+	ledger   ledger.Ledger
 	run      ledger.Run
 	standing ledger.Standing
 	outline  []ledger.Label
@@ -124,7 +125,7 @@ func (e *Engine) view(id string) (*viewer, error) {
 		}
 		snapshot.Outline, history = nil, &ledger.History{} // the summary tells of the damage
 	}
-	v := &viewer{run, standing, snapshot.Outline, history, e.notesOn(id), mask.New(snapshot.Secrets), map[string][]Note{}}
+	v := &viewer{e.ledger, run, standing, snapshot.Outline, history, e.notesOn(id), mask.New(snapshot.Secrets), map[string][]Note{}}
 	_, err = v.readNotes()
 	return v, err
 }
@@ -193,6 +194,12 @@ func (v *viewer) step(label ledger.Label, progress ledger.Progress) Step {
 	step := Step{
 		Name: progress.Step, Kind: label.Kind, State: progress.State, Attempts: progress.Attempt,
 		Started: progress.Started.Time, Ended: progress.Ended, Detail: progress.Reason, Child: progress.Child,
+	}
+	if step.Child != "" && step.State == ledger.Running {
+		// Its ID is on record a moment before it can be shown.
+		if made, _ := v.ledger.Run(step.Child).Header().Exists(); !made {
+			step.Child = ""
+		}
 	}
 	if live := v.notes[step.Name]; step.State == ledger.Running {
 		step.Detail, step.Retained = v.mask.Text(live.text), live.retained

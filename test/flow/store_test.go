@@ -13,15 +13,29 @@ import (
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 
-func TestRunsOfTheFirstReleaseOpenResumeAndRetry(t *testing.T) {
+// withRuns returns a Kit that has the runs of a fixture, however old they are.
+func withRuns(t *testing.T, fixture string) *testkit.Kit {
 	k := testkit.Parallel(t)
-	archive, err := txtar.ParseFile("testdata/released.txtar")
+	archive, err := txtar.ParseFile("testdata/" + fixture)
 	check.NoError(t, err)
 	check.NoError(t, os.Mkdir(string(k.Dir), 0o700))
 	for _, file := range archive.Files {
 		k.Write("state/flows/"+file.Name, string(file.Data))
 	}
 	k.Write("config/flows.hcl", `flows { retention = "36500d" }`)
+	return k
+}
+
+func TestRunsOfVersion2Resume(t *testing.T) {
+	k := withRuns(t, "version2.txtar")
+	parent := showRun(k, listRuns(k, "--label", "a=b")[0].Run)
+	asked := strings.Fields(k.Expect(0, "flow", "logs", stepIn(t, parent, "f::child[asked]").Child, "ask").Stdout)
+	complete(k, order{CallbackID: asked[0], token: asked[1]}, `"yes"`)
+	check.Same(t, "the output", string(runFlow(k, 0, "watch", parent.Run).Outputs["answer"]), `"yes ***"`)
+}
+
+func TestRunsOfTheFirstReleaseOpenResumeAndRetry(t *testing.T) {
+	k := withRuns(t, "released.txtar")
 	byKey := map[string]string{}
 	for _, summary := range listRuns(k) {
 		byKey[summary.Key] = summary.Run

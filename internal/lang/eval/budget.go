@@ -34,7 +34,7 @@ var ErrTooLarge = errors.New("the evaluation is past its budget")
 type Budget struct {
 	spent, granted int
 	err            error
-	// Run sets these. grown is called once, when lightSize is passed.
+	// Run sets these. grown waits for a turn.
 	ctx   context.Context
 	grown func()
 }
@@ -57,11 +57,23 @@ func (b *Budget) Spend(size int) bool {
 		b.err = fmt.Errorf("%w of %d MiB of values", ErrTooLarge, MaxSize>>20)
 		return false
 	}
-	if b.spent += size; b.spent > lightSize && b.grown != nil {
+	if b.spent += size; b.spent > lightSize {
+		return b.TakeTurn()
+	}
+	return b.holds()
+}
+
+// TakeTurn waits until the evaluation may be large, and reports whether the budget still holds.
+func (b *Budget) TakeTurn() bool {
+	if b.grown != nil {
 		b.grown()
 		b.grown = nil
 	}
-	if b.ctx != nil && b.ctx.Err() != nil {
+	return b.holds()
+}
+
+func (b *Budget) holds() bool {
+	if b.err == nil && b.ctx != nil && b.ctx.Err() != nil {
 		b.err = context.Cause(b.ctx)
 	}
 	return b.err == nil

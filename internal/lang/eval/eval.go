@@ -78,7 +78,8 @@ func (b *Budget) evaluate(expr hclsyntax.Expression, ctx *hcl.EvalContext) (cty.
 func (b *Budget) meter(expr hclsyntax.Expression) hclsyntax.Expression {
 	switch expr := expr.(type) {
 	case *hclsyntax.TemplateExpr:
-		return &hclsyntax.TemplateExpr{Parts: each(expr.Parts, b.whole), SrcRange: expr.SrcRange}
+		parts := each(expr.Parts, func(part hclsyntax.Expression) hclsyntax.Expression { return asText{b.whole(part)} })
+		return &hclsyntax.TemplateExpr{Parts: parts, SrcRange: expr.SrcRange}
 	case *hclsyntax.TemplateJoinExpr:
 		return &hclsyntax.TemplateJoinExpr{Tuple: b.whole(expr.Tuple)}
 	case *hclsyntax.TupleConsExpr:
@@ -128,6 +129,17 @@ func (b *Budget) index(node hclsyntax.IndexExpr, ctx *hcl.EvalContext) (cty.Valu
 	}
 	node.Collection, node.Key = collection, key
 	return node.Value(ctx)
+}
+
+// asText writes a number out before HCL does, far more slowly.
+type asText struct{ hclsyntax.Expression }
+
+func (t asText) Value(ctx *hcl.EvalContext) (cty.Value, hcl.Diagnostics) {
+	value, diagnostics := t.Expression.Value(ctx)
+	if value.Type() == cty.Number && isPresent(value) {
+		value = adapt(value, cty.String)
+	}
+	return value, diagnostics
 }
 
 // settled is a node that has been evaluated, in its place for HCL's messages.

@@ -58,7 +58,7 @@ func TestItAgreesWithHCL(t *testing.T) {
 	sources := []string{
 		`{ a = 1, "b" = 2, (list[0]) = 3, "x${1}" = 4, null = 5 }`, `{ a.b = 1 }`, `"%{for h in list}${h},%{endfor}"`, `"%{if true}a%{else}b%{endif}"`,
 		`[{ a = [1] }, { a = [2] }][*].a[0]`, `{ for i, h in list : "k" => i... if h != "" }`, `[for h in list : h.x]`, `list["1"]`, `list[9]`,
-		`-(1 + 2) * 3`, `!true || false`, `join("-", [1, true], list)`, `join("-", [[1]])`, `join("-", [null])`, `join("-", [unknown])`, `concat([list, [1]]...)`,
+		`-(1 + 2) * 3`, `"${7} ${-0.5} ${1e30}"`, `!true || false`, `join("-", [1, true], list)`, `join("-", [[1]])`, `join("-", [null])`, `join("-", [unknown])`, `concat([list, [1]]...)`,
 		`max(1...)`, `nothing(1)`, `upper()`, `lookup(object, "x", 7)`, `lookup({ a = 1 }, "a", 7)`, `unknown ? list : []`, `null ? [] : []`,
 	}
 	sides := []string{`[]`, `[1]`, `["a", "b"]`, `[1, "b"]`, `[[1], []]`, `[{ a = 1 }, { a = "x" }]`, `{}`, `{ a = 1 }`, `{ a = "x" }`, `{ b = "x" }`, `null`, `1`, `list.x`}
@@ -79,18 +79,19 @@ func TestItAgreesWithHCL(t *testing.T) {
 
 func TestFunctions(t *testing.T) {
 	for source, want := range map[string]string{
-		`split(",", "a,b") == ["a", "b"]`:                      `true`,
-		`[length(object), length("é"), length([])]`:            `[2,1,0]`,
-		`distinct([1, "1", 1, [2], [2]])`:                      `[1,"1",[2]]`,
-		`[range(3), range(3, 1), range(0, 1, 0.5), range(0)]`:  `[[0,1,2],[3,2],[0,0.5],[]]`,
-		`range(0, 1, 0)`:                                       `error`,
-		`[coalesce(null, "", 1), try(list.x, 7), can(list.x)]`: `["",7,false]`,
-		`try(unknown.x, 7)`:                                    `unknown`,
-		`setunion(["b", "a"], ["a"])`:                          `["a","b"]`,
-		`chunklist([1, 2, 3], 2)`:                              `[[1,2],[3]]`,
-		`formatlist("%s:%03d%%", ["a", "b"], 7)`:               `["a:007%","b:007%"]`,
-		`regexreplace("a1b22", "([0-9]+)", "<$1>")`:            `"a<1>b<22>"`,
-		`jsondecode("{\"id\": 12345678901234567890}").id`:      `12345678901234567890`,
+		`split(",", "a,b") == ["a", "b"]`:                                           `true`,
+		`[length(object), length("é"), length([])]`:                                 `[2,1,0]`,
+		`distinct([1, "1", 1, [2], [2]])`:                                           `[1,"1",[2]]`,
+		`[range(3), range(3, 1), range(0, 1, 0.5), range(0)]`:                       `[[0,1,2],[3,2],[0,0.5],[]]`,
+		`range(0, 1, 0)`:                                                            `error`,
+		`[coalesce(null, "", 1), try(list.x, 7), can(list.x)]`:                      `["",7,false]`,
+		`try(unknown.x, 7)`:                                                         `unknown`,
+		`setunion(["b", "a"], ["a"])`:                                               `["a","b"]`,
+		`[setintersection([10, 9, 9, 1], [9, 10]), setsubtract([2, 1, 3], [3, 4])]`: `[[9,10],[1,2]]`,
+		`chunklist([1, 2, 3], 2)`:                                                   `[[1,2],[3]]`,
+		`formatlist("%s:%03d%%", ["a", "b"], 7)`:                                    `["a:007%","b:007%"]`,
+		`regexreplace("a1b22", "([0-9]+)", "<$1>")`:                                 `"a<1>b<22>"`,
+		`jsondecode("{\"id\": 12345678901234567890}").id`:                           `12345678901234567890`,
 	} {
 		value, diagnostics := Value(parse(t, source), hosts(2), new(Budget))
 		check.Same(t, source, asJSON(t, value, diagnostics), want)

@@ -39,11 +39,13 @@ func Functions() map[string]function.Function {
 		"contains": stdlib.ContainsFunc, "element": stdlib.ElementFunc, "flatten": stdlib.FlattenFunc, "keys": stdlib.KeysFunc,
 		"lookup": stdlib.LookupFunc, "merge": stdlib.MergeFunc, "reverse": stdlib.ReverseListFunc, "slice": stdlib.SliceFunc,
 		"sort": stdlib.SortFunc, "values": stdlib.ValuesFunc, "zipmap": stdlib.ZipmapFunc,
-		"setintersection": stdlib.SetIntersectionFunc, "setsubtract": stdlib.SetSubtractFunc, "setunion": stdlib.SetUnionFunc,
-		"coalesce": define("Gives the first value that is not null.", cty.DynamicPseudoType, &anything, coalesce),
-		"distinct": define("Gives the list without its repeats.", cty.DynamicPseudoType, nil, distinct, list),
-		"length":   define("Counts the items of a list or an object, or the characters of a string.", cty.Number, nil, length, list),
-		"range":    define("Counts up to a limit: range(limit), range(start, limit) or range(start, limit, step).", cty.DynamicPseudoType, &number, count, number),
+		"setintersection": define("Gives the items that every list has, sorted.", cty.DynamicPseudoType, &list, intersection, list),
+		"setsubtract":     define("Gives the items of the first list that the second lacks, sorted.", cty.DynamicPseudoType, nil, difference, list, list),
+		"setunion":        define("Gives the items that any list has, sorted.", cty.DynamicPseudoType, &list, union, list),
+		"coalesce":        define("Gives the first value that is not null.", cty.DynamicPseudoType, &anything, coalesce),
+		"distinct":        define("Gives the list without its repeats.", cty.DynamicPseudoType, nil, distinct, list),
+		"length":          define("Counts the items of a list or an object, or the characters of a string.", cty.Number, nil, length, list),
+		"range":           define("Counts up to a limit: range(limit), range(start, limit) or range(start, limit, step).", cty.DynamicPseudoType, &number, count, number),
 
 		"abs": stdlib.AbsoluteFunc, "ceil": stdlib.CeilFunc, "floor": stdlib.FloorFunc, "max": stdlib.MaxFunc, "min": stdlib.MinFunc,
 		"parseint": stdlib.ParseIntFunc,
@@ -72,27 +74,6 @@ func coalesce(args []cty.Value) (cty.Value, error) {
 		return args[i], nil
 	}
 	return cty.NilVal, errors.New("every value is null")
-}
-
-func distinct(args []cty.Value) (cty.Value, error) {
-	switch list := args[0]; {
-	case !isList(list.Type()):
-		return cty.NilVal, function.NewArgErrorf(0, "a list is required")
-	case !list.IsWhollyKnown():
-		return cty.DynamicVal, nil
-	}
-	var kept []cty.Value
-	seen := map[string]bool{}
-	for _, item := range args[0].Elements() {
-		key, err := ToJSON(item)
-		if err != nil {
-			return cty.NilVal, err
-		}
-		if !seen[string(key)] {
-			seen[string(key)], kept = true, append(kept, item)
-		}
-	}
-	return cty.TupleVal(kept), nil
 }
 
 func length(args []cty.Value) (cty.Value, error) {

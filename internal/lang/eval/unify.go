@@ -166,6 +166,9 @@ func rebuild(collection cty.Value, change func(i int, name string, item cty.Valu
 
 // adapt converts value to a parameter's type. What does not fit is left for HCL to report.
 func adapt(value cty.Value, want cty.Type) cty.Value {
+	if want == cty.String && value.Type() == cty.Number && isPresent(value) && !value.AsBigFloat().IsInf() {
+		return cty.StringVal(Digits(value))
+	}
 	if want.IsPrimitiveType() {
 		if converted, err := convert.Convert(value, want); err == nil {
 			return converted

@@ -17,8 +17,7 @@ import (
 // The zero Value is nothing.
 type Value struct {
 	attributes map[string]cty.Value
-	// size is what it costs to read.
-	size int
+	size       int
 	// garbled says why a command's stdout is no text, and notJSON why it has no result.
 	garbled        string
 	notJSON        error
@@ -28,6 +27,9 @@ type Value struct {
 func valueOf(attributes map[string]cty.Value) Value {
 	return Value{attributes: attributes, size: eval.Size(cty.ObjectVal(attributes))}
 }
+
+// Size is what the value costs an evaluation that uses it.
+func (v Value) Size() int { return v.size }
 
 func (v Value) object() cty.Value { return cty.ObjectVal(v.attributes) }
 

@@ -204,7 +204,7 @@ func (s *Scheduler) runState() ledger.RunState {
 		return ledger.RunWaiting
 	case s.cancelled && s.count[ledger.Cancelled]+s.count[ledger.Failed] > 0:
 		return ledger.RunCancelled
-	case s.count[ledger.Failed] > 0:
+	case s.count[ledger.Failed]+s.count[ledger.Cancelled] > 0:
 		return ledger.RunFailed
 	}
 	return ledger.RunCompleted

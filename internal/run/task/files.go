@@ -35,6 +35,14 @@ func (f Files) status() string { return string(f) + ".status" }
 
 func (f Files) stdin() string { return string(f) + ".stdin" }
 
+// WriteStdin gives the command its input, which is kept until it has ended.
+func (f Files) WriteStdin(input string) error {
+	if input == "" {
+		return nil
+	}
+	return os.WriteFile(f.stdin(), []byte(input), 0o600)
+}
+
 // interruption is how a run of format 1 marks a command that was told to stop.
 func (f Files) interruption() string { return string(f) + ".interrupted" }
 

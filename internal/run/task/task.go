@@ -74,11 +74,7 @@ func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
 
 // spawn returns what, if anything, kept the job from starting. The relay must be closed.
 func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay, obstacle string) {
-	err := r.Stops.clear(job)
-	if err == nil && job.Stdin != "" {
-		err = os.WriteFile(job.Files.stdin(), []byte(job.Stdin), 0o600)
-	}
-	if err != nil {
+	if err := r.Stops.clear(job); err != nil {
 		return nil, err.Error()
 	}
 	relay, err := openRelay(job, r.Dir.Output(job.ID))

@@ -81,14 +81,15 @@ func TestNoCrashRestartsTwice(t *testing.T) {
 func TestNoCrashTurnsARefusedDispatchIntoSuccess(t *testing.T) {
 	t.Parallel()
 	var posts atomic.Int32
-	worker := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		posts.Add(1)
-		w.WriteHeader(http.StatusServiceUnavailable)
-	}))
-	defer worker.Close()
+	var worker *httptest.Server
 	eachCrash(t, func(b *bench) Request {
+		worker = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			posts.Add(1)
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}))
 		return b.request(fmt.Sprintf(`task "d" {{ dispatch = %q ;; async = true ;; expires = "500ms" }}`, worker.URL))
 	}, func(_ *bench, detail Detail) {
+		worker.Close()
 		if sent := posts.Swap(0); sent > 1 || detail.Steps[0].State != ledger.Failed || detail.State != ledger.RunFailed {
 			t.Errorf("it was sent %d times, and the run is %s", sent, asJSON(detail))
 		}

@@ -138,7 +138,9 @@ func TestCompositionThroughKills(t *testing.T) {
 		orders := w.take()
 		for _, key := range []string{"a", "b", "c"} {
 			step := stepIn(t, showRun(k, id), "f["+key+"]::remote")
-			sent := slices.DeleteFunc(slices.Clone(orders), func(o order) bool { return string(o.Input) != `"`+key+`.2"` })
+			sent := slices.DeleteFunc(slices.Clone(orders), func(o order) bool {
+				return string(o.Input) != `"`+key+`.2"` || !strings.HasPrefix(o.CallbackID, id)
+			})
 			if len(sent) > 1 || len(sent) == 0 && !strings.Contains(step.Detail, "not sent again") || len(sent) == 1 && sent[0].CallbackID != step.Callback {
 				t.Fatalf("the worker got %+v for %+v", sent, step)
 			}

@@ -131,7 +131,7 @@ func TestRollingRestartExampleFlow(t *testing.T) {
 		before[tenant] = k.Result(0, "ensure", "tenant@"+tenant).PID
 	}
 	k.Write("rolling/world/globex.broken", "")
-	failed := runFlow(k, 3, "run", "rolling", "--var", "patience=3s")
+	failed := runFlow(k, 3, "run", "rolling")
 	wantStates(t, failed, "tenant[acme]::gate", "succeeded", "tenant[globex]::gate", "failed", "tenant[initech]::restart", "skipped")
 	check.Same(t, "the pid of the tenant after the broken one", k.Entry("tenant@initech").PID, before["initech"])
 	first := k.Entry("tenant@acme").PID

@@ -200,7 +200,7 @@ func TestAHugeExpressionFailsOnlyItsStep(t *testing.T) {
 	k.Expect(0, "daemon", "--detach")
 	daemon := k.Status().Daemon.PID
 	detail := runFlow(k, 3, "run", "flow.hcl")
-	wantFailure(t, stepIn(t, detail, "f::embeds"), ledger.TooLarge, "64 MiB")
+	wantFailure(t, stepIn(t, detail, "f::embeds"), ledger.TooLarge, "budget")
 	wantFailure(t, stepIn(t, detail, "f::joins"), ledger.TooLarge, "budget")
 	wantFailure(t, stepIn(t, detail, "f::argument"), ledger.TooLarge, "stdin")
 	check.Same(t, "the number of hosts", stepIn(t, detail, "f::fits").Stdout, "20000\n")

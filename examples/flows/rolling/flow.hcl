@@ -3,17 +3,12 @@ variable "tenants" {
   default = ["acme", "globex", "initech"]
 }
 
-variable "patience" {
-  description = "How long a tenant may take to serve again"
-  default     = "30s"
-}
-
 # These keys are read as if they stood in the wait, so each tenant has its own.
 probe "health" {
   command  = ["./health", each.key, task.restart.socket]
-  schema   = { serving = bool }
+  schema   = { state = enum("starting", "serving", "broken") }
   interval = "200ms"
-  timeout  = var.patience
+  timeout  = "1min"
 }
 
 # One tenant at a time. If one does not pass its gate, the rest are left alone.
@@ -24,8 +19,9 @@ formula "tenant" {
   task "restart" { restart = "tenant@${each.key}" }
 
   wait "gate" {
-    target = probe.health
-    until  = probe.health.serving
+    target    = probe.health
+    until     = probe.health.state == "serving"
+    fail_when = probe.health.state == "broken"
   }
 }
 

@@ -42,6 +42,23 @@ func TestShim(t *testing.T) {
 	}
 }
 
+func TestStdoutThatCannotBeStoredIsNoSuccess(t *testing.T) {
+	dir := t.TempDir()
+	job := Job{Files: Files(filepath.Join(dir, "a")), Pipes: &Pipes{Dir: dir}, Launch: flow.Launch{Command: []string{"echo", "value"}}}
+	check.NoError(t, os.Symlink("/dev/full", job.Files.Stdout()))
+	relay, err := openRelay(job, job.Files.Stderr())
+	check.NoError(t, err)
+	defer relay.Close()
+	words := shimmed(job, relay.set)
+	if exec.Command(words[0], words[1:]...).Run() == nil {
+		t.Error("the shim exited 0")
+	}
+	ending, err := readStatus(job.Files)
+	if check.NoError(t, err); ending.Succeeded() || !ending.Lost {
+		t.Errorf("the command %s", ending)
+	}
+}
+
 func TestATornStatusIsUnknown(t *testing.T) {
 	for _, text := range []string{"", "exit 1", "exit \n", "exit 256\n", "exit -1\n", "Killed\n", "\x00\x00\x00"} {
 		if ending := parseStatus(text); !ending.Started || ending.Code != nil || ending.Signal != "" {

@@ -10,7 +10,7 @@ KILLS ?= 5000
 BINARY ?=
 CASES ?=
 
-.PHONY: build install test lint demo torture test-vm bench docs dist clean
+.PHONY: build install test lint demo torture stress test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -37,6 +37,10 @@ demo: build
 # Root adds cgroup tracking, a second user and pid namespaces. BINARY names another holdfast to try.
 torture:
 	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS) -binary='$(abspath $(BINARY))'
+
+# Idle stops under load, and keys through a cap, at full size.
+stress:
+	go test -count=1 -timeout=0 -v -run '^TestStress' ./test/lifecycle -args -idle-stops=5000 -keys=10000
 
 # Boots an emulated Debian, for all of test/vm/cases or for CASES. It needs root, QEMU and mmdebstrap.
 test-vm:

@@ -17,7 +17,7 @@ paths:
       summary: Return once the ID is usable, spawning it only if it is provably absent
       description: |
         A child that does not come up is an outcome, with status 200. Hanging up does not end the attempt.
-        A member of the access group may send only `id` and `timeout`, for a declared service.
+        A member of the access group may send only `id`, `timeout` and `existing`, for a declared service.
       requestBody: {$ref: "#/components/requestBodies/Ensure"}
       responses:
         "200": {$ref: "#/components/responses/Result"}
@@ -51,7 +51,17 @@ paths:
       operationId: exec
       summary: Make the calling process the ID's one process
       description: The outcome is `running` if the caller now holds the ID, which it does until it ends.
-      requestBody: {$ref: "#/components/requestBodies/ID"}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [id]
+              properties:
+                id: {$ref: "#/components/schemas/ID"}
+                wait: {type: boolean, description: Queue for the ID while it is taken.}
+                timeout: {$ref: "#/components/schemas/Duration", description: Leave the queue after so long.}
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Refusal"}
@@ -71,7 +81,14 @@ paths:
       summary: Forget the given IDs, or all that are dormant and have no order
       requestBody:
         required: true
-        content: {application/json: {schema: {type: object, properties: {ids: {$ref: "#/components/schemas/IDs"}}}}}
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                ids: {$ref: "#/components/schemas/IDs"}
+                older_than: {$ref: "#/components/schemas/Duration", description: "Only IDs that have been dormant for longer, also those with an idle timeout."}
+                dry_run: {type: boolean, description: "List them, and forget nothing."}
       responses:
         "200":
           description: The IDs that were forgotten.
@@ -96,6 +113,7 @@ paths:
       description: Open to members of the access group.
       parameters:
         - {name: id, in: query, description: May be repeated., schema: {$ref: "#/components/schemas/IDs"}}
+        - {name: usage, in: query, description: Add the memory and CPU time of each live ID., schema: {type: boolean}}
       responses:
         "200":
           description: An ID that has never run is dormant.
@@ -108,6 +126,8 @@ paths:
       parameters:
         - {name: id, in: query, required: true, schema: {$ref: "#/components/schemas/ID"}}
         - {name: lines, in: query, description: Begin with this many last lines., schema: {type: integer, minimum: 0}}
+        - {name: timestamps, in: query, description: Begin each line with its approximate time., schema: {type: boolean}}
+        - {name: since, in: query, description: "Leave out what is older than this duration, or this time.", schema: {type: string}}
         - $ref: "#/components/parameters/follow"
       responses:
         "200": {$ref: "#/components/responses/Text"}
@@ -346,7 +366,8 @@ components:
         # Generated from internal/lang/keys by `make docs`.
         command: {$ref: "#/components/schemas/Strings", description: "The program and its arguments, as a list. No shell reads it."}
         socket: {type: string, description: "Where the program listens; at most 107 bytes. The path must be absolute. Default: a short path in the state directory."}
-        ready: {type: string, default: "socket", description: "How to tell that the program is usable: `\"socket\"`, `\"tcp:HOST:PORT\"`, `\"notify\"` (sd_notify), `\"check:SHELL-COMMAND\"` or `\"none\"`."}
+        port: {type: [string, integer], description: "`\"auto\"` or a number: a [port](lifecycle.md#ports) on 127.0.0.1 for the program, also in `$PORT`."}
+        ready: {type: string, description: "How to tell that the program is usable: `\"socket\"`, `\"tcp:HOST:PORT\"`, `\"http:/PATH\"`, `\"notify\"` (sd_notify), `\"check:SHELL-COMMAND\"` or `\"none\"`. Default: a listener of its own on `port`, or else on `socket`."}
         ready_timeout: {$ref: "#/components/schemas/Duration", default: "30s", description: "How long a start may take before the program is told to stop."}
         kill_grace: {$ref: "#/components/schemas/Duration", default: "10s", description: "How long the program may take to exit, once told to, before the lock is retained."}
         stop_signal: {type: string, default: "TERM", description: "The signal that tells the program to stop, by name or number."}
@@ -356,12 +377,24 @@ components:
         launcher: {type: boolean, default: false, description: "The command starts the real process elsewhere, as `docker run -d` does, so its exit 0 proves nothing."}
         cwd: {type: string, description: "The working directory. The path must be absolute. Default: the user's home."}
         env: {type: object, additionalProperties: {type: string}, description: "`{ NAME = \"value\" }`, added to a small fixed environment."}
+        env_file: {type: string, description: "A [file](usage.md#environment-files) of `NAME=value` lines, read at each start. `env` outweighs it. The path must be absolute."}
+        pre_start: {$ref: "#/components/schemas/Strings", description: "Runs [before](usage.md#preparing-a-start) each start, under the ID's lock, and must exit 0."}
         umask: {type: string, default: "022", description: "The mask for the modes of new files, in octal."}
         restart: {type: string, enum: [never, on-failure, always], default: "never", description: "When to start the program again after it ends, with backoff."}
+        idle_timeout: {$ref: "#/components/schemas/Duration", description: "Stop the program when it has been [idle](lifecycle.md#stopping-when-idle) for so long."}
+        busy_check: {type: string, description: "A line of shell that puts off an idle stop or an eviction by exiting 0."}
+        health_check: {type: string, description: "`\"http:/PATH\"` or `\"check:SHELL-COMMAND\"`: stop the program if it is not [healthy](lifecycle.md#health)."}
+        health_interval: {$ref: "#/components/schemas/Duration", default: "10s", description: "The pause between two health checks, and the time that each has."}
+        health_failures: {type: integer, default: 3, description: "How many checks in a row must fail."}
+        watchdog: {$ref: "#/components/schemas/Duration", description: "Stop the program if it sends no `WATCHDOG=1` to `$NOTIFY_SOCKET` for so long."}
+        memory_max: {type: string, description: "The [limit](lifecycle.md#limits) on the tree's memory, such as `\"512MiB\"`."}
+        cpu_max: {type: string, description: "The limit on its CPU time: `\"50%\"` of one CPU, or a number of CPUs such as `1.5`."}
+        tasks_max: {type: integer, description: "The limit on its processes and threads."}
         # End of the generated keys.
         verbatim: {type: boolean, description: "Leave {socket} in the command as it is; otherwise it stands for the socket's path."}
         environ: {$ref: "#/components/schemas/Environ"}
         timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
+        existing: {type: boolean, description: "Refuse an ID that has never run, as unknown-id."}
         ephemeral: {type: boolean, description: "Store neither the command nor its routine events, and prune the ID only when it is named."}
 
     ResolveRequest:
@@ -382,11 +415,15 @@ components:
         managed: {type: boolean, description: False for a server that holdfast found but did not start.}
         pid: {type: integer}
         socket: {type: string}
+        address: {type: string, description: "HOST:PORT, for an ID with a port or with TCP readiness."}
+        idle_timeout: {$ref: "#/components/schemas/Duration"}
+        port: {type: integer, description: Set only by the option of that name.}
         generation: {type: integer, description: Rises with each spawn.}
         resumed: {type: boolean, description: The ID had been ready before this generation.}
         timed_out: {type: boolean, description: ready_timeout passed first.}
         exit_code: {type: [integer, "null"]}
         signal: {type: [string, "null"]}
+        cause: {type: string, enum: [idle, evicted, unhealthy, oom], description: "Why it ended, if holdfast or the kernel chose that."}
         output: {$ref: "#/components/schemas/Strings", description: The last lines of a child that exited.}
         lock_path: {type: string}
         retained: {$ref: "#/components/schemas/Retention"}
@@ -401,6 +438,7 @@ components:
       properties:
         exit_code: {type: [integer, "null"]}
         signal: {type: [string, "null"], examples: [KILL]}
+        cause: {type: string, enum: [idle, evicted, unhealthy, oom], description: "Why it ended, if holdfast or the kernel chose that."}
 
     Retention:
       type: object
@@ -445,9 +483,20 @@ components:
         generation: {type: integer}
         last_exit: {oneOf: [$ref: "#/components/schemas/Exit", type: "null"]}
         retained: {$ref: "#/components/schemas/Retention"}
+        address: {type: string, description: "HOST:PORT, for an ID with a port or with TCP readiness."}
+        idle_timeout: {$ref: "#/components/schemas/Duration"}
+        last_used: {$ref: "#/components/schemas/Time", description: When this daemon last saw a live ID ensured or connected to.}
+        usage: {$ref: "#/components/schemas/Usage"}
         requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
         outdated: {type: boolean, description: Its service has been changed or removed since it started.}
         detail: {type: string, description: "What the ID is waiting for, or what is wrong with it."}
+
+    Usage:
+      type: object
+      required: [memory_bytes, cpu_seconds]
+      properties:
+        memory_bytes: {type: integer}
+        cpu_seconds: {type: number}
 
     Event:
       type: object

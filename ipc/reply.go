@@ -30,10 +30,15 @@ type Result struct {
 	// Spawned is true if the attempt that this caller began or joined spawned.
 	Spawned bool `json:"spawned"`
 	// Managed is false for a server that holdfast found but did not start.
-	Managed    bool   `json:"managed"`
-	PID        int    `json:"pid,omitempty"`
-	Socket     string `json:"socket,omitempty"`
-	Generation uint64 `json:"generation,omitempty"`
+	Managed bool   `json:"managed"`
+	PID     int    `json:"pid,omitempty"`
+	Socket  string `json:"socket,omitempty"`
+	// Address is the HOST:PORT of an ID with a port, or with TCP readiness.
+	Address string `json:"address,omitempty"`
+	// Port is set only by the option of that name.
+	Port        int      `json:"port,omitempty"`
+	IdleTimeout Duration `json:"idle_timeout,omitempty"`
+	Generation  uint64   `json:"generation,omitempty"`
 	// Resumed is true if the ID had been ready before this generation.
 	Resumed bool `json:"resumed,omitempty"`
 	// TimedOut is true if ready_timeout passed first.
@@ -49,10 +54,12 @@ type Result struct {
 	Warning string `json:"warning,omitempty"`
 }
 
-// Exit is how a process ended. With both fields nil, nobody saw the status.
+// Exit is how a process ended. With neither Code nor Signal, nobody saw the status.
 type Exit struct {
 	Code   *int    `json:"exit_code"`
 	Signal *string `json:"signal"`
+	// Cause is "idle", "evicted", "unhealthy" or "oom" if that is why it ended.
+	Cause string `json:"cause,omitempty"`
 }
 
 // Retention is the evidence about a lock that is kept for want of an observation.
@@ -116,12 +123,26 @@ type Entry struct {
 	Generation uint64     `json:"generation"`
 	LastExit   *Exit      `json:"last_exit"`
 	Retained   *Retention `json:"retained,omitempty"`
+	// Address is as in a Result, and only a live ID has one.
+	Address     string   `json:"address,omitempty"`
+	IdleTimeout Duration `json:"idle_timeout,omitempty"`
+	// LastUsed is when this daemon last saw a live ID ensured or connected to.
+	LastUsed time.Time `json:"last_used,omitzero"`
+	// Usage is only there if it was asked for, and could be read.
+	Usage *Usage `json:"usage,omitempty"`
 	// Requires lists the IDs that a live one needs.
 	Requires []string `json:"requires,omitempty"`
 	// Outdated is true of a live ID whose service has been changed or removed.
 	Outdated bool `json:"outdated,omitempty"`
 	// Detail says what the ID is waiting for, or what is wrong with it.
 	Detail string `json:"detail,omitempty"`
+}
+
+// Usage is what the tree of a live ID takes.
+type Usage struct {
+	MemoryBytes int64 `json:"memory_bytes"`
+	// CPUSeconds is the time that it has run for since it started.
+	CPUSeconds float64 `json:"cpu_seconds"`
 }
 
 // Event is one line of the history: something observed or decided.

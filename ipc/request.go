@@ -1,6 +1,7 @@
 package ipc
 
 import (
+	"encoding/json"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
@@ -14,8 +15,8 @@ type Spec struct {
 	Verbatim bool     `json:"verbatim,omitempty"`
 	// Socket is an absolute path. The default lies in the state directory.
 	Socket string `json:"socket,omitempty"`
-	// Ready is "socket" (the default), "tcp:HOST:PORT", "notify",
-	// "check:SHELL-COMMAND" or "none".
+	// Ready is "socket", "tcp:HOST:PORT", "http:/PATH", "notify",
+	// "check:SHELL-COMMAND" or "none". The default is the Port, or else the socket.
 	Ready        string   `json:"ready,omitempty"`
 	ReadyTimeout Duration `json:"ready_timeout,omitempty"`
 	KillGrace    Duration `json:"kill_grace,omitempty"`
@@ -39,6 +40,39 @@ type Spec struct {
 	Umask string `json:"umask,omitempty"`
 	// Restart is "never" (the default), "on-failure" or "always".
 	Restart string `json:"restart,omitempty"`
+	// EnvFile is the absolute path of a file of NAME=VALUE lines, read at each start.
+	EnvFile string `json:"env_file,omitempty"`
+	// PreStart is run before Command, under the ID's lock, and must exit 0.
+	PreStart []string `json:"pre_start,omitempty"`
+
+	// Port is a loopback port for the child: "{port}" in Command, and $PORT.
+	Port Port `json:"port,omitempty"`
+	// IdleTimeout stops the ID when it has had no ensure and no connection for
+	// so long, unless the shell command BusyCheck exits 0.
+	IdleTimeout Duration `json:"idle_timeout,omitempty"`
+	BusyCheck   string   `json:"busy_check,omitempty"`
+	// HealthCheck is "http:/PATH" or "check:SHELL-COMMAND".
+	HealthCheck    string   `json:"health_check,omitempty"`
+	HealthInterval Duration `json:"health_interval,omitempty"`
+	HealthFailures int      `json:"health_failures,omitempty"`
+	// Watchdog is the longest time between two WATCHDOG=1 notifications.
+	Watchdog Duration `json:"watchdog,omitempty"`
+	// MemoryMax is a size such as "512MiB", and CPUMax a share such as "50%".
+	MemoryMax string `json:"memory_max,omitempty"`
+	CPUMax    string `json:"cpu_max,omitempty"`
+	TasksMax  int    `json:"tasks_max,omitempty"`
+}
+
+// Port is "auto" or a number, which in JSON may also be written as one.
+type Port string
+
+// UnmarshalJSON implements json.Unmarshaler.
+func (p *Port) UnmarshalJSON(data []byte) error {
+	if len(data) > 0 && '0' <= data[0] && data[0] <= '9' {
+		*p = Port(data)
+		return nil
+	}
+	return json.Unmarshal(data, (*string)(p))
 }
 
 // EnsureRequest is the body of ensure, start and restart. With no Command it
@@ -52,9 +86,20 @@ type EnsureRequest struct {
 	// Ephemeral is for one-off jobs: the daemon stores neither the command nor
 	// its routine events, and prunes the ID only when it is named.
 	Ephemeral bool `json:"ephemeral,omitempty"`
+	// Existing refuses an ID that has never run, as unknown.
+	Existing bool `json:"existing,omitempty"`
 	// CallerPID is set by the Server. A Command that comes with an Environ also
 	// gets that process's limits and priorities.
 	CallerPID int `json:"-"`
+}
+
+// PruneRequest says which dormant IDs to forget. With no IDs it means all but
+// those with an idle timeout, or with OlderThan all that ended longer ago.
+type PruneRequest struct {
+	IDs       []string `json:"ids"`
+	OlderThan Duration `json:"older_than,omitempty"`
+	// DryRun only lists them.
+	DryRun bool `json:"dry_run,omitempty"`
 }
 
 // ResolveRequest asks the daemon to look at a retained lock again.

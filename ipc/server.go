@@ -1,12 +1,16 @@
 package ipc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"log"
+	"math"
 	"net"
 	"net/http"
+	"strconv"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/version"
@@ -23,6 +27,15 @@ type Backend interface {
 	Status(ids ...string) ([]Entry, error)
 	Prune(ids ...string) ([]string, error)
 }
+
+// fullBackend is what a Backend may do besides. A supervisor.Supervisor does.
+type fullBackend interface {
+	AttachWhenFree(ctx context.Context, id string, pid int) (Result, error)
+	PruneSome(PruneRequest) ([]string, error)
+	AddUsage([]Entry)
+}
+
+var errBasicBackend = &Error{KindInvalid, "this server does not offer that option"}
 
 // ServerConfig sets up a Server.
 type ServerConfig struct {
@@ -62,13 +75,8 @@ func NewServer(config ServerConfig) *Server {
 	s.Handle("POST /v1/stop", post(func(ctx context.Context, request idRequest) (Result, error) {
 		return backend.Stop(ctx, request.ID)
 	}))
-	s.Handle("POST /v1/exec", post(func(ctx context.Context, request idRequest) (Result, error) {
-		return backend.Attach(ctx, request.ID, peerOf(ctx).pid)
-	}))
-	s.Handle("POST /v1/prune", post(func(_ context.Context, request idList) (idList, error) {
-		pruned, err := backend.Prune(request.IDs...)
-		return idList{pruned}, err
-	}))
+	s.Handle("POST /v1/exec", post(s.exec))
+	s.Handle("POST /v1/prune", post(s.prune))
 	s.Handle("GET /v1/status", s.status)
 	if config.Metrics != nil {
 		s.Handle("GET /metrics", config.Metrics)
@@ -118,12 +126,57 @@ func (s *Server) Shutdown(ctx context.Context) {
 	}
 }
 
-func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
-	entries, err := s.config.Backend.Status(r.URL.Query()["id"]...)
-	if err == nil {
-		httpjson.Write(w, http.StatusOK, Status{&s.config.Daemon, entries})
+type execRequest struct {
+	ID string `json:"id"`
+	// Wait queues for the ID, for at most Timeout if that is set.
+	Wait    bool     `json:"wait,omitempty"`
+	Timeout Duration `json:"timeout,omitempty"`
+}
+
+func (s *Server) exec(ctx context.Context, request execRequest) (Result, error) {
+	pid := peerOf(ctx).pid
+	if !request.Wait {
+		return s.config.Backend.Attach(ctx, request.ID, pid)
 	}
-	return err
+	full, ok := s.config.Backend.(fullBackend)
+	if !ok {
+		return Result{}, errBasicBackend
+	}
+	patience, cancel := context.WithTimeout(ctx, cmp.Or(time.Duration(request.Timeout), math.MaxInt64))
+	defer cancel()
+	result, err := full.AttachWhenFree(patience, request.ID, pid)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return s.config.Backend.Attach(ctx, request.ID, pid) // which names the holder, or finds that it is the caller
+	}
+	return result, err
+}
+
+func (s *Server) prune(_ context.Context, request PruneRequest) (pruned idList, err error) {
+	if request.OlderThan == 0 && !request.DryRun {
+		pruned.IDs, err = s.config.Backend.Prune(request.IDs...)
+	} else if full, ok := s.config.Backend.(fullBackend); ok {
+		pruned.IDs, err = full.PruneSome(request)
+	} else {
+		err = errBasicBackend
+	}
+	return pruned, err
+}
+
+func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
+	query := r.URL.Query()
+	usage, err := strconv.ParseBool(cmp.Or(query.Get("usage"), "false"))
+	if err != nil {
+		return &Error{KindInvalid, "usage must be true or false"}
+	}
+	entries, err := s.config.Backend.Status(query["id"]...)
+	if err != nil {
+		return err
+	}
+	if full, ok := s.config.Backend.(fullBackend); ok && usage {
+		full.AddUsage(entries)
+	}
+	httpjson.Write(w, http.StatusOK, Status{&s.config.Daemon, entries})
+	return nil
 }
 
 func fromCaller(call func(context.Context, EnsureRequest) (Result, error)) func(context.Context, EnsureRequest) (Result, error) {

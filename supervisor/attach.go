@@ -14,11 +14,31 @@ import (
 // `holdfast exec` keeps its terminal. The outcome is running, or else occupied
 // with the holder named. The ID is held until the process and its tree are gone.
 func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result, error) {
+	return s.attachWhen(ctx, id, pid, false)
+}
+
+// AttachWhenFree is Attach that waits, until ctx ends, for whoever holds the ID
+// and for those that began to wait before it.
+func (s *Supervisor) AttachWhenFree(ctx context.Context, id string, pid int) (ipc.Result, error) {
+	return s.attachWhen(ctx, id, pid, true)
+}
+
+func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, queue bool) (ipc.Result, error) {
 	caller, terminal, err := s.names.Caller(pid)
 	if err != nil {
 		return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
 	}
-	return s.with(id, func(sl *slot) (ipc.Result, error) {
+	return s.with(id, func(sl *slot) (_ ipc.Result, err error) {
+		mine := func() bool { return sl.child != nil && sl.child.life.Attached && sl.child.life.Tree.Root == caller }
+		if queue && !mine() {
+			if sl.unlocked(func() { err = sl.execs.enter(ctx, 1) }); err != nil {
+				return ipc.Result{}, err
+			}
+			defer sl.execs.leave()
+			if err := s.await(ctx, sl, func() bool { return sl.child == nil && !sl.onDisk }); err != nil {
+				return ipc.Result{}, err
+			}
+		}
 		// A holder that has just ended may not have been noticed yet.
 		if c := sl.child; c != nil && c.attempt == nil && c.state != ipc.StateRetained {
 			if _, alive, err := s.findProcess(sl.id, c.life); err == nil && !alive {
@@ -29,7 +49,7 @@ func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result
 		}
 		sl.awaitDisk()
 		if c := sl.child; c != nil {
-			if c.life.Attached && c.life.Tree.Root == caller && c.serving() {
+			if mine() && c.serving() {
 				return c.liveResult(), nil // it lost our first answer
 			}
 			return c.heldResult(), nil
@@ -43,8 +63,10 @@ func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result
 		}
 		m, shared := s.newMonitor(sl, life, ipc.StateStarting, newNonce()), &attempt{}
 		m.child.attempt = shared
-		m.run(m.attach)
-		if err := s.await(ctx, sl, func() bool { return shared.done }); err != nil {
+		limit := s.capsOf(sl.id, record.Launch{}).instances
+		m.run(func() phase { return m.attach(limit) })
+		// The caller must learn whether it has the ID, even if its patience ends now.
+		if err := s.await(context.WithoutCancel(ctx), sl, func() bool { return shared.done }); err != nil {
 			return ipc.Result{}, err
 		}
 		return shared.result, shared.err
@@ -52,8 +74,12 @@ func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result
 }
 
 // attach is start for a process that exists already.
-func (m *monitor) attach() phase {
+func (m *monitor) attach(maxInstances int) phase {
 	id := m.slot.id
+	ctx, _ := m.listen()
+	if err := m.takeSeat(ctx, maxInstances); err != nil {
+		return m.giveUp(ctx, err)
+	}
 	if err := m.acquire(); err != nil {
 		return m.end(m.blocked(id, err))
 	}

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"context"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
@@ -29,6 +30,8 @@ type child struct {
 
 	// Requests for the monitor, and the way to wake it.
 	stopAsked bool
+	// stopCause is set if it was holdfast itself that asked.
+	stopCause string
 	// restarting says that the stop is the first half of a restart.
 	restarting bool
 	attested   string
@@ -36,6 +39,9 @@ type child struct {
 
 	service serviceNow
 	probe   lastProbe
+	// lastUsed is its last ensure, or the last look that saw a connection.
+	lastUsed, busyAt time.Time
+	checks           checks
 }
 
 // attempt is the answer that the callers of one start share.
@@ -71,3 +77,13 @@ func (c *child) askToStop() {
 	c.wake()
 	c.slot.announce()
 }
+
+// stopFor is askToStop for a cause of holdfast's own. It needs a save after it.
+func (c *child) stopFor(cause, why string) {
+	c.stopCause = cause
+	c.slot.note("process."+cause, why)
+	c.askToStop()
+}
+
+// stoppedAtWill is true if its end is no failure, whatever its status.
+func (c *child) stoppedAtWill() bool { return c.stopAsked && !isFailure(c.stopCause) }

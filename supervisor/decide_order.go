@@ -44,7 +44,7 @@ func orderOfEnsure(standing *record.Order, asked ipc.Spec, launch record.Launch)
 // orderIsFulfilled reports whether the end of a life completes its order. Served
 // is true if that life was ready under it. An exit that nobody saw is a failure.
 func orderIsFulfilled(restart string, served bool, exit ipc.Exit) bool {
-	return served && (restart == spec.RestartNever || restart == spec.RestartOnFailure && exitedZero(exit))
+	return served && (restart == spec.RestartNever || restart == spec.RestartOnFailure && exitedZero(exit) && !isFailure(exit.Cause))
 }
 
 // retryDelay is the pause before an order's next attempt.

@@ -55,7 +55,7 @@ type look struct {
 
 // needsAnswer reports whether recoverLife would want to know about the socket.
 func needsAnswer(life record.Life) bool {
-	return life.Retained != nil && life.Retained.Reason == recordUnreadable && life.Ready.Kind == spec.ReadySocket && !life.Stopping
+	return life.Retained != nil && life.Retained.Reason == recordUnreadable && life.Ready.Kind == spec.ReadySocket && !life.Stopping && !life.Preparing
 }
 
 // recoverLife puts a life back into the state that the last daemon had it in.
@@ -79,7 +79,7 @@ func recoverLife(life record.Life, seen look) (record.Life, ipc.State) {
 		return life, ipc.StateRetained
 	case life.Stopping && !life.Launching():
 		return life, ipc.StateStopping
-	case life.Ready.Kind == spec.ReadyNone:
+	case life.Ready.Kind == spec.ReadyNone && !life.Preparing:
 		return life, ipc.StateRunning
 	case life.WasReady:
 		return life, ipc.StateReady

@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"testing"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/lang/spec"
@@ -190,4 +191,39 @@ func TestOrderAfterReload(t *testing.T) {
 	} {
 		check.Same(t, name, policyOf(orderAfterReload(test.standing, test.now)), test.want)
 	}
+}
+
+func TestIdleAndEvictable(t *testing.T) {
+	at := time.Now()
+	unused := func(d time.Duration) usage {
+		return usage{life: record.Life{IdleTimeout: ipc.Duration(time.Minute)}, stoppable: true, lastUsed: at.Add(-d)}
+	}
+	with := func(u usage, change func(*usage)) usage { change(&u); return u }
+	for name, test := range map[string]struct {
+		usage usage
+		idle  bool
+		evict when
+	}{
+		"just answered":               {unused(time.Millisecond), false, notYet},
+		"its caller has had time":     {unused(2 * time.Second), false, atOnce},
+		"its answer may be under way": {unused(time.Minute), false, atOnce},
+		"long unused":                 {unused(time.Hour), true, atOnce},
+		"an ensure is in flight":      {with(unused(time.Hour), func(u *usage) { u.callers = true }), false, notYet},
+		"required, or not up":         {with(unused(time.Hour), func(u *usage) { u.stoppable = false }), false, never},
+		"busy a moment ago":           {with(unused(time.Hour), func(u *usage) { u.busyAt = at }), true, never},
+	} {
+		check.Same(t, name+": idle", isIdle(test.usage, at), test.idle)
+		check.Same(t, name+": evictable", evictable(test.usage, at), test.evict)
+	}
+}
+
+func TestOnlyAClearNoIsNotBusy(t *testing.T) {
+	for _, exit := range []ipc.Exit{exit0, exit1, killed, unseen, {Code: new(127)}} {
+		busy, _ := isBusy(exit)
+		check.Same(t, "busy after it "+describeExit(exit), busy, exit != exit1)
+	}
+}
+
+func TestAnUnhealthyLifeNeverFulfilsOnFailure(t *testing.T) {
+	check.Same(t, "fulfilled", orderIsFulfilled(spec.RestartOnFailure, true, ipc.Exit{Code: new(0), Cause: causeUnhealthy}), false)
 }

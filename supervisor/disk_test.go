@@ -122,6 +122,9 @@ type simClaim struct {
 
 func (r simRecords) Acquire(id, nonce string, life record.Life) (record.Claim, error) {
 	return r.take("acquire", id, nonce, func() error {
+		if (life.StopCause == causeIdle || life.StopCause == causeEvicted) && r.w.connected(id) {
+			r.w.violate("%s: stopped as %s under a client", id, life.StopCause)
+		}
 		if old := r.w.disk.claims[id]; old.present && old.boot == r.w.boot {
 			return lock.ErrClaimed
 		}

@@ -133,13 +133,20 @@ func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 		defer cancel()
 	}
 	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
+		if asked.Existing && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady {
+			return ipc.Result{}, refuse(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", sl.id)
+		}
+		sl.callers++
 		result, err := run(ctx, sl, &request{EnsureRequest: asked})
+		if sl.callers--; sl.child != nil {
+			sl.child.lastUsed = time.Now()
+		}
 		if !errors.Is(err, errImpatient) {
 			return result, err
 		}
 		now := s.entry(sl)
 		return ipc.Result{
-			ID: sl.id, Outcome: ipc.OutcomePending, Managed: true, PID: now.PID, Socket: now.Socket, Generation: now.Generation,
+			ID: sl.id, Outcome: ipc.OutcomePending, Managed: true, PID: now.PID, Socket: now.Socket, Address: now.Address, Generation: now.Generation,
 			Message: fmt.Sprintf("still %s after %s; the daemon carries on", now.State, asked.Timeout),
 		}, nil
 	})

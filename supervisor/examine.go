@@ -88,6 +88,9 @@ func (s *Supervisor) lookFor(id string, life *record.Life) (seen look, err error
 func (s *Supervisor) lastLife(id string, summary record.Summary, launch record.Launch) record.Life {
 	launch.Socket = cmp.Or(launch.Socket, summary.Socket)
 	life := s.newLife(id, summary, launch)
+	if life.AutoPort {
+		life = withPort(life, launch, summary.Port)
+	}
 	if life.Generation = summary.Generation; len(launch.Command) == 0 {
 		life.CommandHash = ""
 	}
@@ -108,9 +111,10 @@ func (s *Supervisor) guessLife(id string, summary record.Summary, tree proc.Tree
 	case launch != nil && spec.Check(launch.Spec) == nil:
 		life = s.lastLife(id, summary, *launch)
 	case launch != nil || err != nil:
-		life.Launcher = !alive // a launcher is never in the ID's own tree
+		life.Launcher = !alive
 	}
-	if life.Tree = tree; life.Launcher {
+	// A launcher is never in the ID's own tree, so what lives there is its pre_start.
+	if life.Tree, life.Preparing = tree, life.Launcher && alive && launch != nil && len(launch.PreStart) > 0; life.Launching() {
 		life.Tree = proc.Tree{Namespace: tree.Namespace}
 	}
 	if summary.LiveIn != nil && summary.LiveIn.Boot == s.here.Boot {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -17,6 +18,7 @@ import (
 
 // live follows a child that is up. At rest it is one goroutine and one pidfd.
 func (m *monitor) live() phase {
+	defer m.keepWatch()()
 	for failures := 0; ; {
 		ctx, asked := m.listen()
 		if m.leaving() {
@@ -64,7 +66,7 @@ func (m *monitor) leaderEnded(ctx context.Context, exit ipc.Exit) (phase, error)
 	end := leaderEnd{exit: m.bestStatus(m.life, exit), survivors: alive}
 	if needsProbe(m.life, end) {
 		limited, cancel := context.WithTimeout(ctx, time.Duration(m.life.ReadyTimeout))
-		server, err := m.sockets.Probe(limited, m.slot.id, m.life, m.recallCommand())
+		server, err := m.sockets.Probe(limited, m.slot.id, m.life, m.recallCommand(m.slot.id, m.life))
 		if cancel(); ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
@@ -119,15 +121,18 @@ func (m *monitor) share(group string) {
 	m.update(func(*child) {})
 }
 
-// recallCommand rebuilds the child's command, which a check and a stop command run like.
-func (m *monitor) recallCommand() proc.Command {
-	if m.life.Ready.Kind != spec.ReadyCheck && len(m.life.StopCommand) == 0 {
+// recallCommand rebuilds the child's command, if it has a check or a stop command to run like that.
+func (s *Supervisor) recallCommand(id string, life record.Life) proc.Command {
+	if life.Ready.Kind != spec.ReadyCheck && len(life.StopCommand) == 0 && life.BusyCheck == "" && life.Health == nil {
 		return proc.Command{}
 	}
-	launch, err := m.records.Launch(m.slot.id)
-	if m.warn(m.slot.id, err); launch == nil || len(launch.Command) == 0 {
+	launch, err := s.records.Launch(id)
+	if s.warn(id, err); launch == nil || len(launch.Command) == 0 {
 		return proc.Command{}
 	}
-	command, _ := m.names.Prepare(m.slot.id, m.life, *launch) // the program itself may be gone
+	command, err := s.names.Prepare(id, life, *launch)
+	if command.Env == nil { // it is enough without the program itself, which may be gone
+		s.warn(id, err)
+	}
 	return command
 }

@@ -121,6 +121,55 @@ func (in *incarnation) Tail(string, record.Life) []string           { return nil
 func (in *incarnation) ForgetEndedNamespaces()                      {}
 func (in *incarnation) Close(bool)                                  {}
 
+func (in *incarnation) OutOfMemory(record.Life) bool { return false }
+func (in *incarnation) PortRange() (int, int, error) { return 1, 2, nil }
+func (in *incarnation) PortIsFree(int) (bool, error) { return true, nil }
+func (in *incarnation) Usage(proc.Tree) (int64, time.Duration, error) {
+	return 0, 0, errors.ErrUnsupported
+}
+func (in *incarnation) LimitedCgroup(string, proc.Limits) (string, error) {
+	return "", errors.ErrUnsupported
+}
+func (in *incarnation) AwaitWatchdog(context.Context, string, time.Duration) error {
+	return errors.ErrUnsupported
+}
+
+func (in *incarnation) Connections(lives []record.Life) (uses []host.Use) {
+	for _, life := range lives {
+		uses = append(uses, in.LastLook(life))
+	}
+	return uses
+}
+
+// LastLook is no effect, as there are too many to crash before each.
+func (in *incarnation) LastLook(life record.Life) (use host.Use) {
+	in.w.mu.Lock()
+	defer in.w.mu.Unlock()
+	if in.dead || in.w.chance(5) {
+		return host.Use{Err: unix.EMFILE}
+	}
+	return host.Use{Connected: in.w.connected(life.Socket)}
+}
+
+func (in *incarnation) RunShell(context.Context, string, proc.Command) (exit ipc.Exit, err error) {
+	err = in.effect("busy check", "", func() error {
+		if exit.Code = new(1); in.w.chance(30) {
+			exit.Code = new(0)
+		}
+		return nil
+	})
+	return exit, err
+}
+
+func (in *incarnation) Check(_ context.Context, life record.Life, _ spec.Ready, _ proc.Command) error {
+	return in.effect("health check", life.Socket, func() error {
+		if in.w.listeners[life.Socket] == nil || in.w.chance(20) {
+			return host.ErrCheckFailed
+		}
+		return nil
+	})
+}
+
 func (in *incarnation) Prepare(string, record.Life, record.Launch) (proc.Command, error) {
 	return proc.Command{}, nil
 }

@@ -35,6 +35,14 @@ type monitor struct {
 	spawnedAt time.Time
 	// warning is for the callers of the attempt, and attestation for the history.
 	warning, attestation string
+	// pool is its service's, once it has a seat there.
+	pool             *pool
+	countsAsStarting bool
+	// startAgain repeats the start, until the child has been ready.
+	startAgain phase
+	portsLost  int
+	// failure is what ended the start before the child itself was spawned.
+	failure error
 	// unnamedHeirs counts the looks that could not name who has outlived the leader.
 	unnamedHeirs int
 	// braked is true once the crash-loop brake has counted this life.
@@ -53,6 +61,7 @@ func (s *Supervisor) newMonitor(sl *slot, life record.Life, state ipc.State, non
 	sl.child.service = serviceNow{requires: life.Requires, accessGroup: life.AccessGroup}
 	sl.ephemeral = life.Ephemeral
 	s.hold(sl)
+	s.pools.require(sl.child, life.Requires)
 	sl.order.disarm()
 	sl.announce()
 	return &monitor{Supervisor: s, slot: sl, child: sl.child, life: life, nonce: nonce, reducer: release.Begin(nonce)}

@@ -30,7 +30,7 @@ func (m *monitor) newWatch() watch {
 		kill:         m.kill,
 		release:      m.release,
 	}
-	if life.Ready.Kind == spec.ReadyNone || m.foreign || life.Stopping && !life.Launching() {
+	if life.Ready.Kind == spec.ReadyNone || m.foreign || life.Preparing || life.Stopping && !life.Launching() {
 		w.policy = release.UntilExit
 	}
 	if m.foreign {

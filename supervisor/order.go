@@ -54,10 +54,13 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 	}
 	life := s.newLife(sl.id, sl.summary, launch)
 	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket}
-	if _, err := s.names.Prepare(sl.id, life, launch); err != nil {
+	if err := s.tryOut(sl.id, life, launch); err != nil {
 		result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 	}
 	c, wanted := sl.child, orderOfStart(asked.Spec, launch)
+	if result.Address, result.Port = life.Address(), life.Port; c != nil {
+		c.lastUsed = time.Now()
+	}
 	up := c != nil && c.serving() && !c.life.Attached && s.probeForCaller(ctx, c) == nil && c.serving()
 	if up && wanted.Restart == spec.RestartNever {
 		return c.noteOtherCommand(c.liveResult(), asked.Command), nil

@@ -33,7 +33,7 @@ func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 				return record.Launch{}, fmt.Errorf("cannot read the caller's limits, so nothing was started: %w%s", err, remedy(err))
 			} // a caller that has gone, or hides, gets the daemon's
 		}
-		return record.Launch{Spec: asked.Spec, Traits: asked.traits}, nil
+		return whole(record.Launch{Spec: asked.Spec, Traits: asked.traits})
 	}
 	launch, err := s.declared(sl.id, asked.Spec)
 	if launch == nil && err == nil {
@@ -43,10 +43,21 @@ func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 		return record.Launch{}, err
 	}
 	launch.Spec = spec.Override(launch.Spec, asked.Spec)
-	if err := spec.Check(launch.Spec); err != nil {
+	return whole(*launch)
+}
+
+func whole(launch record.Launch) (record.Launch, error) {
+	if err := spec.CheckWhole(launch.Spec); err != nil {
 		return record.Launch{}, refuse(ipc.KindInvalid, "%v", err)
 	}
-	return *launch, nil
+	return launch, nil
+}
+
+// tryOut says what can be known beforehand to keep a launch from starting.
+func (s *Supervisor) tryOut(id string, life record.Life, launch record.Launch) error {
+	life.Preparing = len(launch.PreStart) > 0 // which may make the program
+	_, err := s.names.Prepare(id, life, launch)
+	return err
 }
 
 func (s *Supervisor) declared(id string, asked ipc.Spec) (*record.Launch, error) {
@@ -63,6 +74,7 @@ func (s *Supervisor) declared(id string, asked ipc.Spec) (*record.Launch, error)
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, User: service.User, Group: service.Group,
 		Definition: service.hash(), Overrides: &asked,
 		Declared: true, Requires: service.Requires, AccessGroup: service.AccessGroup,
+		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting,
 	}, nil
 }
 
@@ -96,7 +108,7 @@ func (s *Supervisor) lastLaunch(sl *slot) (*record.Launch, error) {
 
 // newLife describes the next generation of an ID. The launch has been checked.
 func (s *Supervisor) newLife(id string, summary record.Summary, launch record.Launch) record.Life {
-	ready, _ := spec.ParseReady(launch.Ready)
+	port, _ := spec.ParsePort(launch.Port)
 	signal, _ := spec.ParseSignal(launch.StopSignal)
 	life := record.Life{
 		Generation:   summary.Generation + 1,
@@ -104,7 +116,10 @@ func (s *Supervisor) newLife(id string, summary record.Summary, launch record.La
 		Since:        time.Now(),
 		Tree:         s.names.Tree(id),
 		Socket:       cmp.Or(launch.Socket, s.names.Socket(id)),
-		Ready:        ready,
+		AutoPort:     launch.Port == spec.PortAuto,
+		IdleTimeout:  launch.IdleTimeout,
+		Watchdog:     launch.Watchdog,
+		Limits:       proc.Limits{Tasks: launch.TasksMax},
 		ReadyTimeout: cmp.Or(launch.ReadyTimeout, spec.DefaultReadyTimeout),
 		KillGrace:    cmp.Or(launch.KillGrace, spec.DefaultKillGrace),
 		StopSignal:   signal,
@@ -117,8 +132,13 @@ func (s *Supervisor) newLife(id string, summary record.Summary, launch record.La
 		CommandHash:  commandHash(launch.Command),
 		OutputFrom:   s.upkeep.OutputEnd(id),
 	}
-	life.StopCommand = launch.Expand(launch.StopCommand, life)
-	if ready.Kind == spec.ReadyNotify {
+	if launch.MemoryMax != "" {
+		life.Limits.MemoryBytes, _ = spec.ParseSize(launch.MemoryMax)
+	}
+	if launch.CPUMax != "" {
+		life.Limits.CPUs, _ = spec.ParseCPU(launch.CPUMax)
+	}
+	if life = withPort(life, launch, port); life.Ready.Kind == spec.ReadyNotify || life.Watchdog > 0 {
 		life.Notify = s.names.NotifySocket(id)
 	}
 	if life.Launcher {

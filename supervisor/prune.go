@@ -13,12 +13,19 @@ import (
 
 // Prune forgets the given IDs, or all that are dormant: their output, last
 // command and counters. It returns those it forgot. Naming an ID that is in use
-// is an error, and does not keep the others from being pruned. An ephemeral ID
-// is pruned only by name, since its owner may not have read its output yet.
+// is an error, and does not keep the others from being pruned.
+//
+// Some are pruned only by name: an ephemeral ID, whose owner may not have read
+// its output yet, and one with an idle timeout, which is meant to be resumed.
 func (s *Supervisor) Prune(ids ...string) ([]string, error) {
-	all := len(ids) == 0
+	return s.PruneSome(ipc.PruneRequest{IDs: ids})
+}
+
+// PruneSome is Prune with options.
+func (s *Supervisor) PruneSome(request ipc.PruneRequest) ([]string, error) {
+	ids, all := request.IDs, len(request.IDs) == 0
 	if all {
-		ids = s.allIDs()
+		ids = s.knownIDs(true)
 	}
 	pruned := []string{}
 	var failures []error
@@ -29,6 +36,15 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 			stopHolds := sl.summary.StoppedIn == s.here.Name()
 			if sl.child != nil || sl.order.Order != nil || all && (sl.ephemeral || stopHolds) {
 				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
+			}
+			if !s.isStale(sl, all, time.Duration(request.OlderThan)) {
+				return ipc.Result{}, nil
+			}
+			if request.DryRun {
+				if sl.listed {
+					pruned = append(pruned, sl.id)
+				}
+				return ipc.Result{}, nil
 			}
 			var err error
 			if sl.useDisk(func() { err = s.records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
@@ -49,4 +65,16 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 		failures = append(failures, err)
 	}
 	return pruned, errors.Join(failures...)
+}
+
+// isStale needs sl.mu held. An ID of unknown age is not old.
+func (s *Supervisor) isStale(sl *slot, unnamed bool, olderThan time.Duration) bool {
+	if olderThan > 0 {
+		return !sl.summary.Ended.IsZero() && time.Since(sl.summary.Ended) > olderThan
+	}
+	if !unnamed {
+		return true
+	}
+	service, _, _ := s.service(sl.id, "")
+	return !sl.summary.Idles && service.IdleTimeout == 0
 }

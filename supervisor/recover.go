@@ -16,7 +16,8 @@ import (
 // again in the background. Safety does not depend on it: no request acts on an
 // ID that has not been loaded.
 func (s *Supervisor) sweep() {
-	if s.loadAll() {
+	complete := s.loadAll()
+	if close(s.firstSweep); complete {
 		return
 	}
 	s.background(func() {
@@ -50,7 +51,14 @@ func (s *Supervisor) loadAll() (complete bool) {
 		})
 	}
 	all.Wait()
-	if s.swept = err == nil && cmp.Or(failures...) == nil; s.swept && !unsettled.Load() {
+	var unloaded []string
+	for i, failure := range failures {
+		if failure != nil {
+			unloaded = append(unloaded, ids[i])
+		}
+	}
+	s.pools.noteSweep(unloaded, err != nil)
+	if s.swept = err == nil && unloaded == nil; s.swept && !unsettled.Load() {
 		s.upkeep.ForgetEndedNamespaces() // no record names one any more
 	}
 	return s.swept
@@ -98,8 +106,15 @@ func (s *Supervisor) takeOver(sl *slot) (err error) {
 		m.claim, m.child.locked, m.foreign = claim, claim != nil, f.foreign()
 		if m.child.recovering = true; f.ended != 0 {
 			m.child.state = ipc.StateStopping
-		} else if f.state == ipc.StateStarting {
+		} else if f.state == ipc.StateStarting && !f.life.Preparing {
 			m.child.attempt = &attempt{}
+		}
+		if m.pool, _ = s.pools.seat(m.child, 0); f.state == ipc.StateStarting {
+			m.pool.starting.push()
+			m.countsAsStarting = true
+		}
+		if f.life.Port != 0 {
+			s.pools.takePort(m.child, f.life.Port)
 		}
 		m.run(func() phase { return m.resume(f) })
 	} else if f.Order != nil {
@@ -128,14 +143,16 @@ func (m *monitor) resume(f finding) phase {
 	m.update(func(c *child) { c.recovering = false })
 	switch {
 	case f.state == ipc.StateRetained:
-		m.command = m.recallCommand()
+		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.waitRetained
 	case f.state == ipc.StateStopping:
 		return m.stop
+	case m.life.Preparing:
+		return m.adoptPreStart()
 	case f.state == ipc.StateRunning:
 		return m.runUnchecked
 	case f.state == ipc.StateStarting:
-		m.command = m.recallCommand()
+		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.watchStart(func() error { return nil })
 	case m.claim != nil:
 		// It was seen ready, and the daemon died before it could release.

@@ -31,14 +31,18 @@ func (m *monitor) conclude(v verdict) phase {
 		return m.end(startFailedResult(m.slot.id, m.life, v.cause), nil)
 	case observed == release.SpawnDeclined:
 		return m.end(ipc.Result{ID: m.slot.id, Message: "nothing was spawned"}, nil)
+	case observed == release.Exited && m.lostItsPort(v):
+		return m.startAgain
 	}
 	return m.end(m.exitedResult(v), nil)
 }
 
 func (m *monitor) becomeUsable(state ipc.State, v verdict) {
-	m.life.WasReady, m.life.Retained, m.command = true, nil, proc.Command{}
+	m.life.WasReady, m.life.Retained, m.command, m.startAgain = true, nil, proc.Command{}, nil
+	m.doneStarting()
 	m.update(func(c *child) {
 		c.state, c.detail, c.probe.outsider = state, "", v.seen.server.Outsider
+		c.lastUsed = time.Now()
 		c.noteReady() // again, for an order placed just now
 		m.saveOrWarn(m.slot)
 		// If it is about to be stopped, its callers get the end of that instead.
@@ -54,7 +58,11 @@ func (m *monitor) release(permit release.Permit, seen observation) (err error) {
 	observed := permit.Observation()
 	switch {
 	case observed != release.Ready:
-		err = m.recordEnd(permit, cmp.Or(seen.exit, m.life.LeaderExit, &ipc.Exit{}))
+		if seen.exit == nil {
+			seen.exit = new(*cmp.Or(m.life.LeaderExit, &ipc.Exit{}))
+		}
+		seen.exit.Cause = cmp.Or(seen.exit.Cause, m.causeOfEnd(*seen.exit))
+		err = m.recordEnd(permit, seen.exit)
 	case m.life.Launching() && seen.server.Outsider != nil:
 		m.recordOutsider()
 	default:
@@ -68,7 +76,7 @@ func (m *monitor) release(permit release.Permit, seen observation) (err error) {
 	}
 	event := ipc.Event{Type: "process.ready", Elapsed: m.age()}
 	if observed != release.Ready {
-		event = ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: describeExit(*cmp.Or(seen.exit, &ipc.Exit{}))}
+		event = ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: describeExit(*seen.exit)}
 	}
 	if observed == release.Ready || observed == release.Exited || observed == release.Rebooted {
 		m.emitAbout(m.slot.id, m.life, event)
@@ -79,6 +87,14 @@ func (m *monitor) release(permit release.Permit, seen observation) (err error) {
 	m.claim = nil
 	m.update(func(c *child) { c.locked = false })
 	return nil
+}
+
+func (m *monitor) causeOfEnd(exit ipc.Exit) string {
+	killed := exit.Signal != nil && *exit.Signal == "KILL"
+	if (killed || m.life.Limits.MemoryBytes > 0 && !exitedZero(exit)) && m.upkeep.OutOfMemory(m.life) {
+		return causeOOM
+	}
+	return m.life.StopCause
 }
 
 func (m *monitor) age() ipc.Duration {
@@ -149,7 +165,7 @@ func (m *monitor) recordEnd(permit release.Permit, exit *ipc.Exit) error {
 		}
 		if !m.braked {
 			m.braked = true
-			sl.applyBrake(c.stopAsked, m.life.WasReady, m.spawnedAt)
+			sl.applyBrake(c.stoppedAtWill(), m.life.WasReady, m.spawnedAt)
 		}
 		// Neither record holds the ID, so a full disk does not keep it locked.
 		m.saveOrWarn(sl)
@@ -188,7 +204,9 @@ func (m *monitor) end(result ipc.Result, err error) phase {
 		m.report("start.failed", failure)
 	}
 	m.update(func(c *child) {
-		if m.slot.child = nil; c.stopAsked {
+		m.doneStarting()
+		m.pools.release(c)
+		if m.slot.child = nil; c.stoppedAtWill() {
 			m.slot.liftBrake()
 		}
 		c.answer(result, err)

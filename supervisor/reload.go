@@ -69,7 +69,8 @@ func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) {
 	if c != nil && cameFrom(service, c.life, standing) {
 		c.service.outdated = !declared || err != nil || c.life.Definition != service.hash() &&
 			(c.life.Definition != "" || c.life.CommandHash != commandHash(service.Command))
-		if c.service.requires = service.Requires; c.service.accessGroup != service.AccessGroup {
+		c.service.requires = service.Requires
+		if s.pools.require(c, c.requires()); c.service.accessGroup != service.AccessGroup {
 			if c.service.accessGroup = service.AccessGroup; c.serving() {
 				c.wake()
 			}

@@ -21,6 +21,7 @@ func lifeResult(id string, life record.Life, outcome ipc.Outcome) ipc.Result {
 	return ipc.Result{
 		ID: id, Outcome: outcome, Managed: true,
 		PID: life.Leader().PID, Socket: life.Socket, Generation: life.Generation, Resumed: life.Resumed,
+		Address: life.Address(), Port: life.Port, IdleTimeout: life.IdleTimeout,
 	}
 }
 
@@ -69,6 +70,8 @@ func (m *monitor) exitedResult(v verdict) ipc.Result {
 	}
 	result.Output = m.upkeep.Tail(m.slot.id, m.life)
 	switch outsider, _ := errors.AsType[*host.Outsider](v.cause); {
+	case m.failure != nil:
+		result.Reason, result.Message = "pre-start", m.failure.Error()
 	case outsider != nil && outsider.Owner != "":
 		return m.attemptResult(outsiderResult(m.slot.id, m.life, outsider), v)
 	case errors.Is(v.cause, host.ErrMismatch):
@@ -87,6 +90,10 @@ func (m *monitor) exitedResult(v verdict) ipc.Result {
 
 func describeExit(exit ipc.Exit) string {
 	switch {
+	case exit.Cause == causeOOM:
+		return "was killed by the kernel, out of memory"
+	case exit.Cause != "":
+		return describeExit(ipc.Exit{Code: exit.Code, Signal: exit.Signal}) + " (" + exit.Cause + ")"
 	case exit.Signal != nil:
 		return "was killed by SIG" + *exit.Signal
 	case exit.Code != nil:
@@ -102,9 +109,17 @@ func startFailedResult(id string, life record.Life, cause error) ipc.Result {
 	if errors.Is(cause, proc.ErrSurvivor) {
 		return occupiedResult(id, life, "survivor", cause.Error())
 	}
+	if errors.Is(cause, errAtCapacity) {
+		return occupiedResult(id, life, "at-capacity", cause.Error())
+	}
+	if outsider, ok := errors.AsType[*host.Outsider](cause); ok && outsider.Owner != "" {
+		return outsiderResult(id, life, outsider)
+	}
 	result := ipc.Result{ID: id, Outcome: ipc.OutcomeStartFailed, Socket: life.Socket, Message: cause.Error() + remedy(cause)}
 	if errors.Is(cause, errStopped) {
 		result.Reason = reasonStopped
+	} else if errors.Is(cause, host.ErrLimits) {
+		result.Reason = "limits"
 	}
 	return result
 }
@@ -123,7 +138,7 @@ func outsiderResult(id string, life record.Life, outsider *host.Outsider) ipc.Re
 		who = describePID(outsider.PID)
 	}
 	return ipc.Result{
-		ID: id, Outcome: ipc.OutcomeReady, PID: outsider.PID, Socket: life.Socket,
+		ID: id, Outcome: ipc.OutcomeReady, PID: outsider.PID, Socket: life.Socket, Address: life.Address(),
 		Warning: fmt.Sprintf("%s is served by %s, which holdfast did not start, and will neither watch nor stop", outsider.Address, who),
 	}
 }

@@ -17,6 +17,7 @@ import (
 
 // retain keeps the lock for want of an observation, and says so.
 func (m *monitor) retain(v verdict) {
+	m.doneStarting()
 	retained := retention(m.life, v.retained, "")
 	if v.cause != nil {
 		retained.Error = v.cause.Error()

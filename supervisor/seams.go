@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -33,6 +34,8 @@ type names interface {
 	Tree(id string) proc.Tree
 	Socket(id string) string
 	NotifySocket(id string) string
+	PortRange() (first, last int, err error)
+	PortIsFree(port int) (bool, error)
 	Prepare(id string, life record.Life, launch record.Launch) (proc.Command, error)
 	Caller(pid int) (caller proc.Identity, terminal string, err error)
 	CallerTraits(pid int) (*proc.Traits, error)
@@ -42,6 +45,8 @@ type names interface {
 // processes starts, finds, signals and waits for them.
 type processes interface {
 	Spawn(id string, life record.Life, command proc.Command) (proc.Identity, error)
+	LimitedCgroup(id string, limits proc.Limits) (string, error)
+	RunShell(ctx context.Context, script string, child proc.Command) (ipc.Exit, error)
 	RunStopCommand(ctx context.Context, id string, life record.Life, child proc.Command) (ipc.Exit, error)
 	Signal(tree proc.Tree, signal unix.Signal) error
 	SignalOne(process proc.Identity, signal unix.Signal) error
@@ -49,6 +54,7 @@ type processes interface {
 	Locate(id string, life record.Life) (tree proc.Tree, visible bool, err error)
 	LostTree(id string) (tree proc.Tree, alive bool, err error)
 	Survivor(tree proc.Tree) (survivor proc.Identity, alive bool, err error)
+	Usage(tree proc.Tree) (memory int64, cpu time.Duration, err error)
 
 	AwaitProcess(ctx context.Context, process proc.Identity) (ipc.Exit, error)
 	AwaitLeader(ctx context.Context, id string, leader proc.Identity) (exit ipc.Exit, successor proc.Identity, err error)
@@ -64,6 +70,11 @@ type sockets interface {
 	AwaitReady(ctx context.Context, id string, life record.Life, command proc.Command) (host.Server, error)
 	Extension(id string, since time.Time) time.Time
 	Share(id string, life record.Life) error
+
+	Connections(lives []record.Life) []host.Use
+	LastLook(life record.Life) host.Use
+	Check(ctx context.Context, life record.Life, check spec.Ready, command proc.Command) error
+	AwaitWatchdog(ctx context.Context, id string, period time.Duration) error
 }
 
 // upkeep is what is kept for a child while it lives: its output, statuses and notifications.
@@ -72,6 +83,7 @@ type upkeep interface {
 	Update(id string, life record.Life)
 	Forget(process proc.Identity)
 	CleanUp(id string, life record.Life)
+	OutOfMemory(life record.Life) bool
 	OutputEnd(id string) int64
 	Tail(id string, life record.Life) []string
 	ForgetEndedNamespaces()

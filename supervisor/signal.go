@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +21,7 @@ import (
 // a tree that will not die shows as a retained lock.
 func (m *monitor) stop() phase {
 	m.life.Stopping, m.life.Retained = true, nil
-	m.update(func(c *child) { c.state = ipc.StateStopping })
+	m.update(func(c *child) { c.state, m.life.StopCause = ipc.StateStopping, cmp.Or(m.life.StopCause, c.stopCause) })
 	if m.claim != nil {
 		m.saveLife()
 	} else {
@@ -70,7 +71,7 @@ func (m *monitor) stopInSteps() watcher {
 	s, id, life, ended := m.Supervisor, m.slot.id, m.life, make(chan struct{})
 	var command proc.Command
 	if life.WasReady && len(life.StopCommand) > 0 {
-		command = m.recallCommand()
+		command = s.recallCommand(id, life)
 		m.update(func(c *child) { c.stopCommand = ended })
 	}
 	leaderLives := func(ctx context.Context) bool {

@@ -22,7 +22,16 @@ var (
 const (
 	simReadyTimeout = 3 * time.Second
 	simKillGrace    = 2 * time.Second
+	simIdleTimeout  = 2 * time.Second
+	simCap          = 2
 )
+
+// poolIDs come and go by themselves, under a cap.
+func poolIDs() []string { return []string{"pool@a", "pool@b", "pool@c"} }
+
+func simServices(id, _ string) (Service, bool, error) {
+	return Service{MaxInstances: simCap, MaxStarting: 1}, serviceName(id) == "pool", nil
+}
 
 // TestSimulation runs the real supervisor in a simulated world. Each seed gives
 // a workload, children's behaviour and faults. It is played once to count its
@@ -54,8 +63,8 @@ func simulate(t *testing.T, seed uint64, crashAt int) (effects int) {
 	sim := &simulation{}
 	synctest.Test(t, func(t *testing.T) {
 		sim.world = newWorld(seed)
-		sim.ids = [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}}[seed%4]
-		if seed%5 == 0 {
+		sim.ids = [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}, poolIDs()}[seed%5]
+		if seed%7 == 0 {
 			sim.containers = map[uint64]bool{}
 		}
 		ctx, cancel := context.WithCancel(t.Context())
@@ -98,7 +107,7 @@ func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 				sim.log("the daemon starts in container %d", seams.namespace)
 			}
 		})
-		s, _ := newSupervisor(Config{}, seams.seams())
+		s, _ := newSupervisor(Config{Services: simServices}, seams.seams())
 		s.sweep()
 		sim.do(func() { sim.current = s })
 		select {
@@ -157,6 +166,10 @@ func simRequest(id string, forceKill bool, restart string) ipc.EnsureRequest {
 	if id == "none" {
 		request.Ready = "none"
 	}
+	if serviceName(id) == "pool" {
+		request.IdleTimeout, request.BusyCheck = ipc.Duration(simIdleTimeout), "busy"
+		request.HealthCheck, request.HealthInterval, request.HealthFailures = "http:/", ipc.Duration(time.Second), 2
+	}
 	return request
 }
 
@@ -174,13 +187,19 @@ func (sim *simulation) act(random *rand.Rand) {
 	ctx, id := context.Background(), sim.ids[0]
 	for range 3 {
 		time.Sleep(time.Duration(random.IntN(8)) * time.Second / 2)
+		if serviceName(id) == "pool" {
+			id = sim.ids[random.IntN(len(sim.ids))]
+		}
 		request := simRequest(id, random.IntN(3) > 0, []string{"", "", "on-failure", "always"}[random.IntN(4)])
 		if request.StopMode = []string{"", "main"}[random.IntN(2)]; random.IntN(4) == 0 {
 			request.StopCommand = []string{"quit"}
 		}
+		if random.IntN(5) == 0 {
+			request.PreStart = []string{"prepare"}
+		}
 		switch random.IntN(11) {
 		case 0, 1, 2, 3:
-			sim.ensure(request)
+			sim.use(request, random)
 		case 4:
 			sim.call("start", id, func(s *Supervisor) (ipc.Result, error) { return s.Start(ctx, request) })
 		case 5:
@@ -206,6 +225,26 @@ func (sim *simulation) act(random *rand.Rand) {
 func (sim *simulation) ensure(request ipc.EnsureRequest) ipc.Outcome {
 	result, _ := sim.call("ensure", request.ID, func(s *Supervisor) (ipc.Result, error) { return s.Ensure(context.Background(), request) })
 	return result.Outcome
+}
+
+// use ensures the ID, and if that idles, connects in time and stays a while.
+func (sim *simulation) use(request ipc.EnsureRequest, random *rand.Rand) {
+	var told *process
+	sim.call("ensure", request.ID, func(s *Supervisor) (ipc.Result, error) {
+		result, err := s.Ensure(context.Background(), request)
+		sim.do(func() {
+			if p := sim.listeners[request.ID]; p != nil && p.PID == result.PID && result.Outcome == ipc.OutcomeReady && result.IdleTimeout > 0 {
+				told = p
+			}
+		})
+		return result, err
+	})
+	if told != nil {
+		time.Sleep(time.Duration(random.IntN(3)) * connectTime / 2)
+		sim.do(func() { told.clients++ })
+		time.Sleep(time.Duration(random.IntN(4)) * simIdleTimeout)
+		sim.do(func() { told.clients-- })
+	}
 }
 
 func (sim *simulation) stop(id string) ipc.Outcome {
@@ -254,6 +293,8 @@ func (sim *simulation) checkUsable() {
 		switch {
 		case living > 0 && (entry.State == ipc.StateDormant || entry.State == ipc.StateBackoff):
 			complain("%s: status says %s, but it lives", id, entry.State)
+		case entry.State == ipc.StateReady && entry.IdleTimeout > 0:
+			complain("%s: nobody has used it for minutes, but it is still up", id)
 		case living == 0 && id == "kept":
 			complain("%s: its order was lost; it is %s", id, entry.State)
 		case living == 0 && entry.State != ipc.StateDormant && entry.State != ipc.StateBackoff && !launcherPossible && entry.Retained == nil:
@@ -273,6 +314,8 @@ func (sim *simulation) checkUsable() {
 			sim.resolve(id, true)
 			sim.resolve(id, true)
 		}
+	}
+	for _, id := range sim.ids {
 		if outcome := sim.ensure(simRequest(id, true, "")); outcome != ipc.OutcomeReady && outcome != ipc.OutcomeRunning {
 			complain("%s: after the faults, ensure gave %q", id, outcome)
 		}

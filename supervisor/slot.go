@@ -32,6 +32,9 @@ type slot struct {
 	brakeUntil time.Time
 	// stops counts them, so that a restart can tell that one has overtaken it.
 	stops int
+	// callers counts the ensures in flight, and execs are those that queue for the ID.
+	callers int
+	execs   turnstile
 
 	// These two are changed here first, and save makes the disk follow.
 	summary record.Summary
@@ -69,22 +72,40 @@ func (s *Supervisor) leave(sl *slot) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// With no other user, nobody can be writing the slot.
-	if sl.users--; sl.users == 0 && !sl.listed {
+	if sl.users--; sl.users > 0 {
+		return
+	}
+	if sl.canRest() {
+		s.resting[sl.id] = struct{}{}
+	} else if sl.loaded {
+		delete(s.resting, sl.id)
+	}
+	if sl.canRest() || !sl.listed {
 		delete(s.slots, sl.id)
 	}
 }
 
-func (s *Supervisor) allIDs() []string {
+// canRest is true of a dormant ID that idles, and of which the disk knows all.
+// There may be any number of those, so only their names are kept.
+func (sl *slot) canRest() bool {
+	return sl.loaded && sl.summary.Idles && sl.child == nil && sl.order.Order == nil && !sl.ephemeral && !sl.unsaved.summary && !sl.unsaved.order
+}
+
+// knownIDs lists those that have a slot, and with resting also those that rest.
+func (s *Supervisor) knownIDs(resting bool) []string {
 	s.mu.Lock()
 	ids := slices.Collect(maps.Keys(s.slots))
+	if resting {
+		ids = slices.AppendSeq(ids, maps.Keys(s.resting))
+	}
 	s.mu.Unlock()
 	slices.Sort(ids)
-	return ids
+	return slices.Compact(ids)
 }
 
 // eachSlot calls visit with the slots in turn, locked.
 func (s *Supervisor) eachSlot(visit func(*slot)) {
-	for _, id := range s.allIDs() {
+	for _, id := range s.knownIDs(false) {
 		if sl, err := s.enter(id); err == nil {
 			sl.mu.Lock()
 			visit(sl)

@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
@@ -33,27 +35,76 @@ func (s *Supervisor) begin(sl *slot, asked *request) error {
 	}
 	m := s.newMonitor(sl, life, ipc.StateStarting, newNonce())
 	m.child.attempt, m.child.service.overrides = &attempt{}, launch.Overrides
-	m.run(func() phase { return m.start(launch, order, reloads) })
+	planned := plannedStart{launch, order, reloads, s.capsOf(sl.id, launch), sl.summary.Port}
+	m.run(func() phase { return m.queue(planned) })
 	return nil
+}
+
+type plannedStart struct {
+	launch record.Launch
+	// order is the one to place, if any, and reloads how many there had been by then.
+	order    *record.Order
+	reloads  uint64
+	caps     caps
+	lastPort int
+}
+
+// queue waits for all that a start needs of other IDs, with no lock taken yet.
+func (m *monitor) queue(planned plannedStart) phase {
+	ctx, _ := m.listen()
+	requires := planned.launch.Requires
+	var err error
+	if planned.caps.instances > 0 || len(requires) > 0 {
+		err = m.tryOut(m.slot.id, m.life, planned.launch) // so that nothing is evicted or started in vain
+	}
+	if err == nil {
+		err = m.takeSeat(ctx, planned.caps.instances)
+	}
+	if err == nil && len(requires) > 0 {
+		m.update(func(c *child) { c.detail = fmt.Sprintf("waiting for %q, which it requires", requires) })
+		err = m.ensureAll(ctx, requires)
+	}
+	if err == nil {
+		err = m.queueToStart(ctx, planned.caps.starting)
+	}
+	if err != nil {
+		return m.giveUp(ctx, err)
+	}
+	return m.start(ctx, planned)
+}
+
+// giveUp ends an attempt that has taken no lock.
+func (m *monitor) giveUp(ctx context.Context, err error) phase {
+	if m.leaving() {
+		return nil
+	}
+	if ctx.Err() != nil {
+		err = errStopped
+	}
+	return m.end(startFailedResult(m.slot.id, m.life, err), nil)
 }
 
 // start takes the lock, makes sure that the ID is absent, records what it is
 // about to do, and only then spawns.
-func (m *monitor) start(launch record.Launch, order *record.Order, reloads uint64) phase {
-	id := m.slot.id
-	ctx, _ := m.listen()
-	var err error
-	if m.command, err = m.names.Prepare(id, m.life, launch); err == nil && len(launch.Requires) > 0 {
-		m.update(func(c *child) { c.detail = fmt.Sprintf("waiting for %q, which it requires", launch.Requires) })
-		if err = m.ensureAll(ctx, launch.Requires); ctx.Err() != nil {
-			err = errStopped
-		}
+func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
+	id, launch := m.slot.id, planned.launch
+	err := m.choosePort(ctx, launch, planned.lastPort)
+	tree := m.life.Tree
+	if m.life.Preparing = len(launch.PreStart) > 0; m.life.Preparing && m.life.Launcher {
+		m.life.Tree = m.names.Tree(id)
 	}
-	if m.leaving() {
-		return nil
+	if err == nil {
+		m.command, err = m.names.Prepare(id, m.life, launch)
 	}
-	if err != nil {
-		return m.end(startFailedResult(id, m.life, err), nil)
+	if err == nil && m.life.Limits != (proc.Limits{}) {
+		tree.Cgroup, err = m.processes.LimitedCgroup(id, m.life.Limits)
+		m.life.Tree = tree
+	}
+	if err != nil || m.leaving() {
+		return m.giveUp(ctx, err)
+	}
+	if m.life.AutoPort {
+		m.startAgain = func() phase { return m.startAnew(planned) }
 	}
 	if err := m.acquire(); err != nil {
 		return m.end(m.blocked(id, err))
@@ -69,7 +120,7 @@ func (m *monitor) start(launch record.Launch, order *record.Order, reloads uint6
 	case outsider != nil && outsider.Owner != "":
 		return m.decline(outsiderResult(id, m.life, outsider), nil)
 	}
-	if err := m.recordStart(launch, order, outsider == nil, reloads); err != nil {
+	if err := m.recordStart(launch, planned.order, outsider == nil, planned.reloads); err != nil {
 		return m.decline(m.blocked(id, err))
 	}
 	if outsider != nil {
@@ -79,6 +130,11 @@ func (m *monitor) start(launch record.Launch, order *record.Order, reloads uint6
 		})
 		return m.decline(outsiderResult(id, m.life, outsider), nil)
 	}
+	if m.life.Preparing {
+		if next := m.preStart(ctx, launch, tree); next != nil {
+			return next
+		}
+	}
 	if m.life.Ready.Kind != spec.ReadyNone {
 		return m.watchStart(m.spawn)
 	}
@@ -86,6 +142,19 @@ func (m *monitor) start(launch record.Launch, order *record.Order, reloads uint6
 		return m.conclude(m.newWatch().observe(release.SpawnFailed, verdict{cause: err}))
 	}
 	return m.runUnchecked()
+}
+
+// startAnew makes the next generation within the same attempt, whose callers wait on.
+func (m *monitor) startAnew(planned plannedStart) phase {
+	ephemeral := m.life.Ephemeral
+	m.update(func(c *child) {
+		m.life = m.newLife(m.slot.id, m.slot.summary, planned.launch)
+		m.life.Ephemeral, c.state, c.signalled, c.stopCommand = ephemeral, ipc.StateStarting, false, nil
+	})
+	m.nextClaim()
+	m.braked, m.failure, m.spawnedAt, planned.lastPort, planned.order = false, nil, time.Time{}, 0, nil
+	ctx, _ := m.listen()
+	return m.start(ctx, planned)
 }
 
 var errStopped = errors.New("it was stopped before it was spawned")
@@ -126,6 +195,8 @@ func (m *monitor) recordStart(launch record.Launch, order *record.Order, spawnin
 		sl.remember(func(summary *record.Summary) {
 			if summary.Socket = m.life.Socket; spawning {
 				summary.Generation, summary.LiveIn, summary.Attached = m.life.Generation, m.here, m.life.Attached
+				summary.Port = cmp.Or(m.life.Port, summary.Port)
+				summary.Idles = m.life.IdleTimeout > 0 || m.life.Attached && summary.Idles
 			}
 			if !c.stopAsked {
 				summary.StoppedIn = ""
@@ -187,6 +258,9 @@ func (m *monitor) decline(result ipc.Result, err error) phase {
 }
 
 func awaited(life record.Life) string {
+	if life.Ready.HTTP != "" {
+		return fmt.Sprintf("a 2xx for %s at %s", life.Ready.HTTP, cmp.Or(life.Address(), life.Socket))
+	}
 	switch life.Ready.Kind {
 	case spec.ReadyTCP:
 		return "a listener at " + life.Ready.Target

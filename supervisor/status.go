@@ -6,18 +6,66 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 // Status reports on the given IDs, or on all that are known. An ID that has
 // never run is dormant.
 func (s *Supervisor) Status(ids ...string) ([]ipc.Entry, error) {
-	all := len(ids) == 0
-	if all {
-		ids = s.allIDs()
+	if len(ids) == 0 {
+		return s.status(s.knownIDs(true), true)
 	}
+	return s.status(ids, false)
+}
+
+// BriefStatus is Status of all IDs, but only counts those that are dormant and
+// would have to be read from the disk.
+func (s *Supervisor) BriefStatus() (entries []ipc.Entry, dormant int) {
+	entries, _ = s.status(s.knownIDs(false), true) // only a bad ID is an error
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	dormant = len(s.resting)
+	for _, entry := range entries {
+		if _, counted := s.resting[entry.ID]; counted {
+			dormant--
+		}
+	}
+	return entries, dormant
+}
+
+// AddUsage fills in the Usage of the entries that are live, where it can be read.
+func (s *Supervisor) AddUsage(entries []ipc.Entry) {
+	var all errgroup.Group
+	all.SetLimit(64) // several at once, so that they share their passes over /proc
+	for i := range entries {
+		if entries[i].PID == 0 {
+			continue
+		}
+		all.Go(func() error {
+			var tree proc.Tree
+			_, _ = s.with(entries[i].ID, func(sl *slot) (none ipc.Result, _ error) {
+				if sl.child != nil {
+					tree = ownTree(sl.child.life)
+				}
+				return none, nil
+			})
+			if memory, cpu, err := s.processes.Usage(tree); err != nil {
+				entries[i].Detail = cmp.Or(entries[i].Detail, "cannot read its usage: "+err.Error())
+			} else if memory > 0 {
+				entries[i].Usage = &ipc.Usage{MemoryBytes: memory, CPUSeconds: cpu.Seconds()}
+			}
+			return nil
+		})
+	}
+	_ = all.Wait()
+}
+
+func (s *Supervisor) status(ids []string, all bool) ([]ipc.Entry, error) {
 	entries := make([]ipc.Entry, 0, len(ids))
 	for _, id := range ids {
 		sl, err := s.enter(id)
@@ -106,7 +154,7 @@ func (s *Supervisor) entry(sl *slot) ipc.Entry {
 	}
 	entry := s.lifeEntry(sl.id, sl.summary, c.life, state)
 	entry.LockHeld, entry.Detail = c.locked, cmp.Or(entry.Detail, c.detail)
-	entry.Requires, entry.Outdated = c.requires(), c.service.outdated
+	entry.Requires, entry.Outdated, entry.LastUsed = c.requires(), c.service.outdated, c.lastUsed
 	return entry
 }
 
@@ -121,6 +169,7 @@ func (s *Supervisor) lifeEntry(id string, summary record.Summary, life record.Li
 	entry := s.dormantEntry(id, summary)
 	entry.State, entry.PID, entry.Socket = state, life.Leader().PID, life.Socket
 	entry.Since, entry.Generation, entry.Requires = life.Since, life.Generation, life.Requires
+	entry.Address, entry.IdleTimeout = life.Address(), life.IdleTimeout
 	if life.Attached {
 		entry.Detail = "held by " + describeHolder(life)
 	}

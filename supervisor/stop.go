@@ -38,7 +38,7 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if _, err := s.names.Prepare(sl.id, s.newLife(sl.id, sl.summary, launch), launch); err != nil {
+		if err := s.tryOut(sl.id, s.newLife(sl.id, sl.summary, launch), launch); err != nil {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Message: err.Error() + "; nothing was stopped"}, nil
 		}
 		if c := sl.child; c != nil && c.life.Attached {
@@ -119,6 +119,7 @@ func (s *Supervisor) stop(ctx context.Context, sl *slot) (ipc.Result, error) {
 	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.summary.Generation}
 	c := sl.child
 	if sl.announce(); c != nil {
+		c.stopCause = ""
 		c.askToStop()
 	}
 	summaryErr, orderErr := s.save(sl)

@@ -61,6 +61,9 @@ type Service struct {
 	AccessGroup string
 	// Autostart makes a stop hold against Supervisor.Autostart.
 	Autostart bool
+	// MaxInstances and MaxStarting cap the IDs of the service that are held, and
+	// that are starting. 0 is no cap. They count even beside an error.
+	MaxInstances, MaxStarting int
 }
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.
@@ -71,14 +74,21 @@ type Supervisor struct {
 	here *proc.Namespace
 	// reloads counts the calls of Reload.
 	reloads atomic.Uint64
+	opened  time.Time
+	// firstSweep is closed once every ID that has a record has been tried.
+	firstSweep chan struct{}
+	pools      *pools
+	idle       idleWatch
 
 	// ctx ends when Close begins; work counts the goroutines that it awaits.
 	ctx    context.Context
 	cancel context.CancelFunc
 	work   sync.WaitGroup
 
-	mu       sync.Mutex
-	slots    map[string]*slot
+	mu    sync.Mutex
+	slots map[string]*slot
+	// resting are the dormant IDs that have no slot: see slot.canRest.
+	resting  map[string]struct{}
 	draining bool
 	// swept is true once every ID that has a record has been loaded.
 	swept bool
@@ -120,7 +130,11 @@ func newSupervisor(config Config, seams seams) (*Supervisor, error) {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Supervisor{config: config, seams: seams, here: here, ctx: ctx, cancel: cancel, slots: map[string]*slot{}}, nil
+	return &Supervisor{
+		config: config, seams: seams, here: here, opened: time.Now(), firstSweep: make(chan struct{}), ctx: ctx, cancel: cancel,
+		pools: newPools(), idle: idleWatch{children: map[*child]*idleLook{}, sooner: make(chan struct{}, 1)},
+		slots: map[string]*slot{}, resting: map[string]struct{}{},
+	}, nil
 }
 
 // Close stops watching. Children keep running, and claims stay on disk for the

@@ -51,6 +51,8 @@ type process struct {
 	// namespace is its daemon's, and worker a fork that shares its listener.
 	namespace uint64
 	worker    *process
+	// clients are those that have connected in the time that they were promised.
+	clients int
 	// outside is true for a launcher and what it starts: the ID's tree has neither.
 	outside  bool
 	listened bool
@@ -112,6 +114,10 @@ func (w *world) living(id string) []*process {
 	return slices.DeleteFunc(slices.Clone(w.processes), func(p *process) bool { return !p.alive || p.id != id })
 }
 
+func (w *world) connected(id string) bool {
+	return slices.ContainsFunc(w.living(id), func(p *process) bool { return p.clients > 0 })
+}
+
 // fork reuses the lowest free pid, so reuse is the rule.
 func (w *world) fork(id string, parent *incarnation) *process {
 	pid := 2
@@ -165,10 +171,21 @@ func (w *world) spawn(id string, life record.Life, parent *incarnation) *process
 	if !w.disk.claims[id].present {
 		w.violate("%s: spawned with no claim on disk", id)
 	}
+	if instances := slices.DeleteFunc(poolIDs(), func(other string) bool { return len(w.living(other)) == 0 }); len(instances) >= simCap {
+		w.violate("%s: spawned while %q live, past the cap", id, instances)
+	}
 	delete(w.crashed, id)
 	root := w.fork(id, parent)
-	root.outside = life.Launcher
+	root.outside = life.Launching()
 	switch {
+	case life.Preparing:
+		code := 0
+		if w.chance(20) {
+			code = 1
+		} else if w.chance(20) {
+			w.fork(id, parent) // which it leaves behind
+		}
+		w.after(w.upTo(2*time.Second), root, func() { w.end(root, ipc.Exit{Code: &code}) })
 	case life.Launcher && w.chance(20):
 		w.after(w.upTo(time.Second), root, func() { w.end(root, ipc.Exit{Code: new(1)}) })
 	case life.Launcher || w.chance(30):

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
+	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -113,6 +114,7 @@ Exit codes: 0 usable; 1 holdfast failed or access was denied; 2 bad usage, file
 or ID; 3 the child did not come up; 4 the lock is retained; 5 the ID is
 occupied; 6 --timeout passed.`,
 		Example:       `  redis-cli -s "$(holdfast ensure cache -- redis-server --port 0 --unixsocket {socket})" ping`,
+		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(command *cobra.Command, _ []string) (err error) {
@@ -123,6 +125,7 @@ occupied; 6 --timeout passed.`,
 			return err
 		},
 	}
+	root.Flags().Bool("version", false, "print the version")
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.dirFlag, "dir", "", "state `directory` (default $HOLDFAST_DIR, else /var/lib/holdfast for root, else $XDG_STATE_HOME/holdfast)")
 	flags.StringVar(&a.configFlag, "config", "", "`directory` of service files (default $HOLDFAST_CONFIG, else /etc/holdfast for root, else $XDG_CONFIG_HOME/holdfast)")

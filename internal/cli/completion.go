@@ -64,14 +64,18 @@ func flagValues(flag *pflag.Flag) cobra.CompletionFunc {
 	switch placeholder, _ := pflag.UnquoteUsage(flag); placeholder {
 	case "directory":
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
-	case "path":
+	case "path", "file":
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault)
 	}
 	values := map[string][]string{
-		"ready":       {"socket", "notify", "none", "tcp:", "check:"},
-		"restart":     {"never", "on-failure", "always"},
-		"stop-signal": {"TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "KILL"},
-		"format":      {"text", "json", "dot", "mermaid"},
+		"ready":        {"socket", "notify", "none", "tcp:", "http:", "check:"},
+		"port":         {"auto"},
+		"stop-mode":    {"tree", "main"},
+		"health-check": {"http:", "check:"},
+		"state":        stateNames(),
+		"restart":      {"never", "on-failure", "always"},
+		"stop-signal":  {"TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "KILL"},
+		"format":       {"text", "json", "dot", "mermaid"},
 	}[flag.Name]
 	return func(_ *cobra.Command, _ []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		return offer(values, typed)

@@ -19,14 +19,15 @@ func (a *app) ensureCommand() *cobra.Command {
 	return a.requestCommand((*ipc.Client).Ensure, &cobra.Command{
 		Use:   "ensure ID [-- CMD...]",
 		Short: "Return once ID is ready, spawning it if it is absent",
-		Long: `Return once the process of ID is usable, and print its socket's path. It is
-spawned only if it is provably absent, and all callers share one attempt.
+		Long: `Return once the process of ID is usable, and print its socket's path, or with a
+port 127.0.0.1:PORT. It is spawned only if it is provably absent, and all callers
+share one attempt.
 
 With no CMD, the command is the service that matches ID, else the one that ID
 last ran. A CMD runs with the caller's environment, directory and umask, and
 never through a shell. A live ID is not restarted because CMD differs.`,
 		Example: `  holdfast ensure cache -- redis-server --port 0 --unixsocket {socket}
-  holdfast ensure web --ready tcp:127.0.0.1:8000 -- python3 -m http.server -b 127.0.0.1
+  holdfast ensure web --port auto --idle-timeout 10min -- python3 -m http.server -b 127.0.0.1 {port}
   holdfast ensure agent@42 --timeout 5s --json`,
 	})
 }
@@ -43,13 +44,37 @@ survives a crash or a reboot, and "holdfast stop" withdraws it.`,
 }
 
 func (a *app) restartCommand() *cobra.Command {
-	return a.requestCommand((*ipc.Client).Restart, &cobra.Command{
+	var service string
+	command := a.requestCommand((*ipc.Client).Restart, &cobra.Command{
 		Use:   "restart ID [-- CMD...]",
 		Short: "Stop ID, then ensure it",
 		Long: `Stop the whole tree of ID, and once it is seen gone, ensure it again. A CMD
-replaces the one it ran. Nothing is stopped if the program cannot be found.`,
-		Example: "  holdfast restart cache",
+replaces the one it ran. Nothing is stopped if the program cannot be found.
+
+--service restarts each live instance of a service in turn, and ends at the first
+that fails, with its exit code.`,
+		Example: "  holdfast restart cache\n  holdfast restart --service agent",
 	})
+	command.Flags().StringVar(&service, "service", "", "restart the live instances of the service with this `name`, one at a time")
+	restart := command.RunE
+	command.RunE = func(command *cobra.Command, args []string) error {
+		if !command.Flags().Changed("service") {
+			return restart(command, args)
+		}
+		ids, err := a.instancesOf(command.Context(), service, args, isLive)
+		for i := 0; i < len(ids) && err == nil; i++ {
+			// One may have been stopped while it waited for its turn.
+			var now ipc.Status
+			if now, err = a.status(command.Context(), ids[i]); err != nil || !isLive(now.IDs[0]) {
+				continue
+			}
+			if err = restart(command, ids[i:i+1]); err != nil && i < len(ids)-1 {
+				a.warnf("%s not restarted, from %s on", counted(len(ids)-1-i, "more instance"), shell.Printable(ids[i+1]))
+			}
+		}
+		return err
+	}
+	return command
 }
 
 type sender func(*ipc.Client, context.Context, ipc.EnsureRequest) (ipc.Result, error)
@@ -67,7 +92,11 @@ func (a *app) requestCommand(send sender, command *cobra.Command) *cobra.Command
 			return err
 		}
 		if !a.json && (result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning || result.Outcome == ipc.OutcomeOrdered) {
-			fmt.Fprintln(a.stdout, result.Socket)
+			address := result.Socket
+			if result.Port != 0 {
+				address = result.Address
+			}
+			fmt.Fprintln(a.stdout, address)
 		}
 		return a.conclude(result)
 	}

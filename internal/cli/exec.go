@@ -2,13 +2,17 @@ package cli
 
 import (
 	"cmp"
+	"context"
+	"net/http"
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -21,15 +25,17 @@ const (
 )
 
 func (a *app) execCommand() *cobra.Command {
-	return &cobra.Command{
+	var wait string
+	command := &cobra.Command{
 		Use:   "exec ID -- CMD...",
 		Short: "Run CMD in this terminal as the one process of ID",
 		Long: `Take ID, and then become CMD. No holdfast process stays in between, so job
 control, Ctrl-C, the window size and the exit status are CMD's own.
 
 The ID is held until CMD and all that it started have ended, even if the daemon
-dies meanwhile. If the ID is taken this exits 5 and names the holder.`,
-		Example: "  holdfast exec agent@42 -- my-agent --resume 42",
+dies meanwhile. If the ID is taken this exits 5 and names the holder; with
+--wait it queues for the ID instead, and exits 5 only if the time runs out.`,
+		Example: "  holdfast exec agent@42 -- my-agent --resume 42\n  holdfast exec backup --wait=10min -- ./backup",
 		RunE: func(command *cobra.Command, args []string) error {
 			id, words, err := idAndCommand(command, args)
 			if err != nil {
@@ -42,7 +48,7 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder.`,
 			if err != nil {
 				return a.cannotRun(err)
 			}
-			result, err := post[ipc.Result](command.Context(), a, "/v1/exec", map[string]string{"id": id})
+			result, err := a.take(command.Context(), id, wait)
 			if err != nil {
 				return err
 			}
@@ -52,6 +58,39 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder.`,
 			return a.become(result, path, words)
 		},
 	}
+	command.Flags().StringVar(&wait, "wait", "", "queue for the ID while it is taken, or with =`duration` for at most so long")
+	command.Flags().Lookup("wait").NoOptDefVal = forever
+	return command
+}
+
+const forever = "forever"
+
+// take asks for the ID on behalf of this process.
+func (a *app) take(ctx context.Context, id, wait string) (result ipc.Result, err error) {
+	request := struct {
+		ID      string       `json:"id"`
+		Wait    bool         `json:"wait,omitempty"`
+		Timeout ipc.Duration `json:"timeout,omitempty"`
+	}{ID: id, Wait: wait != ""}
+	if !request.Wait {
+		return post[ipc.Result](ctx, a, "/v1/exec", request)
+	}
+	var deadline time.Time
+	if wait != forever {
+		patience, err := duration.Parse(wait)
+		if err != nil {
+			return result, usagef("bad --wait: %v", err)
+		}
+		deadline = time.Now().Add(patience)
+	}
+	err = a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
+		if !deadline.IsZero() {
+			request.Timeout = ipc.Duration(max(time.Until(deadline).Round(time.Millisecond), time.Millisecond))
+		}
+		result, err = ipc.Call[ipc.Result](ctx, client, http.MethodPost, "/v1/exec", request)
+		return err
+	})
+	return result, err
 }
 
 // become marks this process as the root of the ID's tree, and replaces it.

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io/fs"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/state/history"
@@ -19,15 +21,19 @@ import (
 // with no daemon.
 
 func (a *app) logsCommand() *cobra.Command {
-	var follow bool
+	var follow, stamped bool
 	var lines int
+	var sinceText string
 	command := &cobra.Command{
 		Use:   "logs ID",
 		Short: "Print the output of ID",
 		Long: `Print what the processes of ID wrote to stdout and stderr; the newest 7.5 to
 10 MiB are kept. This needs no daemon, and -f follows across restarts of the
-child and of the daemon. --json prints an object for each line.`,
-		Example: "  holdfast logs cache -n 20 -f",
+child and of the daemon. --json prints an object for each line.
+
+A child writes straight to its file, so the times of --timestamps and --since are
+approximate: up to half a second late, or more for lines written with no daemon.`,
+		Example: "  holdfast logs cache -n 20 -f\n  holdfast logs cache --since 10min --timestamps",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
 			id, err := parseID(args[0])
@@ -39,13 +45,20 @@ child and of the daemon. --json prints an object for each line.`,
 			} else if lines < 0 {
 				return usagef("-n must be 0 or more")
 			}
+			since, err := duration.Since(sinceText, time.Now())
+			if err != nil {
+				return usagef("bad --since: %v", err)
+			}
+			if (stamped || sinceText != "") && !a.json {
+				a.warnf("times are approximate: a line may be up to half a second older, or more if no daemon ran")
+			}
 			w := a.stdout
 			if a.json {
-				objects := &lineObjects{a: a, id: id}
+				objects := &lineObjects{a: a, id: id, stamped: stamped}
 				defer objects.flush()
 				w = objects
 			}
-			if err := output.Copy(command.Context(), w, a.dir.Output(id), lines, follow); !errors.Is(err, fs.ErrNotExist) {
+			if err := output.CopyTimed(command.Context(), w, a.dir.Output(id), lines, follow, since, stamped); !errors.Is(err, fs.ErrNotExist) {
 				return ownersOnly(err)
 			}
 			return daemon.NoOutput(a.dir, id)
@@ -53,6 +66,8 @@ child and of the daemon. --json prints an object for each line.`,
 	}
 	command.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing as output is written")
 	command.Flags().IntVarP(&lines, "lines", "n", 0, "begin with the last `N` lines (default: all)")
+	command.Flags().BoolVarP(&stamped, "timestamps", "t", false, "begin each line with its approximate time")
+	command.Flags().StringVar(&sinceText, "since", "", "leave out what was written before this `time`, or this long ago")
 	return command
 }
 
@@ -61,6 +76,8 @@ type lineObjects struct {
 	a       *app
 	id      string
 	partial strings.Builder
+	// stamped is true if each line begins with its time, and midLine after half of a long one.
+	stamped, midLine bool
 }
 
 func (l *lineObjects) Write(data []byte) (int, error) {
@@ -74,7 +91,13 @@ func (l *lineObjects) Write(data []byte) (int, error) {
 
 func (l *lineObjects) flush() {
 	if l.partial.Len() > 0 {
-		_ = printJSON(l.a, map[string]string{"id": l.id, "line": strings.TrimSuffix(l.partial.String(), "\n")})
+		line, whole := strings.CutSuffix(l.partial.String(), "\n")
+		object := map[string]string{"id": l.id, "line": line}
+		if l.stamped && !l.midLine {
+			object["time"], object["line"], _ = strings.Cut(line, " ")
+		}
+		l.midLine = !whole
+		_ = printJSON(l.a, object)
 		l.partial.Reset()
 	}
 }

@@ -148,7 +148,7 @@ func (o *options) parse(command *cobra.Command, args []string) (request ipc.Ensu
 		request.Environ, request.Umask = callerEnvironment()
 		proc.RestoreOpenFiles()
 	}
-	texts := slices.Concat(request.Command, request.StopCommand, o.env)
+	texts := slices.Concat(request.Command, request.StopCommand, request.PreStart, o.env)
 	for key, field := range spec.Fields(&request.Spec) {
 		if field.Kind() != reflect.String || field.IsZero() {
 			continue

@@ -1,8 +1,13 @@
 package cli
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"io"
+	"maps"
+	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,7 +22,8 @@ import (
 )
 
 func (a *app) statusCommand() *cobra.Command {
-	var retainedOnly bool
+	var only selection
+	var usage bool
 	command := &cobra.Command{
 		Use:   "status [ID...]",
 		Short: "Show the state of IDs",
@@ -26,43 +32,95 @@ takes a lock; with no daemon it reads the records and looks at the processes.
 
 --retained shows the evidence about each retained lock and the command to run
 next, and exits 4 if there is any.`,
-		Example: "  holdfast status\n  holdfast status cache --json\n  holdfast status --retained",
+		Example: "  holdfast status\n  holdfast status cache --json\n  holdfast status --service agent --state ready --usage\n  holdfast status --retained",
 		RunE: func(command *cobra.Command, args []string) error {
 			ids, err := parseIDs(args)
 			if err != nil {
+				return err
+			}
+			if err := only.check(command, args); err != nil {
 				return err
 			}
 			status, err := a.status(command.Context(), ids...)
 			if err != nil {
 				return err
 			}
-			if retainedOnly {
-				status.IDs = slices.DeleteFunc(status.IDs, func(entry ipc.Entry) bool { return entry.Retained == nil })
+			if status.IDs = slices.DeleteFunc(status.IDs, only.leavesOut); usage {
+				if err := a.addUsage(command.Context(), status); err != nil {
+					return err
+				}
 			}
 			switch {
 			case a.json:
 				err = printJSON(a, status)
-			case retainedOnly && len(status.IDs) == 0:
+			case only.retainedOnly && len(status.IDs) == 0:
 				a.warnf("no lock is retained")
-			case retainedOnly || len(ids) == 1:
+			case only.retainedOnly || len(ids) == 1:
 				a.printDetails(status.IDs)
 			default:
 				printTable(a.stdout, status.IDs)
 			}
 			a.noteSource(status)
-			if retainedOnly && len(status.IDs) > 0 {
+			if only.retainedOnly && len(status.IDs) > 0 {
 				return exitRetained
 			}
 			return err
 		},
 	}
-	command.Flags().BoolVar(&retainedOnly, "retained", false, "show only retained locks, with their evidence")
+	command.Flags().BoolVar(&only.retainedOnly, "retained", false, "show only retained locks, with their evidence")
+	command.Flags().StringVar(&only.service, "service", "", "show only the IDs of the service with this `name`")
+	command.Flags().StringSliceVar(&only.states, "state", nil, "show only IDs in these `states`, with commas between")
+	command.Flags().BoolVar(&usage, "usage", false, "add the memory and CPU time of each live ID")
 	return command
 }
 
+// addUsage asks the daemon for the usage of the live IDs in status.
+func (a *app) addUsage(ctx context.Context, status ipc.Status) error {
+	if status.Daemon == nil || status.Daemon.Unresponsive {
+		a.warnf("warning: --usage needs a daemon")
+		return nil
+	}
+	live := map[string]*ipc.Entry{}
+	for i, entry := range status.IDs {
+		if isLive(entry) {
+			live[entry.ID] = &status.IDs[i]
+		}
+	}
+	client := ipc.NewClient(a.dir.Control())
+	defer client.Close()
+	// So few that the longest IDs fit in a member's request.
+	for ids := range slices.Chunk(slices.Sorted(maps.Keys(live)), 16) {
+		query := url.Values{"id": ids, "usage": {"true"}}
+		fresh, err := ipc.Call[ipc.Status](ctx, client, http.MethodGet, "/v1/status?"+query.Encode(), struct{}{})
+		if err != nil {
+			return err
+		}
+		for _, entry := range fresh.IDs {
+			*live[entry.ID] = entry
+		}
+	}
+	return nil
+}
+
+// printTable leaves out the later columns where no ID has a use for them.
 func printTable(w io.Writer, entries []ipc.Entry) {
+	has := func(test func(ipc.Entry) bool) bool { return slices.ContainsFunc(entries, test) }
+	addresses := has(func(entry ipc.Entry) bool { return entry.Address != "" })
+	idles := has(func(entry ipc.Entry) bool { return entry.IdleTimeout != 0 })
+	usage := has(func(entry ipc.Entry) bool { return entry.Usage != nil })
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "ID\tSTATE\tPID\tAGE\tGENERATION\tLAST EXIT")
+	row := func(always, address, lastUse, used string) {
+		for _, column := range []struct {
+			shown bool
+			text  string
+		}{{addresses, address}, {idles, lastUse}, {usage, used}} {
+			if column.shown {
+				always += "\t" + column.text
+			}
+		}
+		fmt.Fprintln(table, always)
+	}
+	row("ID\tSTATE\tPID\tAGE\tGENERATION\tLAST EXIT", "ADDRESS", "LAST USE", "MEMORY\tCPU")
 	for _, entry := range entries {
 		state := string(entry.State)
 		if entry.Retained != nil {
@@ -70,10 +128,25 @@ func printTable(w io.Writer, entries []ipc.Entry) {
 		} else if entry.Outdated {
 			state += " (outdated)"
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%s\n",
-			shell.Printable(entry.ID), state, pidText(entry.PID), ageText(entry.Since), entry.Generation, exitText(entry.LastExit))
+		memory, cpu := usageText(entry.Usage)
+		row(fmt.Sprintf("%s\t%s\t%s\t%s\t%d\t%s", shell.Printable(entry.ID), state, pidText(entry.PID), ageText(entry.Since), entry.Generation, exitText(entry.LastExit)),
+			cmp.Or(shell.Printable(entry.Address), "-"), cmp.Or(agoText(entry.LastUsed), "-"), cmp.Or(memory, "-")+"\t"+cmp.Or(cpu, "-"))
 	}
 	_ = table.Flush()
+}
+
+func usageText(usage *ipc.Usage) (memory, cpu string) {
+	if usage == nil {
+		return "", ""
+	}
+	return fmt.Sprintf("%.1fMiB", float64(usage.MemoryBytes)/(1<<20)), fmt.Sprintf("%.2fs", usage.CPUSeconds)
+}
+
+func agoText(at time.Time) string {
+	if at.IsZero() {
+		return ""
+	}
+	return ageText(at) + " ago"
 }
 
 func (a *app) printDetails(entries []ipc.Entry) {
@@ -90,6 +163,7 @@ func (a *app) printDetails(entries []ipc.Entry) {
 		if entry.LockHeld {
 			lock = "held"
 		}
+		memory, cpu := usageText(entry.Usage)
 		var outdated string
 		if entry.Outdated {
 			outdated = "its service has been changed or removed; `" + shell.Holdfast("restart", entry.ID) + "` applies a change"
@@ -99,78 +173,16 @@ func (a *app) printDetails(entries []ipc.Entry) {
 			{"outdated", outdated},
 			{"pid", pidText(entry.PID)},
 			{"socket", entry.Socket},
+			{"address", entry.Address},
 			{"lock", entry.LockPath + " (" + lock + ")"},
 			{"age", ageText(entry.Since)},
+			{"last use", agoText(entry.LastUsed)},
+			{"memory", memory},
+			{"cpu", cpu},
 			{"generation", strconv.FormatUint(entry.Generation, 10)},
 			{"last exit", exitText(entry.LastExit)},
 		})
 	}
-}
-
-// printRetention is the operator's page: the evidence, and what to do about it.
-func (a *app) printRetention(w io.Writer, entry ipc.Entry) {
-	r := entry.Retained
-	pid := "none known"
-	switch {
-	case r.CannotTell != "":
-		pid = pidText(entry.PID) + " (cannot tell: " + r.CannotTell + ")"
-	case entry.PID != 0 && r.Alive:
-		pid = fmt.Sprint(entry.PID, " (alive)")
-	case entry.PID != 0:
-		pid = fmt.Sprint(entry.PID, " (not alive)")
-	case r.Alive:
-		pid = "not visible, but something holds its files open"
-	}
-	advice, next := a.nextStep(entry)
-	printFields(w, [][2]string{
-		{"reason", r.Reason + ": " + meaning(r.Reason)},
-		{"error", r.Error},
-		{"pid", pid},
-		{"socket", entry.Socket},
-		{"lock", entry.LockPath},
-		{"timeouts", fmt.Sprintf("ready %s, kill grace %s", r.ReadyTimeout, r.KillGrace)},
-		{"age", fmt.Sprintf("%s (since %s)", ageText(r.Since), r.Since.Local().Format(time.RFC3339))},
-		{"advice", advice},
-		{"next", next},
-	})
-}
-
-func meaning(reason string) string {
-	switch reason {
-	case "kill-unconfirmed":
-		return "it was told to stop, and was not seen to exit"
-	case "observe-failed":
-		return "watching it failed before anything was seen"
-	case "record-unreadable":
-		return "its record is damaged, and nothing else proves it gone"
-	case "foreign-host":
-		return "another host holds it, and cannot be seen from here"
-	case "other-namespace":
-		return "it was started in another pid namespace, and cannot be seen from here"
-	case "release-failed":
-		return "the release could not be written to disk"
-	}
-	return "see the documentation of the daemon's version"
-}
-
-func (a *app) nextStep(entry ipc.Entry) (advice, command string) {
-	var flags []string
-	if a.dirFlag != "" {
-		flags = []string{"--dir", shell.Quote(string(a.dir))}
-	}
-	switch r := entry.Retained; {
-	case r.Reason == "release-failed":
-		advice = "mend the error above; the daemon keeps trying"
-	case r.Reason == "other-namespace":
-		advice = "run the daemon where it was started, or end that container; then look again:"
-	case r.CannotTell != "":
-		advice = "mend what keeps holdfast from looking; then look again:"
-	case r.Alive:
-		advice, flags = "the lock frees itself when the process ends; to end it now:", append(flags, "--kill")
-	default:
-		advice, flags = "make sure that nothing of this ID runs anywhere, and then say so:", append(flags, "--attest", "'checked: nothing runs'")
-	}
-	return advice, shell.Holdfast("resolve", entry.ID, flags...)
 }
 
 func printFields(w io.Writer, fields [][2]string) {
@@ -199,6 +211,8 @@ func exitText(exit *ipc.Exit) string {
 	switch {
 	case exit == nil:
 		return "-"
+	case exit.Cause != "":
+		return exitText(&ipc.Exit{Code: exit.Code, Signal: exit.Signal}) + " (" + exit.Cause + ")"
 	case exit.Signal != nil:
 		return "SIG" + strings.TrimPrefix(*exit.Signal, "SIG")
 	case exit.Code != nil:

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -15,7 +14,8 @@ import (
 )
 
 func (a *app) stopCommand() *cobra.Command {
-	return &cobra.Command{
+	var service string
+	command := &cobra.Command{
 		Use:   "stop ID...",
 		Short: "Stop the whole tree of each ID",
 		Long: `Withdraw each ID's order, send its tree the stop signal, and return once the
@@ -24,14 +24,25 @@ started with --no-force-kill. If anything outlives the grace, the lock is
 retained and this exits 4. Stopping a dormant ID succeeds, and resets the
 crash-loop brake. An ID is stopped before those that it requires. --json prints
 one object for each ID.`,
-		Example: "  holdfast stop cache agent@42",
-		Args:    cobra.MinimumNArgs(1),
+		Example: "  holdfast stop cache agent@42\n  holdfast stop --service agent",
+		Args: func(command *cobra.Command, args []string) error {
+			if command.Flags().Changed("service") {
+				return nil
+			}
+			return cobra.MinimumNArgs(1)(command, args)
+		},
 		RunE: func(command *cobra.Command, args []string) error {
+			ctx := command.Context()
 			ids, err := parseIDs(args)
-			if err != nil {
+			if command.Flags().Changed("service") {
+				// Only a daemon shows which have an order that is waiting for its turn.
+				if _, err = a.connect(ctx); err == nil {
+					ids, err = a.instancesOf(ctx, service, args, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant })
+				}
+			}
+			if err != nil || len(ids) == 0 {
 				return err
 			}
-			ctx := command.Context()
 			requires, err := a.requirements(ctx, ids)
 			if err != nil {
 				return err
@@ -52,6 +63,8 @@ one object for each ID.`,
 			return cmp.Or(failures...)
 		},
 	}
+	command.Flags().StringVar(&service, "service", "", "stop every instance of the service with this `name`")
+	return command
 }
 
 // requirements says what each of several IDs requires, and what those do in turn.
@@ -105,33 +118,4 @@ process of the ID. If your word is wrong, the ID can run twice.`,
 	command.Flags().BoolVar(&request.Kill, "kill", false, "send SIGKILL to the tree first")
 	command.Flags().StringVar(&request.Attest, "attest", "", "give your word, and `why`, that nothing runs")
 	return command
-}
-
-func (a *app) pruneCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "prune [ID...]",
-		Short: "Forget dormant IDs",
-		Long: `Forget the given IDs, or all that are dormant and have no order, and print
-them. That removes an ID's output, its last command and its generation, and its
-next start has HOLDFAST_RESUME=0. It is safe while IDs are being started.`,
-		Example: "  holdfast prune\n  holdfast prune agent@42",
-		RunE: func(command *cobra.Command, args []string) error {
-			ids, err := parseIDs(args)
-			if err != nil {
-				return err
-			}
-			ctx := command.Context()
-			pruned, err := ask(ctx, a, func(client *ipc.Client) ([]string, error) { return client.Prune(ctx, ids...) })
-			if err != nil {
-				return err
-			}
-			if a.json {
-				return printJSON(a, map[string][]string{"ids": pruned})
-			}
-			for _, id := range pruned {
-				fmt.Fprintln(a.stdout, shell.Printable(id))
-			}
-			return nil
-		},
-	}
 }

@@ -40,7 +40,7 @@ func (d *daemon) logEvent(event ipc.Event) {
 	switch event.Type {
 	case "lock.retained", "config.rejected":
 		level = zerolog.ErrorLevel
-	case "warning", "crash-loop", "start.failed":
+	case "warning", "crash-loop", "start.failed", "health.failed", "process.unhealthy":
 		level = zerolog.WarnLevel
 	}
 	line := d.log.WithLevel(level)

@@ -30,14 +30,23 @@ var (
 	observations = [...]release.Event{
 		release.Ready, release.Exited, release.SpawnFailed, release.SpawnDeclined, release.Rebooted, release.Attested,
 	}
+	// eventCounters each count one type of event.
+	eventCounters = [...]struct{ eventType, name, help string }{
+		{"process.spawned", "spawns_total", "Processes spawned."},
+		{"crash-loop", "crash_loops_total", "Times that an ID was made to back off after short lives."},
+		{"process.idle", "idle_stops_total", "Stops of IDs that were idle."},
+		{"process.evicted", "evictions_total", "Stops of IDs to make room under max_instances."},
+		{"health.failed", "health_check_failures_total", "Health checks that failed."},
+		{"process.unhealthy", "unhealthy_stops_total", "Stops of IDs for their health checks or watchdog."},
+	}
 	startBounds = [...]float64{0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300}
 )
 
 // metrics counts what /metrics reports.
 type metrics struct {
-	ensures            [len(ensureOutcomes)]atomic.Uint64
-	releases           [len(observations)]atomic.Uint64
-	spawns, crashLoops atomic.Uint64
+	ensures  [len(ensureOutcomes)]atomic.Uint64
+	releases [len(observations)]atomic.Uint64
+	events   [len(eventCounters)]atomic.Uint64
 
 	// mu keeps the parts of the histogram in step.
 	mu     sync.Mutex
@@ -63,11 +72,12 @@ func (h *histogram) add(sample float64) {
 
 // observe is given every event, and must not block.
 func (m *metrics) observe(event ipc.Event) {
+	for i, counter := range eventCounters {
+		if counter.eventType == event.Type {
+			m.events[i].Add(1)
+		}
+	}
 	switch event.Type {
-	case "process.spawned":
-		m.spawns.Add(1)
-	case "crash-loop":
-		m.crashLoops.Add(1)
 	case "process.ready":
 		if event.Elapsed == 0 {
 			return // an earlier daemon spawned it
@@ -92,14 +102,11 @@ func (m *metrics) answered(outcome ipc.Outcome) {
 }
 
 func (d *daemon) serveMetrics(w http.ResponseWriter, _ *http.Request) error {
-	entries, err := d.supervisor.Status()
-	if err != nil {
-		return err
-	}
+	entries, dormant := d.supervisor.BriefStatus()
 	var page exposition
 	page.family("build_info", "gauge", "The daemon's version and tracking mode.")
 	page.sample(fmt.Sprintf("{version=%q,tracking=%q}", version.String(), d.supervisor.Tracking()), 1)
-	page.census(entries, time.Now())
+	page.census(entries, dormant, time.Now())
 	page.counts(&d.metrics)
 	page.family("goroutines", "gauge", "Goroutines in the daemon.")
 	page.sample("", float64(runtime.NumGoroutine()))
@@ -127,8 +134,8 @@ func (e *exposition) sample(suffix string, value float64) {
 	fmt.Fprintf(e, "%s%s %s\n", e.name, suffix, strconv.FormatFloat(value, 'f', -1, 64))
 }
 
-func (e *exposition) census(entries []ipc.Entry, now time.Time) {
-	byState := map[ipc.State]float64{}
+func (e *exposition) census(entries []ipc.Entry, dormant int, now time.Time) {
+	byState := map[ipc.State]float64{ipc.StateDormant: float64(dormant)}
 	var oldest time.Duration
 	for _, entry := range entries {
 		byState[entry.State]++
@@ -155,10 +162,10 @@ func (e *exposition) counts(m *metrics) {
 	for i, observation := range observations {
 		e.sample(fmt.Sprintf("{observation=%q}", observation), float64(m.releases[i].Load()))
 	}
-	e.family("spawns_total", "counter", "Processes spawned.")
-	e.sample("", float64(m.spawns.Load()))
-	e.family("crash_loops_total", "counter", "Times that an ID was made to back off after short lives.")
-	e.sample("", float64(m.crashLoops.Load()))
+	for i, counter := range eventCounters {
+		e.family(counter.name, "counter", counter.help)
+		e.sample("", float64(m.events[i].Load()))
+	}
 
 	m.mu.Lock()
 	starts := m.starts

@@ -97,7 +97,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 	types := map[string]reflect.Type{
 		"Error": reflect.TypeFor[ipc.Error](), "EnsureRequest": reflect.TypeFor[ipc.EnsureRequest](),
 		"ResolveRequest": reflect.TypeFor[ipc.ResolveRequest](), "Result": reflect.TypeFor[ipc.Result](),
-		"Exit": reflect.TypeFor[ipc.Exit](), "Retention": reflect.TypeFor[ipc.Retention](),
+		"Usage": reflect.TypeFor[ipc.Usage](), "Exit": reflect.TypeFor[ipc.Exit](), "Retention": reflect.TypeFor[ipc.Retention](),
 		"Status": reflect.TypeFor[ipc.Status](), "Daemon": reflect.TypeFor[ipc.Daemon](),
 		"Entry": reflect.TypeFor[ipc.Entry](), "Event": reflect.TypeFor[ipc.Event](),
 		"Reloaded": reflect.TypeFor[Reloaded](), "ShutdownRequest": reflect.TypeFor[ShutdownRequest](), "Farewell": reflect.TypeFor[Farewell](),

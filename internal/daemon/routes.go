@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -8,7 +9,9 @@ import (
 	"net/http"
 	"os"
 	"strconv"
+	"time"
 
+	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/base/version"
@@ -115,8 +118,16 @@ func (d *daemon) serveLogs(w http.ResponseWriter, r *http.Request) error {
 			return invalid("lines must be a whole number, 0 or more")
 		}
 	}
+	stamped, err := strconv.ParseBool(cmp.Or(query.Get("timestamps"), "false"))
+	if err != nil {
+		return invalid("timestamps must be true or false")
+	}
+	since, err := duration.Since(query.Get("since"), time.Now())
+	if err != nil {
+		return invalid(err.Error())
+	}
 	return d.stream(w, r, "text/plain; charset=utf-8", func(ctx context.Context, w io.Writer, follow bool) error {
-		if err := output.Copy(ctx, w, d.Dir.Output(id), lines, follow); !errors.Is(err, fs.ErrNotExist) {
+		if err := output.CopyTimed(ctx, w, d.Dir.Output(id), lines, follow, since, stamped); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		return NoOutput(d.Dir, id)

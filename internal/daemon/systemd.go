@@ -25,7 +25,7 @@ func (d *daemon) reportToSystemd() {
 }
 
 func (d *daemon) statusLine() string {
-	entries, _ := d.supervisor.Status() // only a bad ID is an error
+	entries, _ := d.supervisor.BriefStatus()
 	var live, retained int
 	for _, entry := range entries {
 		switch entry.State {

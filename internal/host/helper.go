@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -39,6 +40,11 @@ func (h *Host) run(ctx context.Context, words []string, child proc.Command) (exi
 	defer h.Forget(helper)
 	defer h.parent.KillGroup(helper)
 	return h.AwaitProcess(ctx, helper)
+}
+
+// RunShell runs a line of shell like the child, whose own command that is.
+func (h *Host) RunShell(ctx context.Context, script string, child proc.Command) (ipc.Exit, error) {
+	return h.run(ctx, spec.Shell(script), child)
 }
 
 // RunStopCommand returns once the life's stop command has ended, or ctx has.

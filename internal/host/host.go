@@ -38,6 +38,8 @@ type Host struct {
 	traits  proc.Traits
 	warn    func(id string, err error)
 
+	scope scope
+
 	mu      sync.Mutex
 	tracked map[string]*tracked
 	alias   string
@@ -95,6 +97,7 @@ func (h *Host) chooseTracking(tracking string, delegated bool) error {
 		}
 		own = outside
 	}
+	own = strings.TrimSuffix(own, "/"+proc.Leaf)
 	if err == nil {
 		err = proc.CheckCgroup(own, delegated)
 	}
@@ -121,6 +124,7 @@ func (h *Host) Close(empty bool) {
 	for id := range h.tracked {
 		h.untrack(id)
 	}
+	h.scope.leave()
 	if h.keeper != nil {
 		h.keeper.Close(!empty)
 	}

@@ -39,6 +39,10 @@ type notifySocket struct {
 	changed chan struct{}
 	ready   bool
 	main    proc.Identity
+	// fedAt is the last WATCHDOG=1. The child may also name its own period, or give up.
+	fedAt     time.Time
+	period    time.Duration
+	triggered bool
 	// The last EXTEND_TIMEOUT_USEC= came at extendedAt.
 	extendedAt, extendedTo time.Time
 }
@@ -125,14 +129,21 @@ func (n *notifySocket) trusts(sender *unix.Ucred, tree proc.Tree) bool {
 func (n *notifySocket) apply(line string, tree proc.Tree) {
 	name, value, _ := strings.Cut(line, "=")
 	number, err := strconv.ParseUint(value, 10, 64)
+	const longest = 365 * 24 * time.Hour
+	microseconds := time.Duration(min(number, uint64(longest.Microseconds()))) * time.Microsecond
 	switch {
+	case line == "WATCHDOG=trigger":
+		n.triggered = true
 	case err != nil:
+	case line == "WATCHDOG=1":
+		n.fedAt = time.Now()
+	case name == "WATCHDOG_USEC":
+		n.fedAt, n.period = time.Now(), cmp.Or(microseconds, longest)
 	case line == "READY=1":
 		n.ready = true
 	case name == "EXTEND_TIMEOUT_USEC":
-		const longest = 365 * 24 * time.Hour / time.Microsecond
 		n.extendedAt = time.Now()
-		n.extendedTo = n.extendedAt.Add(time.Duration(min(number, uint64(longest))) * time.Microsecond)
+		n.extendedTo = n.extendedAt.Add(microseconds)
 	case name == "MAINPID":
 		if err := n.nominate(int(min(number, 1<<30)), tree); err != nil {
 			n.h.warn(n.id, fmt.Errorf("MAINPID=%d is ignored: %w", number, err))
@@ -155,16 +166,46 @@ func (n *notifySocket) nominate(pid int, tree proc.Tree) error {
 // successorOf returns whom MAINPID= has named in place of leader, if anyone,
 // after reading all that has been sent.
 func (n *notifySocket) successorOf(leader proc.Identity) (successor proc.Identity, changed <-chan struct{}) {
-	_ = n.raw.Control(func(fd uintptr) {
-		for n.receive(int(fd)) {
-		}
-	})
+	n.catchUp()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.main == leader {
 		n.main = proc.Identity{} // it has taken over, and may in turn have an heir
 	}
 	return n.main, n.changed
+}
+
+func (n *notifySocket) catchUp() {
+	_ = n.raw.Control(func(fd uintptr) {
+		for n.receive(int(fd)) {
+		}
+	})
+}
+
+// AwaitWatchdog returns nil once the child of id has let a period pass with no
+// WATCHDOG=1, counting from now, or has sent WATCHDOG=trigger.
+func (h *Host) AwaitWatchdog(ctx context.Context, id string, period time.Duration) error {
+	n, began := h.lookUpTracked(id).notify, time.Now()
+	if n == nil {
+		return errors.New("nothing listens for its watchdog")
+	}
+	for {
+		now := time.Now() // first, in case it is we who have been held up
+		n.catchUp()
+		n.mu.Lock()
+		left, changed := cmp.Or(n.period, period)-min(now.Sub(began), now.Sub(n.fedAt)), n.changed
+		over := left <= 0 || n.triggered
+		n.mu.Unlock()
+		if over {
+			return nil
+		}
+		select {
+		case <-time.After(left):
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
 }
 
 func (n *notifySocket) awaitReady(ctx context.Context) error {

@@ -43,6 +43,9 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 			return Server{Process: named}, nil
 		}
 	}
+	if life.Ready.HTTP != "" {
+		slowest = 100 * time.Millisecond // each try is a line in its log
+	}
 	if life.Retained != nil {
 		slowest *= 4 // this may go on for days
 	}
@@ -80,19 +83,26 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	}
 }
 
-// Probe is Connect, after running the life's check if it has one.
+// Probe is Connect, with the life's check or HTTP request if it has one.
 func (h *Host) Probe(ctx context.Context, id string, life record.Life, command proc.Command) (Server, error) {
+	try := func(ctx context.Context) error { return h.Check(ctx, life, life.Ready, command) }
 	if life.Ready.Kind == spec.ReadyCheck {
-		if err := h.patientCheck(ctx, life, command); err != nil {
+		if err := patiently(ctx, life, try); errors.Is(err, ErrCheckFailed) {
+			return Server{}, fmt.Errorf("%w: %w", probe.ErrNoListener, err)
+		} else if err != nil {
 			return Server{}, err
 		}
 	}
-	return h.Connect(ctx, id, life)
+	server, err := h.Connect(ctx, id, life)
+	if err == nil && life.Ready.HTTP != "" {
+		err = patiently(ctx, life, try)
+	}
+	return server, err
 }
 
-// patientCheck cannot tell a slow check from one that hangs. So it lets the
+// patiently cannot tell a slow check from one that hangs. So it lets the
 // first run on, and tries others beside it, each for twice as long as the last.
-func (h *Host) patientCheck(ctx context.Context, life record.Life, command proc.Command) error {
+func patiently(ctx context.Context, life record.Life, check func(context.Context) error) error {
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, finish := context.WithCancelCause(ctx)
@@ -107,7 +117,7 @@ func (h *Host) patientCheck(ctx context.Context, life record.Life, command proc.
 			case <-time.After(pause):
 			}
 			try, cancel := context.WithTimeout(ctx, patience)
-			if err := h.check(try, life.Ready.Target, command); err == nil {
+			if err := check(try); err == nil {
 				finish(errPassed)
 			} else if try.Err() != nil {
 				patience = min(2*patience, time.Hour)
@@ -115,19 +125,8 @@ func (h *Host) patientCheck(ctx context.Context, life record.Life, command proc.
 			cancel()
 		}
 	})
-	if err := h.check(ctx, life.Ready.Target, command); !errors.Is(context.Cause(ctx), errPassed) {
+	if err := check(ctx); !errors.Is(context.Cause(ctx), errPassed) {
 		return err
-	}
-	return nil
-}
-
-func (h *Host) check(ctx context.Context, script string, command proc.Command) error {
-	exit, err := h.run(ctx, []string{"/bin/sh", "-c", script}, command)
-	if err != nil {
-		return fmt.Errorf("cannot run the check: %w", err)
-	}
-	if exit.Code == nil || *exit.Code != 0 {
-		return fmt.Errorf("%w: the check fails", probe.ErrNoListener)
 	}
 	return nil
 }

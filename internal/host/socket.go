@@ -51,6 +51,9 @@ func (h *Host) ClearAddress(ctx context.Context, id string, life record.Life) (*
 	}
 	if life.Ready.Kind == spec.ReadyTCP {
 		if outsider, err := h.tcpOutsider(ctx, id, life.Ready.Target, proc.Tree{}); !errors.Is(err, probe.ErrNoListener) {
+			if err == nil && outsider.Owner == "" && life.Ready.Own {
+				return nil, fmt.Errorf("%w: stop it, or choose another port", outsider)
+			}
 			return outsider, err
 		}
 	}
@@ -103,7 +106,7 @@ func (h *Host) Connect(ctx context.Context, id string, life record.Life) (server
 		if server.Outsider, err = h.tcpOutsider(ctx, id, life.Ready.Target, life.Tree); err != nil {
 			return Server{}, err
 		}
-		if server.Outsider != nil && server.Outsider.Owner != "" {
+		if server.Outsider != nil && (server.Outsider.Owner != "" || life.Ready.Own) {
 			return Server{}, mismatch(server.Outsider)
 		}
 	}

@@ -3,6 +3,8 @@ package host
 import (
 	"cmp"
 	"errors"
+	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"os/user"
@@ -10,12 +12,14 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
@@ -31,14 +35,20 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 	if life.Resumed && len(launch.ResumeCommand) > 0 {
 		words = launch.ResumeCommand
 	}
-	command := proc.Command{Args: launch.Expand(words, life), Dir: launch.Cwd, Credential: credential, Traits: launch.Traits}
+	command := proc.Command{Args: launch.Expand(words, life), Dir: launch.Cwd, Credential: credential, Traits: launch.Traits, Limits: life.Limits}
 	if command.Dir == "" {
 		command.Dir = "/"
 		if info, err := os.Stat(account.HomeDir); err == nil && info.IsDir() {
 			command.Dir = account.HomeDir
 		}
 	}
-	env := h.environment(id, life, launch, account)
+	if life.Preparing {
+		command.Args = launch.Expand(launch.PreStart, life)
+	}
+	env, err := environment(id, life, launch, account)
+	if err != nil {
+		return proc.Command{}, err
+	}
 	if _, set := env["PWD"]; set {
 		env["PWD"] = command.Dir
 	}
@@ -49,10 +59,10 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 		return proc.Command{}, err
 	}
 	command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(env["PATH"], defaultPath), command.Dir)
-	return command, err
+	return command, cmp.Or(err, h.checkLimits(life.Limits))
 }
 
-func (h *Host) environment(id string, life record.Life, launch record.Launch, account *user.User) map[string]string {
+func environment(id string, life record.Life, launch record.Launch, account *user.User) (map[string]string, error) {
 	env := map[string]string{}
 	if launch.Environ == nil {
 		env = map[string]string{"PATH": defaultPath, "LANG": "C.UTF-8", "HOME": account.HomeDir, "USER": account.Username, "LOGNAME": account.Username}
@@ -62,12 +72,46 @@ func (h *Host) environment(id string, life record.Life, launch record.Launch, ac
 			env[name] = value
 		}
 	}
-	maps.Copy(env, launch.Env)
-	maps.Copy(env, Variables(id, life.Socket, life.Generation, life.Resumed))
-	if life.Ready.Kind == spec.ReadyNotify {
-		env["NOTIFY_SOCKET"] = life.Notify
+	if launch.EnvFile != "" {
+		listed, err := readEnvFile(launch.EnvFile)
+		if err != nil {
+			return nil, fmt.Errorf("cannot use the env_file %s: %w", launch.EnvFile, err)
+		}
+		maps.Copy(env, listed)
 	}
-	return env
+	for name, value := range launch.Env {
+		env[name] = spec.WithPort(value, life.Port, launch.Verbatim)
+	}
+	maps.Copy(env, Variables(id, life.Socket, life.Generation, life.Resumed))
+	if delete(env, "HOLDFAST_PORT"); life.Port != 0 { // the caller may be a child with a port itself
+		env["PORT"], env["HOLDFAST_PORT"] = strconv.Itoa(life.Port), strconv.Itoa(life.Port)
+	}
+	if life.Notify != "" && !life.Preparing {
+		if env["NOTIFY_SOCKET"] = life.Notify; life.Watchdog > 0 {
+			env["WATCHDOG_USEC"] = fmt.Sprint(time.Duration(life.Watchdog).Microseconds())
+		}
+	}
+	return env, nil
+}
+
+func readEnvFile(path string) (env map[string]string, err error) {
+	err = probe.Pinned(path, func(pinned string) error {
+		// Opening a device or a FIFO can have effects, or hang.
+		if info, err := os.Stat(pinned); err != nil {
+			return err
+		} else if !info.Mode().IsRegular() || info.Size() > spec.MaxEnvFile {
+			return errors.New("it must be a regular file of at most 1 MiB")
+		}
+		content, err := os.ReadFile(pinned)
+		if err == nil {
+			env, err = spec.ParseEnvFile(content)
+		}
+		return err
+	})
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err // the caller names the path as it was written
+	}
+	return env, err
 }
 
 // Variables are what every child is told about itself.
@@ -103,7 +147,7 @@ func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child p
 		return child, err
 	}
 	command.Open = func() (files proc.Files, err error) {
-		if life.Launcher {
+		if life.Launching() {
 			// What a launcher leaves, such as a tmux server, is not the ID's.
 			files.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)
 		} else if files.Output, err = proc.OpenOutput(h.dir.Output(id)); err == nil && life.Tree.Cgroup == "" {
@@ -115,7 +159,7 @@ func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child p
 		return files, err
 	}
 	if child, err = h.parent.Spawn(command, life.Tree); err == nil {
-		h.boundOutput(id)
+		h.boundOutput(id, life)
 	}
 	return child, err
 }

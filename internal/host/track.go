@@ -36,9 +36,9 @@ func (h *Host) Track(id string, life record.Life) error {
 		// Its output is its own, but it may use the socket.
 		err = os.MkdirAll(h.dir.SocketDir(id), 0o700)
 	} else {
-		h.boundOutput(id)
+		h.boundOutput(id, life)
 	}
-	return cmp.Or(err, h.parent.Watch(life.Leader()))
+	return cmp.Or(err, h.rejoinScope(life), h.parent.Watch(life.Leader()))
 }
 
 func (h *Host) track(id string, life record.Life) (err error) {
@@ -46,7 +46,7 @@ func (h *Host) track(id string, life record.Life) (err error) {
 	h.mu.Lock()
 	h.tracked[id] = t
 	h.mu.Unlock()
-	if h.Update(id, life); life.Ready.Kind != spec.ReadyNotify {
+	if h.Update(id, life); life.Ready.Kind != spec.ReadyNotify && life.Notify == "" {
 		return nil
 	}
 	notify, err := h.listenNotify(id, life)
@@ -77,8 +77,11 @@ func (h *Host) lookUpTracked(id string) (t tracked) {
 	return t
 }
 
-func (h *Host) boundOutput(id string) {
+func (h *Host) boundOutput(id string, life record.Life) {
 	bound := output.Keep(h.dir.Output(id), output.Limit, h.watcher, func(err error) { h.warn(id, err) })
+	if !life.Ephemeral {
+		bound.KeepTimes()
+	}
 	bound.IfMoved(func(inode uint64) (*os.File, error) {
 		members, err := h.Members(h.lookUpTracked(id).tree)
 		for _, member := range members {
@@ -146,6 +149,9 @@ func (h *Host) ownerOf(process proc.Identity, id string, marksCount bool) (owner
 	}
 	return "", err
 }
+
+// OutOfMemory reports whether the kernel has killed a process of the life for memory.
+func (h *Host) OutOfMemory(life record.Life) bool { return life.Tree.OutOfMemory() }
 
 // OutputEnd is where the next output of id will begin.
 func (h *Host) OutputEnd(id string) int64 { return output.Size(h.dir.Output(id)) }

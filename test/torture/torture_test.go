@@ -59,6 +59,7 @@ func TestTorture(t *testing.T) {
 			tt.stock()
 			tt.run(uint64(seed), (*daemonKills+len(modes)-1)/len(modes))
 			tt.audit()
+			tt.countOwnStops()
 			if !t.Failed() {
 				tt.checkAftermath()
 			}
@@ -191,6 +192,15 @@ func (tt *torture) audit() {
 	tt.auditBystanders()
 }
 
+// countOwnStops counts, in as much of the history as is left, what holdfast stopped by itself.
+func (tt *torture) countOwnStops() {
+	for _, event := range tt.Events("") {
+		if slices.Contains([]string{"process.idle", "process.evicted", "process.unhealthy"}, event.Type) {
+			tt.count(event.Type)
+		}
+	}
+}
+
 // checkAftermath checks that no ID is stuck, and that nothing has leaked.
 func (tt *torture) checkAftermath() {
 	t := tt.T
@@ -203,6 +213,8 @@ func (tt *torture) checkAftermath() {
 	}
 	for _, id := range tt.ids {
 		settle(id)
+	}
+	for _, id := range tt.ids {
 		result := tt.Result(0, testkit.With("ensure "+id, tt.Child("-trace")...)...)
 		check.Same(t, "the pid that serves "+id, testkit.ServedBy(t, result.Socket), result.PID)
 		settle(id)

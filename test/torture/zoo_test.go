@@ -25,6 +25,13 @@ func zoo(k *testkit.Kit) map[string]ipc.Spec {
 		"instant-1": {Command: []string{"true"}, Ready: "none"},
 		"instant-2": {Command: []string{"true"}, Ready: "none"},
 		"instant-3": {Command: []string{"false"}},
+		// These are stopped by holdfast itself: when idle, to make room, and when unhealthy.
+		"idler":  {Command: child("-linger 5ms"), IdleTimeout: 10 * ms, BusyCheck: "false", PreStart: []string{"true"}},
+		"sickly": {Command: child(""), HealthCheck: "check:false", HealthInterval: 20 * ms, HealthFailures: 1},
+	}
+	k.Declare("capped", []string{"true"}, "max_instances = 2")
+	for _, id := range []string{"capped@1", "capped@2", "capped@3"} {
+		specs[id] = ipc.Spec{Command: child("-seats 2"), IdleTimeout: 30 * ms}
 	}
 	for id, spec := range map[string]ipc.Spec{
 		"plain":      {Command: child("-linger 5ms")},

@@ -113,3 +113,20 @@ func Rough(d time.Duration) string {
 	}
 	return fmt.Sprintf("%dd", d/day)
 }
+
+// Since reads a moment, written as a duration before now or as a date and time.
+// The empty one is the zero time.
+func Since(text string, now time.Time) (time.Time, error) {
+	if text == "" {
+		return time.Time{}, nil
+	}
+	if ago, err := Parse(strings.TrimSuffix(text, " ago")); err == nil {
+		return now.Add(-ago), nil
+	}
+	for _, layout := range []string{time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04", time.DateOnly} {
+		if at, err := time.ParseInLocation(layout, text, now.Location()); err == nil {
+			return at, nil
+		}
+	}
+	return time.Time{}, fmt.Errorf("invalid time %q: write a duration such as 10min, or a time such as \"2026-03-01 14:30\"", text)
+}

@@ -113,6 +113,9 @@ func (e *exchange) readAll() {
 // a JSON string every quote has a backslash, so no text can imitate a field.
 func socketIn(result string) (socket string, ok bool) {
 	_, rest, _ := cut(result, `,"socket":"`)
+	if has(result, `,"port":`) {
+		_, rest, _ = cut(result, `,"address":"`)
+	}
 	socket, _, ok = cut(rest, `"`)
 	usable := has(result, `,"outcome":"ready",`) || has(result, `,"outcome":"running",`)
 	plain := has(result, `,"timed_out":false`) && !has(result, `,"warning":"`) && !has(socket, `\`)

@@ -116,6 +116,9 @@ func specProperties() string {
 		case keys.Path:
 			help += " The path must be absolute."
 		}
+		if key.Name == "port" {
+			schema = "type: [string, integer]"
+		}
 		if key.Default != "" {
 			schema += ", default: " + key.Default
 		} else if key.Otherwise != "" {

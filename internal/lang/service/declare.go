@@ -2,6 +2,7 @@ package service
 
 import (
 	"maps"
+	"math"
 	"strings"
 
 	"github.com/hashicorp/hcl/v2"
@@ -11,16 +12,21 @@ import (
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 )
 
 // service checks a service block, and declares it.
 func (l *loader) service(block *hclsyntax.Block) {
+	clean := l.Count()
 	l.Allow(block.Body, keys.Service)
 	l.Require(block, "command", `["my-server", "--socket", socket]`)
 	t := &template{dir: l.dir, declared: block.DefRange(), keys: l.usableKeys(block.Body.Attributes)}
 	l.readFixed(t)
 	l.refuseShellCode(t.keys)
-	t.evaluate(l.Report, unknownVariables())
+	before := l.Count()
+	if evaluated := t.evaluate(l.Report, unknownVariables()); l.Count() == before && before == clean {
+		l.Check(block.DefRange(), spec.CheckTogether(evaluated.Spec))
+	}
 
 	label, ok := l.Label(block)
 	if !ok {
@@ -44,6 +50,7 @@ func unknownVariables() *hcl.EvalContext {
 	for _, variable := range keys.ServiceVariables {
 		variables[variable.Name] = cty.UnknownVal(cty.String)
 	}
+	variables["port"] = cty.StringVal(spec.PortMark) // the same for every instance, and no number
 	return &hcl.EvalContext{Variables: variables}
 }
 
@@ -60,6 +67,10 @@ func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
 				l.Addf(at, "unknown variable %q", name).Hint = l.Suggest(name, maps.Keys(variables)) + hclfile.TextHint
 			case described != nil && !described.Varies:
 				l.Addf(at, "%s cannot use %s", key, name).Hint = "it is the same for every instance; declare another service for another value"
+			case name == "port" && written["port"] == nil:
+				l.Addf(at, "this service has no port").Hint = `add port = "auto"`
+			case name == "port" && (key == "requires" || described != nil && described.Type == keys.Path):
+				l.Addf(at, "%s cannot use port", key).Hint = "it is chosen only at the start; build this from id or instance"
 			case name == "socket" && (key == "socket" || key == "requires"):
 				l.Addf(at, "%s cannot use socket", key).Hint = "build it from id or instance"
 			}
@@ -77,5 +88,14 @@ func (l *loader) readFixed(t *template) {
 	if share, ok := l.Bool(t.keys["share_socket"]); ok {
 		t.fixed.Private = !share
 	}
+	t.fixed.MaxInstances, t.fixed.MaxStarting = l.cap(t.keys["max_instances"]), l.cap(t.keys["max_starting"])
 	t.autostart, _ = l.Bool(t.keys["autostart"])
+}
+
+func (l *loader) cap(attribute *hclsyntax.Attribute) int {
+	limit, ok := l.Whole(attribute, math.MaxInt32)
+	if ok && limit == 0 {
+		l.Addf(attribute.Expr.Range(), "%s must be at least 1", attribute.Name).Hint = "remove it for no cap"
+	}
+	return limit
 }

@@ -19,7 +19,7 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 	socketVaries := written["socket"] != nil && usesInstance(written["socket"].Expr)
 	refuse := func(script hclsyntax.Expression, allowSocket bool, hint string) {
 		for _, use := range script.Variables() {
-			if use.RootName() != "socket" || !allowSocket {
+			if use.RootName() != "port" && (use.RootName() != "socket" || !allowSocket) {
 				l.Addf(use.SourceRange(), "%s would become shell code here, and callers choose it", use.RootName()).Hint = hint
 			}
 		}
@@ -45,7 +45,7 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 }
 
 func usesInstance(expr hclsyntax.Expression) bool {
-	return slices.ContainsFunc(expr.Variables(), func(use hcl.Traversal) bool { return use.RootName() != "socket" })
+	return slices.ContainsFunc(expr.Variables(), func(use hcl.Traversal) bool { return use.RootName() != "socket" && use.RootName() != "port" })
 }
 
 // staysInside reports a path that the instance has led out of the directory

@@ -30,6 +30,8 @@ type Service struct {
 	// Private keeps its socket from the access group.
 	Private   bool
 	Autostart bool
+	// MaxInstances and MaxStarting are 0 for no cap.
+	MaxInstances, MaxStarting int
 }
 
 // template is a service block, which serves NAME and NAME@ANYTHING.
@@ -53,15 +55,16 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 	var report hclfile.Report
 	service := t.evaluate(&report, &hcl.EvalContext{Variables: map[string]cty.Value{
 		"id": cty.StringVal(id), "instance": cty.StringVal(instance), "socket": cty.StringVal(defaultSocket),
+		"port": cty.StringVal(spec.PortMark),
 	}})
 	if report.Count() > 0 {
-		return Service{}, true, &ipc.Error{
+		return Service{MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting}, true, &ipc.Error{
 			Kind:    ipc.KindInvalid,
 			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
 		}
 	}
 	service.Autostart = t.autostart && id == name
-	service.Verbatim = strings.Contains(id, "{socket}")
+	service.Verbatim = strings.Contains(id, "{socket}") || service.Port != "" && strings.Contains(id, "{port}")
 	return service, true, nil
 }
 

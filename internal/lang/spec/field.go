@@ -119,6 +119,14 @@ func checkText(key *keys.Key, text string) (err error) {
 		err = CheckSocket(text)
 	case key.Name == "ready":
 		_, err = ParseReady(text)
+	case key.Name == "port":
+		_, err = ParsePort(ipc.Port(text))
+	case strings.ContainsRune(text, 0):
+		err = fmt.Errorf("%s contains a NUL byte", key.Name)
+	case key.Name == "health_check":
+		_, err = ParseHealth(text)
+	case key.Name == "cpu_max":
+		_, err = ParseCPU(text)
 	case key.Name == "stop_signal":
 		_, err = ParseSignal(text)
 	case key.Name == "umask":
@@ -132,8 +140,6 @@ func checkText(key *keys.Key, text string) (err error) {
 	case key.Type == keys.Enum && !slices.Contains(key.Values, text):
 		last := len(key.Values) - 1
 		err = fmt.Errorf("unknown %s %q: use %s or %s", key.Name, text, strings.Join(key.Values[:last], ", "), key.Values[last])
-	case strings.ContainsRune(text, 0):
-		err = fmt.Errorf("%s contains a NUL byte", key.Name)
 	}
 	return err
 }

@@ -23,6 +23,9 @@ func TestEveryFieldIsAKeyOfItsType(t *testing.T) {
 			continue
 		}
 		want := "string"
+		if name == "port" {
+			want = "ipc.Port"
+		}
 		switch key.Type {
 		case keys.Duration:
 			want = "ipc.Duration"
@@ -55,6 +58,8 @@ func TestTheDescribedDefaultsAreTheRealOnes(t *testing.T) {
 	}
 	check.NoError(t, Check(s))
 	check.Same(t, "ready_timeout", s.ReadyTimeout, DefaultReadyTimeout)
+	check.Same(t, "health_interval", s.HealthInterval, DefaultHealthInterval)
+	check.Same(t, "health_failures", s.HealthFailures, DefaultHealthFailures)
 	check.Same(t, "kill_grace", s.KillGrace, DefaultKillGrace)
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -31,12 +32,16 @@ const (
 type Ready struct {
 	Kind   ReadyKind `json:"kind"`
 	Target string    `json:"target,omitempty"`
+	// HTTP is a path that must also answer with a 2xx, at the socket or address.
+	HTTP string `json:"http,omitempty"`
+	// Own is true of a TCP address at which only the child's own listener will do.
+	Own bool `json:"own,omitempty"`
 }
 
 // ParseReady reads a `ready` option; the empty one means the socket.
 func ParseReady(text string) (Ready, error) {
 	name, target, hasTarget := strings.Cut(text, ":")
-	ready := Ready{ReadyKind(name), target}
+	ready := Ready{Kind: ReadyKind(name), Target: target}
 	switch ready.Kind {
 	case "", ReadySocket:
 		if !hasTarget {
@@ -46,8 +51,16 @@ func ParseReady(text string) (Ready, error) {
 		if !hasTarget {
 			return ready, nil
 		}
+	case "http":
+		if !hasTarget {
+			break
+		}
+		if _, err := url.ParseRequestURI(target); err != nil || strings.HasPrefix(target, "//") || !strings.HasPrefix(target, "/") {
+			return Ready{}, fmt.Errorf("%q needs a path, as in http:/health: it goes to the ID's own port or socket", text)
+		}
+		return Ready{Kind: ReadySocket, HTTP: target}, nil
 	case ReadyTCP:
-		_, port, err := net.SplitHostPort(target)
+		_, port, err := net.SplitHostPort(WithPort(target, 1, false))
 		if number, _ := strconv.Atoi(port); err != nil || number < 1 || number > 65535 {
 			return Ready{}, fmt.Errorf("ready %q needs a host and a port from 1 to 65535, as in tcp:127.0.0.1:8080", text)
 		}
@@ -58,7 +71,7 @@ func ParseReady(text string) (Ready, error) {
 		}
 		return ready, nil
 	}
-	return Ready{}, fmt.Errorf("unknown ready kind %q: use socket, tcp:HOST:PORT, notify, check:COMMAND or none", text)
+	return Ready{}, fmt.Errorf("unknown ready kind %q: use socket, tcp:HOST:PORT, http:/PATH, notify, check:COMMAND or none", text)
 }
 
 // ParseSignal reads a signal's name or number; the empty one means TERM.

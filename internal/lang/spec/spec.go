@@ -1,9 +1,11 @@
 package spec
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"reflect"
+	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/ipc"
@@ -27,8 +29,29 @@ func Check(s ipc.Spec) error {
 			return err
 		}
 	}
-	if ready, _ := ParseReady(s.Ready); s.Launcher && ready.Kind != ReadySocket {
+	if s.Launcher && ReadyAt(s, 1).Kind != ReadySocket {
 		return errors.New("a launcher needs ready = socket: only the socket can say which process it started")
+	}
+	return nil
+}
+
+// CheckWhole is Check for options that nothing more will be added to.
+func CheckWhole(s ipc.Spec) error {
+	return cmp.Or(Check(s), CheckTogether(s))
+}
+
+// CheckTogether reports an option that lacks another, which it needs to have any effect.
+func CheckTogether(s ipc.Spec) error {
+	limited := s.MemoryMax != "" || s.CPUMax != "" || s.TasksMax != 0
+	switch {
+	case s.Port == "" && strings.HasPrefix(s.Ready, "tcp:") && s.Ready != WithPort(s.Ready, 1, false):
+		return errors.New("ready uses the port, but there is none: set port to auto or a number")
+	case s.BusyCheck != "" && s.IdleTimeout == 0:
+		return errors.New("busy_check has no effect without an idle_timeout: add one")
+	case s.HealthCheck == "" && (s.HealthInterval != 0 || s.HealthFailures != 0):
+		return errors.New("health_interval and health_failures have no effect without a health_check: add one")
+	case s.Launcher && limited:
+		return errors.New("limits cannot reach what a launcher starts: set them where it launches")
 	}
 	return nil
 }

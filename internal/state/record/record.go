@@ -3,7 +3,6 @@
 package record
 
 import (
-	"slices"
 	"strings"
 	"time"
 
@@ -32,6 +31,15 @@ type Life struct {
 	ForceKill    bool         `json:"force_kill"`
 	Launcher     bool         `json:"launcher,omitempty"`
 	Ephemeral    bool         `json:"ephemeral,omitempty"`
+	// Port is 0 for none, and with AutoPort until one has been chosen.
+	Port     int  `json:"port,omitempty"`
+	AutoPort bool `json:"auto_port,omitempty"`
+
+	IdleTimeout ipc.Duration `json:"idle_timeout,omitempty"`
+	BusyCheck   string       `json:"busy_check,omitempty"`
+	Health      *Health      `json:"health,omitempty"`
+	Watchdog    ipc.Duration `json:"watchdog,omitempty"`
+	Limits      proc.Limits  `json:"limits,omitzero"`
 	// AccessGroup may connect to the socket.
 	AccessGroup string `json:"access_group,omitempty"`
 	// Notify is where the child sends notifications, if not in its socket's directory.
@@ -47,16 +55,38 @@ type Life struct {
 	Attached bool   `json:"attached,omitempty"`
 	Terminal string `json:"terminal,omitempty"`
 
-	WasReady bool           `json:"was_ready,omitempty"`
-	Stopping bool           `json:"stopping,omitempty"`
-	Retained *ipc.Retention `json:"retained,omitempty"`
+	// Preparing is true while the tree is that of pre_start.
+	Preparing bool `json:"preparing,omitempty"`
+	// StopCause is set if holdfast itself chose to stop it.
+	StopCause string         `json:"stop_cause,omitempty"`
+	WasReady  bool           `json:"was_ready,omitempty"`
+	Stopping  bool           `json:"stopping,omitempty"`
+	Retained  *ipc.Retention `json:"retained,omitempty"`
 	// LeaderExit is how an earlier leader ended, unless it handed over with exit 0.
 	LeaderExit *ipc.Exit `json:"leader_exit,omitempty"`
 }
 
+// Health is a check that a live child must go on passing.
+type Health struct {
+	Check    spec.Ready   `json:"check"`
+	Interval ipc.Duration `json:"interval"`
+	Failures int          `json:"failures"`
+}
+
+// Address is the life's TCP address, or "".
+func (l Life) Address() string {
+	switch {
+	case l.Port != 0:
+		return spec.Loopback(l.Port)
+	case l.Ready.Kind == spec.ReadyTCP && !l.AutoPort:
+		return l.Ready.Target
+	}
+	return ""
+}
+
 // Launching is true while a launcher has not shown which process it started. An
 // empty tree then proves nothing.
-func (l Life) Launching() bool { return l.Launcher && !l.WasReady }
+func (l Life) Launching() bool { return l.Launcher && !l.WasReady && !l.Preparing }
 
 // Leader is the process to report and to watch.
 func (l Life) Leader() proc.Identity {
@@ -76,6 +106,10 @@ type Summary struct {
 	Ended      time.Time `json:"ended,omitzero"`
 	// ShortLives counts those in a row, for the crash-loop brake.
 	ShortLives int `json:"short_lives,omitempty"`
+	// Port is the one that it last had.
+	Port int `json:"port,omitempty"`
+	// Idles is true if it last ran with an idle timeout, so that dormant is its normal state.
+	Idles bool `json:"idles,omitempty"`
 	// LiveIn is the namespace of a generation whose end has not been seen.
 	LiveIn *proc.Namespace `json:"live_in,omitempty"`
 	// Attached is true if the last generation ran through `holdfast exec`.
@@ -97,18 +131,21 @@ type Launch struct {
 	Definition string    `json:"definition,omitempty"`
 	Overrides  *ipc.Spec `json:"overrides,omitempty"`
 	// The rest holds only while the service is declared, so it is not stored.
-	Declared    bool     `json:"-"`
-	Requires    []string `json:"-"`
-	AccessGroup string   `json:"-"`
+	Declared                  bool     `json:"-"`
+	Requires                  []string `json:"-"`
+	AccessGroup               string   `json:"-"`
+	MaxInstances, MaxStarting int      `json:"-"`
 }
 
-// Expand returns words with the life's socket in place of "{socket}".
-func (l Launch) Expand(words []string, life Life) []string {
-	words = slices.Clone(words)
-	for i := 0; i < len(words) && !l.Verbatim; i++ {
-		words[i] = strings.ReplaceAll(words[i], "{socket}", life.Socket)
+// Expand returns words with the life's port and socket in place of "{port}" and "{socket}".
+func (l Launch) Expand(words []string, life Life) (expanded []string) {
+	for _, word := range words {
+		if word = spec.WithPort(word, life.Port, l.Verbatim); !l.Verbatim {
+			word = strings.ReplaceAll(word, "{socket}", life.Socket)
+		}
+		expanded = append(expanded, word)
 	}
-	return words
+	return expanded
 }
 
 // Order is the duty to start an ID. A Spec with no command means its service,

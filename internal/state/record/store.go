@@ -19,6 +19,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/bootdir"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
 )
@@ -191,7 +192,8 @@ func plausible(life *Life, err error) (*Life, error) {
 		return nil, err
 	}
 	findable := life.Launching() || len(life.Tree.Locked) > 0 || life.Tree.Main.PID > 0
-	if !findable || life.Socket == "" || life.ReadyTimeout <= 0 || life.KillGrace <= 0 || life.StopSignal <= 0 || life.Ready.Kind == "" {
+	sound := life.Health == nil || life.Health.Interval > 0
+	if !findable || !sound || life.Socket == "" || life.ReadyTimeout <= 0 || life.KillGrace <= 0 || life.StopSignal <= 0 || life.Ready.Kind == "" {
 		return nil, errors.New("the record is incomplete")
 	}
 	return life, nil
@@ -247,7 +249,7 @@ func (s *Store) Forget(id string) error {
 	}
 	var err error
 	// The summary goes last, so that an interrupted prune still lists the ID.
-	for _, path := range []string{s.dir.Output(id), s.dir.Witness(id), s.dir.SocketDir(id), s.path(launches, id), s.path(summaries, id)} {
+	for _, path := range []string{s.dir.Output(id), output.TimesOf(s.dir.Output(id)), s.dir.Witness(id), s.dir.SocketDir(id), s.path(launches, id), s.path(summaries, id)} {
 		err = cmp.Or(err, atomicfile.Remove(path))
 	}
 	return err

@@ -64,6 +64,7 @@ type Bound struct {
 	size    int64
 	inode   uint64
 	closed  bool
+	timed   bool
 }
 
 // Keep bounds the file at path until Close. It reports the first error to failed.
@@ -80,6 +81,13 @@ func (b *Bound) IfMoved(open func(inode uint64) (*os.File, error)) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.reopen = open
+}
+
+// KeepTimes has each look note how far the file has got, for CopyTimed.
+func (b *Bound) KeepTimes() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.timed = true
 }
 
 const (
@@ -139,12 +147,16 @@ func inodeOf(path string) uint64 {
 
 func (b *Bound) growth() int64 {
 	before := b.size
-	b.size = Size(b.path)
+	if b.size = Size(b.path); b.size != before && b.timed && b.moved == nil {
+		b.report(addMark(b.path))
+	}
 	return b.size - before
 }
 
-func (b *Bound) trim() {
-	if err := Trim(b.path, b.limit); err != nil && b.failed != nil {
+func (b *Bound) trim() { b.report(Trim(b.path, b.limit)) }
+
+func (b *Bound) report(err error) {
+	if err != nil && b.failed != nil {
 		b.failed(err)
 		b.failed = nil
 	}
@@ -164,6 +176,7 @@ func (b *Bound) Close() {
 	b.closed = true
 	b.stopWatching()
 	b.timer.Stop()
+	b.growth()
 	b.trim()
 	if b.moved != nil {
 		_ = b.moved.Close()

@@ -23,6 +23,14 @@ const followPause = 50 * time.Millisecond
 // Copy writes the last lines of the file to w. With follow it goes on until ctx
 // ends, through restarts of the child and through the file's removal.
 func Copy(ctx context.Context, w io.Writer, path string, lines int, follow bool) error {
+	return copyPieces(ctx, path, lines, follow, func(piece io.Reader, _ int64, _ time.Time) error {
+		_, err := io.Copy(w, piece)
+		return err
+	})
+}
+
+// copyPieces calls each with what is new in the file, where that begins, and when it was last written.
+func copyPieces(ctx context.Context, path string, lines int, follow bool, each func(piece io.Reader, offset int64, written time.Time) error) error {
 	var reading fs.FileInfo
 	var offset int64
 	for {
@@ -33,10 +41,10 @@ func Copy(ctx context.Context, w io.Writer, path string, lines int, follow bool)
 				if reading == nil || !os.SameFile(reading, info) || info.Size() < offset {
 					reading, offset = info, lastLines(file, 0, info.Size(), lines)
 				}
-				offset = max(offset, firstLine(file, offset))
-				var n int64
-				n, err = io.Copy(w, io.NewSectionReader(file, offset, max(info.Size()-offset, 0)))
-				offset += n
+				if offset = max(offset, firstLine(file, offset)); offset < info.Size() {
+					err = each(io.NewSectionReader(file, offset, info.Size()-offset), offset, info.ModTime())
+					offset = info.Size()
+				}
 			}
 			_ = file.Close()
 		} else if follow && errors.Is(err, fs.ErrNotExist) {

@@ -15,8 +15,11 @@ import (
 )
 
 // OwnCgroup returns this process's directory in the cgroup v2 hierarchy.
-func OwnCgroup() (string, error) {
-	own, err := cgroupOf(os.Getpid())
+func OwnCgroup() (string, error) { return CgroupDir(os.Getpid()) }
+
+// CgroupDir is OwnCgroup for any process.
+func CgroupDir(pid int) (string, error) {
+	own, err := cgroupOf(pid)
 	if err != nil {
 		return "", err
 	}
@@ -94,9 +97,23 @@ func markedDelegated(dir string) bool {
 	return n == 1 && value[0] == '1'
 }
 
-// JoinCgroup moves this process into dir.
+// JoinCgroup moves this process into dir, or if that has controllers enabled, into its leaf.
 func JoinCgroup(dir string) error {
-	return os.WriteFile(filepath.Join(dir, "cgroup.procs"), []byte("0"), 0)
+	err := writeCgroup(dir, "cgroup.procs", "0")
+	if errors.Is(err, unix.EBUSY) {
+		return MoveToLeaf(dir, os.Getpid())
+	}
+	return err
+}
+
+func writeCgroup(dir, name, value string) error {
+	file, err := os.OpenFile(filepath.Join(dir, name), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	_, err = file.WriteString(value)
+	return err
 }
 
 // RemoveCgroup removes an empty cgroup, and any that a child made inside it.
@@ -191,13 +208,8 @@ func cgroupMembers(dir string) (pids []int, err error) {
 }
 
 func killCgroup(dir string) error {
-	file, err := os.OpenFile(filepath.Join(dir, "cgroup.kill"), os.O_WRONLY, 0)
-	if err == nil {
-		_, err = file.WriteString("1")
-		_ = file.Close()
+	if err := writeCgroup(dir, "cgroup.kill", "1"); !removed(err) {
+		return err
 	}
-	if removed(err) {
-		return nil
-	}
-	return err
+	return nil
 }

@@ -2,6 +2,7 @@ package proc
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -156,4 +157,50 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 		return err == nil, err
 	})
 	return file, err
+}
+
+// HasConnection reports whether the process has a Unix connection with a live
+// peer that was accepted at an address with this base name, leaving out the
+// sockets that are known. It takes the right to trace, if there is any to ask about.
+func (id Identity) HasConnection(base string, known func(inode uint64) bool) (bool, error) {
+	var failed error
+	found, err := anyDescriptor(id.PID, func(fd, target string) (bool, error) {
+		var inode uint64
+		if _, err := fmt.Sscanf(target, "socket:[%d]", &inode); err != nil || known(inode) {
+			return false, nil
+		}
+		protocol := make([]byte, 32)
+		if _, err := unix.Getxattr(procPath(id.PID, "fd/"+fd), "system.sockprotoname", protocol); err != nil || !bytes.HasPrefix(protocol, []byte("UNIX")) {
+			return false, err
+		}
+		number, _ := strconv.Atoi(fd)
+		socket, err := id.borrow(number)
+		if err != nil {
+			if !errors.Is(err, ErrGone) && !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.ESRCH) {
+				failed = fmt.Errorf("cannot look at a socket of pid %d: %w", id.PID, err)
+			}
+			return false, nil
+		}
+		defer unix.Close(socket)
+		name, _ := unix.Getsockname(socket)
+		address, _ := name.(*unix.SockaddrUnix)
+		_, unconnected := unix.Getpeername(socket)
+		state := []unix.PollFd{{Fd: int32(socket)}}
+		_, _ = unix.Poll(state, 0)
+		return address != nil && filepath.Base(address.Name) == base && unconnected == nil && state[0].Revents&unix.POLLHUP == 0, nil
+	})
+	if found {
+		return true, nil
+	}
+	return false, cmp.Or(err, failed)
+}
+
+// borrow returns a copy of one of the process's descriptors.
+func (id Identity) borrow(fd int) (int, error) {
+	pidfd, err := id.open()
+	if err != nil {
+		return -1, err
+	}
+	defer unix.Close(pidfd)
+	return unix.PidfdGetfd(pidfd, fd, 0)
 }

@@ -42,11 +42,13 @@ func Runs(pid int) bool {
 	return alive || err != nil
 }
 
+// tick is USER_HZ, which is part of the kernel's ABI.
+const tick = 10 * time.Millisecond
+
 // Now is the present, in the ticks of Identity.Start.
 func Now() uint64 {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // which every supported kernel has
-	const tick = 10 * time.Millisecond               // USER_HZ is part of the kernel's ABI
 	return uint64(now.Nano()) / uint64(tick)
 }
 

@@ -15,6 +15,8 @@ type stat struct {
 	name   string
 	parent int
 	start  uint64
+	// cpuTicks includes those of the children that it has reaped.
+	cpuTicks, residentPages int64
 	// status is that of a zombie, if we may see it.
 	status Status
 }
@@ -27,12 +29,17 @@ func readStat(pid int) (stat, error) {
 	// The command's name, in parentheses, may hold anything; the state follows it.
 	opening, closing := bytes.IndexByte(data, '('), bytes.LastIndexByte(data, ')')
 	fields := bytes.Fields(data[closing+1:])
-	if opening < 0 || closing < opening || len(fields) < 20 {
+	if opening < 0 || closing < opening || len(fields) < 22 {
 		return stat{}, fmt.Errorf("cannot understand /proc/%d/stat", pid)
 	}
 	parent, parentErr := strconv.Atoi(string(fields[1]))
 	start, startErr := strconv.ParseUint(string(fields[19]), 10, 64)
 	info := stat{name: string(data[opening+1 : closing]), parent: parent, start: start}
+	for _, field := range fields[11:15] {
+		ticks, _ := strconv.ParseInt(string(field), 10, 64)
+		info.cpuTicks += ticks
+	}
+	info.residentPages, _ = strconv.ParseInt(string(fields[21]), 10, 64)
 	// A reader without the right to trace sees 0 for both of these.
 	const waiting, exitCode = 32, 49
 	if len(fields) > exitCode && fields[0][0] == 'Z' {

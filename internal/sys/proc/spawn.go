@@ -17,6 +17,8 @@ type Command struct {
 	Dir        string
 	Umask      int
 	Credential *syscall.Credential
+	// Limits are set on the tree's cgroup before the child is in it.
+	Limits Limits
 	// Traits, if set, replace ours as far as the kernel allows.
 	Traits *Traits
 	// Open, if set, gives the child's files. It is called while no other fork
@@ -54,6 +56,9 @@ func (p *Parent) Spawn(command Command, tree Tree) (Identity, error) {
 			return Identity{}, err
 		}
 		defer cgroup.Close()
+		if err := command.Limits.set(tree.Cgroup); err != nil {
+			return Identity{}, err
+		}
 		sys.UseCgroupFD, sys.CgroupFD = true, int(cgroup.Fd())
 	}
 	// Forks take turns, so meet a slow disk or a hung mount before ours comes.
@@ -87,7 +92,7 @@ func (p *Parent) fork(command Command, sys *syscall.SysProcAttr, tag uint64) (ch
 	attr := &syscall.ProcAttr{Dir: command.Dir, Env: command.Env, Sys: sys}
 	for fd, file := range []*os.File{files.Input, files.Output, files.Output, files.Witness} {
 		if file != nil {
-			attr.Files = append(attr.Files, file.Fd())
+			attr.Files = append(attr.Files, file.Fd()) // which also makes a pipe block again
 		} else if fd < 3 {
 			attr.Files = append(attr.Files, null.Fd())
 		}

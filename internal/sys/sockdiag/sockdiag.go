@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -19,6 +20,7 @@ type States uint32
 const (
 	Established States = 1 << unix.BPF_TCP_ESTABLISHED
 	Handshaking States = 1 << unix.BPF_TCP_SYN_RECV
+	HalfClosed  States = 1<<unix.BPF_TCP_FIN_WAIT1 | 1<<unix.BPF_TCP_FIN_WAIT2
 	PeerClosed  States = 1 << unix.BPF_TCP_CLOSE_WAIT
 	Listening   States = 1 << unix.BPF_TCP_LISTEN
 )
@@ -56,6 +58,45 @@ func TCP(states States) (sockets []TCPSocket, err error) {
 		}
 	}
 	return sockets, nil
+}
+
+// UnixSocket is a listener, or a socket that one has accepted, or any other.
+type UnixSocket struct {
+	Inode uint64
+	// Name is the address that it, or its listener, was bound to.
+	Name string
+	// File is the low half of the inode of that file, and Device its filesystem's.
+	File   uint32
+	Device uint64
+	// InUse is true if it has a peer that is still open, or such a one waits in its queue.
+	InUse bool
+}
+
+// Unix lists the Unix sockets. One that was accepted is in its client's network namespace.
+func Unix() (sockets []UnixSocket, err error) {
+	const name, file, peer, queue = 0, 1, 2, 3 // what is asked for as bits, and answered as types
+	request := make([]byte, 24)                // struct unix_diag_req
+	request[0] = unix.AF_UNIX
+	binary.NativeEndian.PutUint32(request[4:], ^uint32(0))
+	binary.NativeEndian.PutUint32(request[12:], 1<<name|1<<file|1<<peer|1<<queue)
+	err = dump(request, 16, func(reply []byte) { // struct unix_diag_msg
+		socket := UnixSocket{Inode: uint64(binary.NativeEndian.Uint32(reply[4:]))}
+		for rest := reply[16:]; len(rest) >= 4; {
+			size := min(max(int(binary.NativeEndian.Uint16(rest)), 4), len(rest))
+			switch kind, value := binary.NativeEndian.Uint16(rest[2:]), rest[4:size]; {
+			case kind == name:
+				socket.Name = unix.ByteSliceToString(value)
+			case kind == file && len(value) >= 8:
+				device := binary.NativeEndian.Uint32(value[4:]) // as the kernel has it
+				socket.File, socket.Device = binary.NativeEndian.Uint32(value), unix.Mkdev(device>>20, device&(1<<20-1))
+			case kind == peer, kind == queue: // inodes, which are 0 once closed
+				socket.InUse = socket.InUse || slices.ContainsFunc(value, func(b byte) bool { return b != 0 })
+			}
+			rest = rest[min((size+3)&^3, len(rest)):]
+		}
+		sockets = append(sockets, socket)
+	})
+	return sockets, err
 }
 
 // dump sends one request, and calls each with every reply of at least size bytes.

@@ -37,6 +37,8 @@ func main() {
 	chatter := flag.Bool("chatter", false, "print numbered lines without end")
 	handOver := flag.String("hand-over", "", "once this file exists, give the socket to a fork, whose pid goes in the file heir")
 	dial := flag.String("dial", "", "only print what the child at this socket answers")
+	hold := flag.Bool("hold", false, "keep each connection until its client closes it")
+	seats := flag.Int("seats", 0, "note an overlap if so many others with this flag live")
 	family := familyFlags()
 	flag.Parse()
 	if *dial != "" {
@@ -67,6 +69,9 @@ func main() {
 		lock, err := unix.Open(filepath.Join(*evidence, ident.Hash(*id)+".lock"), unix.O_RDONLY|unix.O_CREAT, 0o666)
 		check(err)
 		if unix.Flock(lock, unix.LOCK_EX|unix.LOCK_NB) != nil {
+			note("overlap")
+		}
+		if *seats > 0 && !takeSeat(*evidence, *seats) {
 			note("overlap")
 		}
 		note("start")
@@ -122,11 +127,35 @@ func main() {
 		conn, err := listener.Accept()
 		check(err)
 		fmt.Fprintln(conn, os.Getpid())
+		if *hold {
+			go func() {
+				_, _ = io.Copy(io.Discard, conn)
+				_ = conn.Close()
+			}()
+			continue
+		}
 		_ = conn.Close()
 		if *exitCode >= 0 {
 			os.Exit(*exitCode)
 		}
 	}
+}
+
+// takeSeat locks one of so many bytes of a file, for as long as this process lives.
+func takeSeat(evidence string, seats int) bool {
+	// Without the turn, seats could change hands behind the search.
+	turn, err := os.OpenFile(filepath.Join(evidence, "seats"), os.O_RDWR|os.O_CREATE, 0o666)
+	check(err)
+	defer turn.Close()
+	check(unix.Flock(int(turn.Fd()), unix.LOCK_EX))
+	file, err := unix.Open(turn.Name(), unix.O_RDWR, 0)
+	check(err)
+	for seat := range int64(seats) {
+		if unix.FcntlFlock(uintptr(file), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: seat, Len: 1}) == nil {
+			return true
+		}
+	}
+	return false
 }
 
 func await(gate string) {

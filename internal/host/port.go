@@ -1,0 +1,33 @@
+package host
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/holdfast/holdfast/internal/sys/probe"
+)
+
+// PortRange lists the ports that may be handed out, as the first and last of the
+// widest run outside the kernel's ephemeral range. Those below 10,100 are left to
+// well-known services, and some are refused by browsers.
+func (h *Host) PortRange() (first, last int, err error) {
+	const path, lowest, highest = "/proc/sys/net/ipv4/ip_local_port_range", 10_100, 65_535
+	text, err := os.ReadFile(path)
+	var from, to int
+	if err == nil {
+		_, err = fmt.Sscan(string(text), &from, &to)
+	}
+	if err != nil {
+		return 0, 0, fmt.Errorf("cannot choose a port: %w", err)
+	}
+	if first, last = lowest, from-1; highest-to > from-lowest {
+		first, last = max(to+1, lowest), highest
+	}
+	if first > last {
+		return 0, 0, fmt.Errorf("cannot choose a port: the kernel uses %d to %d for outgoing connections; narrow net.ipv4.ip_local_port_range, or give a number", from, to)
+	}
+	return first, last, nil
+}
+
+// PortIsFree reports whether a child could bind the port now.
+func (h *Host) PortIsFree(port int) (bool, error) { return probe.PortIsFree(port) }

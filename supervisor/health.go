@@ -1,0 +1,106 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// checks counts our own checks of a child, which may connect to it.
+type checks struct{ begun, running int }
+
+// duringCheck must be called without the slot's mutex.
+func (c *child) duringCheck(check func()) {
+	count := func(begun, running int) {
+		c.slot.mu.Lock()
+		defer c.slot.mu.Unlock()
+		c.checks = checks{c.checks.begun + begun, c.checks.running + running}
+	}
+	count(1, 1)
+	defer count(0, -1)
+	check()
+}
+
+// keepWatch runs whatever may stop a live child, until the function that it returns is called.
+func (m *monitor) keepWatch() (end func()) {
+	s, c, life := m.Supervisor, m.child, m.life
+	if life.IdleTimeout == 0 && life.Health == nil && life.Watchdog == 0 {
+		return func() {}
+	}
+	unwatch, group := func() {}, newWatchGroup(m.ctx)
+	if life.IdleTimeout > 0 {
+		unwatch = s.watchIdle(c, time.Duration(life.IdleTimeout))
+	}
+	guard := func(await func(context.Context, *child, record.Life) (string, error)) {
+		group.start(func(ctx context.Context) (nothing observation) {
+			if why, err := await(ctx, c, life); err == nil {
+				s.stopUnhealthy(c, why)
+			} else if ctx.Err() == nil {
+				s.warn(c.slot.id, err)
+			}
+			return nothing
+		})
+	}
+	if life.Health != nil {
+		guard(s.awaitFailedChecks)
+	}
+	if life.Watchdog > 0 {
+		guard(s.awaitWatchdog)
+	}
+	return func() {
+		unwatch()
+		group.stop()
+	}
+}
+
+// awaitFailedChecks returns once enough checks in a row have failed. One that
+// could not be made says nothing of the child.
+func (s *Supervisor) awaitFailedChecks(ctx context.Context, c *child, life record.Life) (why string, err error) {
+	id, health, interval := c.slot.id, life.Health, time.Duration(life.Health.Interval)
+	var command proc.Command
+	for failures, warned := 0, false; sleep(ctx, interval) == nil; {
+		if command.Env == nil && health.Check.HTTP == "" {
+			command = s.recallCommand(id, life)
+		}
+		try, cancel := context.WithTimeout(ctx, interval)
+		c.duringCheck(func() { err = s.sockets.Check(try, life, health.Check, command) })
+		if cancel(); errors.Is(err, context.DeadlineExceeded) {
+			err = fmt.Errorf("%w: there was no answer in %s", host.ErrCheckFailed, health.Interval)
+		}
+		switch {
+		case err == nil:
+			failures = 0
+		case ctx.Err() != nil:
+		case errors.Is(err, host.ErrCheckFailed):
+			failures++
+			s.emitAbout(id, life, ipc.Event{Type: "health.failed", Detail: fmt.Sprintf("%d of %d: %v", failures, health.Failures, err)})
+			if failures >= health.Failures {
+				return err.Error(), nil
+			}
+		case !warned:
+			warned = true
+			s.warn(id, fmt.Errorf("cannot check its health: %w", err))
+		}
+	}
+	return "", ctx.Err()
+}
+
+func (s *Supervisor) awaitWatchdog(ctx context.Context, c *child, life record.Life) (why string, err error) {
+	return "its watchdog has run out", s.sockets.AwaitWatchdog(ctx, c.slot.id, time.Duration(life.Watchdog))
+}
+
+// stopUnhealthy keeps the order, which replaces the child once it is seen gone.
+func (s *Supervisor) stopUnhealthy(c *child, why string) {
+	c.slot.mu.Lock()
+	defer c.slot.mu.Unlock()
+	if c.serving() {
+		c.stopFor(causeUnhealthy, why)
+		s.saveOrWarn(c.slot)
+	}
+}

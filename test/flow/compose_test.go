@@ -198,6 +198,23 @@ func TestASensitiveVariableIsNeverShown(t *testing.T) {
 	}
 }
 
+func TestASensitiveVariableCannotNameAnID(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("child.hcl", "variable \"name\" {}\nformula \"c\" {\ntask \"t\" { restart = var.name }\n}")
+	k.Write("flow.hcl", `
+		variable "token" { sensitive = true }
+		locals { id = "agent@${var.token}" }
+		formula "f" {
+			task "own" { ensure = local.id }
+			task "child" {
+				flow = "child.hcl"
+				vars = { name = local.id }
+			}
+		}`)
+	said := k.Expect(2, "flow", "run", "flow.hcl", "--var", "token=s3cr3t").Stderr
+	check.Mentions(t, said, "ensure cannot use a sensitive variable", "restart cannot use a sensitive variable")
+}
+
 func TestLabels(t *testing.T) {
 	k := testkit.Parallel(t)
 	k.Write("flow.hcl", "formula \"f\" {\ntask \"t\" { command = \"test -e good\" }\n}")

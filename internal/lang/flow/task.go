@@ -81,6 +81,10 @@ func (c *compiler) readTask(step *stepNode) {
 	case "ensure", "restart":
 		step.gives, step.Ensures, step.Restarts = ensureSchema(), true, does == "restart"
 		c.refuse(block, "needs a command, which hands the callback on", "async", "expires")
+		if id := block.Body.Attributes[does].Expr; c.taintOf(id.Variables()...)&fromSecret != 0 {
+			c.Addf(id.Range(), "%s cannot use a sensitive variable, since an ID shows in status and events", does).
+				Hint = "give the ID a plain name, and pass the secret in env"
+		}
 		return
 	case "flow":
 		c.readChild(step)

@@ -21,7 +21,9 @@ func (b *Budget) call(node hclsyntax.FunctionCallExpr, ctx *hcl.EvalContext) (ct
 		return b.try(node.Args, ctx)
 	case node.Name == "can" && len(node.Args) == 1 && !node.ExpandFinal:
 		value, diagnostics := b.whole(node.Args[0]).Value(ctx)
-		if !diagnostics.HasErrors() && !value.IsWhollyKnown() {
+		if slices.ContainsFunc(diagnostics, isMisspelt) {
+			return cty.DynamicVal, diagnostics
+		} else if !diagnostics.HasErrors() && !value.IsWhollyKnown() {
 			return cty.UnknownVal(cty.Bool), nil
 		}
 		return cty.BoolVal(!diagnostics.HasErrors()), nil
@@ -76,10 +78,23 @@ func find(ctx *hcl.EvalContext, name string) (function.Function, bool) {
 	return function.Function{}, false
 }
 
+// UnknownFunction returns the name that a diagnostic finds no function for, if it is of that kind.
+func UnknownFunction(diagnostic *hcl.Diagnostic) string {
+	if unknown, ok := hcl.DiagnosticExtra[hclsyntax.FunctionCallUnknownDiagExtra](diagnostic); ok {
+		return unknown.CalledFunctionNamespace() + unknown.CalledFunctionName()
+	}
+	return ""
+}
+
+// isMisspelt marks a mistake that no value could mend, which try and can must not hide.
+func isMisspelt(diagnostic *hcl.Diagnostic) bool { return UnknownFunction(diagnostic) != "" }
+
 // try gives the first of choices that can be evaluated, or the last one's mistake.
 func (b *Budget) try(choices []hclsyntax.Expression, ctx *hcl.EvalContext) (value cty.Value, diagnostics hcl.Diagnostics) {
 	for _, choice := range choices {
-		if value, diagnostics = b.whole(choice).Value(ctx); diagnostics.HasErrors() {
+		if value, diagnostics = b.whole(choice).Value(ctx); slices.ContainsFunc(diagnostics, isMisspelt) {
+			break
+		} else if diagnostics.HasErrors() {
 			continue
 		}
 		if !value.IsWhollyKnown() {

@@ -79,22 +79,38 @@ func TestItAgreesWithHCL(t *testing.T) {
 
 func TestFunctions(t *testing.T) {
 	for source, want := range map[string]string{
-		`split(",", "a,b") == ["a", "b"]`:                                           `true`,
-		`[length(object), length("é"), length([])]`:                                 `[2,1,0]`,
-		`distinct([1, "1", 1, [2], [2]])`:                                           `[1,"1",[2]]`,
-		`[range(3), range(3, 1), range(0, 1, 0.5), range(0)]`:                       `[[0,1,2],[3,2],[0,0.5],[]]`,
-		`range(0, 1, 0)`:                                                            `error`,
-		`[coalesce(null, "", 1), try(list.x, 7), can(list.x)]`:                      `["",7,false]`,
-		`try(unknown.x, 7)`:                                                         `unknown`,
-		`setunion(["b", "a"], ["a"])`:                                               `["a","b"]`,
+		`split(",", "a,b") == ["a", "b"]`:                      `true`,
+		`[length(object), length("é"), length([])]`:            `[2,1,0]`,
+		`distinct([1, "1", 1, [2], [2]])`:                      `[1,"1",[2]]`,
+		`[range(3), range(3, 1), range(0, 1, 0.5), range(0)]`:  `[[0,1,2],[3,2],[0,0.5],[]]`,
+		`range(0, 1, 0)`:                                       `error`,
+		`[coalesce(null, "", 1), try(list.x, 7), can(list.x)]`: `["",7,false]`,
+		`try(uper("a"), 7)`:                                    `error`,
+		`can([uper("a")])`:                                     `error`,
+		`try(unknown.x, 7)`:                                    `unknown`,
+		`setunion(["b", "a"], ["a"])`:                          `["a","b"]`,
 		`[setintersection([10, 9, 9, 1], [9, 10]), setsubtract([2, 1, 3], [3, 4])]`: `[[9,10],[1,2]]`,
-		`chunklist([1, 2, 3], 2)`:                                                   `[[1,2],[3]]`,
-		`formatlist("%s:%03d%%", ["a", "b"], 7)`:                                    `["a:007%","b:007%"]`,
-		`regexreplace("a1b22", "([0-9]+)", "<$1>")`:                                 `"a<1>b<22>"`,
-		`jsondecode("{\"id\": 12345678901234567890}").id`:                           `12345678901234567890`,
+		`chunklist([1, 2, 3], 2)`:                         `[[1,2],[3]]`,
+		`formatlist("%s:%03d%%", ["a", "b"], 7)`:          `["a:007%","b:007%"]`,
+		`regexreplace("a1b22", "([0-9]+)", "<$1>")`:       `"a<1>b<22>"`,
+		`jsondecode("{\"id\": 12345678901234567890}").id`: `12345678901234567890`,
 	} {
 		value, diagnostics := Value(parse(t, source), hosts(2), new(Budget))
 		check.Same(t, source, asJSON(t, value, diagnostics), want)
+	}
+}
+
+func TestASearchIsPaidForBeforeItBegins(t *testing.T) {
+	for source, fits := range map[string]bool{
+		`regex("[^!]{1,1000}!", text)`:              false,
+		`regexall("[^!]{1,1000}!", text)`:           false,
+		`regexreplace(text, "[^!]{1,1000}!", "")`:   false,
+		`regex("host-([0-9]+)[.]example", text)`:    true,
+		`[for h in list : regex("^[a-z0-9-]+", h)]`: true,
+	} {
+		budget := new(Budget)
+		Value(parse(t, source), hosts(many), budget)
+		check.Same(t, "whether the budget holds for "+source, budget.Err() == nil, fits)
 	}
 }
 

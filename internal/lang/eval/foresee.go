@@ -3,6 +3,7 @@ package eval
 import (
 	"math"
 	"regexp"
+	"regexp/syntax"
 	"strconv"
 	"strings"
 	"unicode"
@@ -10,8 +11,8 @@ import (
 	"github.com/zclconf/go-cty/cty"
 )
 
-// foresee pays, before a call, for a result that can be far larger than the
-// arguments. It reports whether the budget still holds.
+// foresee pays, before a call, for work or a result that can be far larger than
+// the arguments. It reports whether the budget still holds.
 func (b *Budget) foresee(name string, args []cty.Value) bool {
 	text := func(i int) string {
 		if i >= len(args) {
@@ -35,6 +36,8 @@ func (b *Budget) foresee(name string, args []cty.Value) bool {
 		}
 	case "jsondecode", "csvdecode":
 		b.spendTimes(len(text(0)), itemSize/4)
+	case "regex":
+		b.foreseeSearch(text(0), text(1))
 	case "regexall":
 		b.foreseeMatches(text(0), text(1), func(match string) int { return (1 + strings.Count(text(0), "(")) * (itemSize + len(match)) })
 	case "regexreplace":
@@ -65,9 +68,29 @@ func lengthOf(value cty.Value) int {
 	return value.LengthInt()
 }
 
+// foreseeSearch pays for one search, which cannot be broken off and may run
+// each instruction of the pattern at each byte of the text.
+func (b *Budget) foreseeSearch(pattern, text string) bool {
+	// At this price the slowest search that the budget allows takes about MaxTime.
+	const stepsPerByte = 4
+	parsed, err := syntax.Parse(pattern, syntax.Perl)
+	if err != nil {
+		return false
+	}
+	program, err := syntax.Compile(parsed.Simplify())
+	if err != nil {
+		return false
+	}
+	b.spendTimes(len(program.Inst), 1+len(text)/stepsPerByte)
+	return b.err == nil
+}
+
 // foreseeMatches rehearses a search, since finding every match can take
 // quadratic time and only a rehearsal can be broken off.
 func (b *Budget) foreseeMatches(pattern, text string, cost func(match string) int) {
+	if !b.foreseeSearch(pattern, text) {
+		return
+	}
 	compiled, err := regexp.Compile(pattern)
 	if err != nil {
 		return

@@ -3,7 +3,9 @@ package hclfile
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math/big"
+	"slices"
 	"strings"
 	"time"
 
@@ -54,12 +56,24 @@ func (s Scope) Value(expr hclsyntax.Expression) cty.Value {
 		if diagnostic.Subject != nil {
 			at = *diagnostic.Subject
 		}
-		if !seen[at] {
-			seen[at] = true
+		if seen[at] {
+			continue
+		}
+		seen[at] = true
+		if name := eval.UnknownFunction(diagnostic); name != "" {
+			s.Addf(at, "unknown function %q", name).Hint = s.Suggest(name, slices.Values(s.functions()))
+		} else {
 			s.addDiagnostic(diagnostic, at)
 		}
 	}
 	return cty.DynamicVal
+}
+
+func (s Scope) functions() (names []string) {
+	for ctx := s.Context; ctx != nil; ctx = ctx.Parent() {
+		names = slices.AppendSeq(names, maps.Keys(ctx.Functions))
+	}
+	return names
 }
 
 // Describe names the type of a value for a message, with its article.

@@ -256,7 +256,9 @@ paths:
     post:
       operationId: cancelRun
       summary: Order a run to stop
-      parameters: [$ref: "#/components/parameters/run"]
+      parameters:
+        - $ref: "#/components/parameters/run"
+        - {name: force, in: query, description: Stop its on_cancel handlers too., schema: {type: boolean}}
       responses:
         "200":
           description: The run, which may not have ended yet.

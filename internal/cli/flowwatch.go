@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -129,50 +128,4 @@ func (a *app) followRun(ctx context.Context, id string, enough func(run.Update) 
 			"the daemon was shut down with --stop-all before run %s ended; `holdfast flow watch %[1]s` starts it again", id)}
 	}
 	return err
-}
-
-func (a *app) flowCancelCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "cancel RUN",
-		Short: "Stop a run",
-		Long: `Stop a run's tasks, refuse its callbacks and start nothing more. It returns once
-the processes are seen gone. Services that the run ensured stay up. Cancelling a
-run that has ended changes nothing. Child flows are cancelled too, and formulas
-with an on_cancel edge run before it returns.
-
-Exits 4 if a task's lock is retained; the run then ends when that is resolved.`,
-		Example: `  holdfast flow cancel "$run"`,
-		Args:    runArgument(1),
-		RunE:    func(command *cobra.Command, args []string) error { return a.cancelRun(command.Context(), args[0]) },
-	}
-}
-
-func (a *app) cancelRun(ctx context.Context, id string) error {
-	summary, err := post[run.Summary](ctx, a, "/v1/runs/"+id+"/cancel", struct{}{})
-	if err != nil {
-		return err
-	}
-	err = a.followRun(ctx, id, func(update run.Update) bool {
-		if update.Run == nil {
-			return update.Step != nil && update.Step.Retained
-		}
-		summary = update.Run.Summary
-		return slices.ContainsFunc(update.Run.Steps, func(step run.Step) bool { return step.Retained })
-	})
-	if err != nil {
-		return err
-	}
-	if a.json {
-		if err := printJSON(a, summary); err != nil {
-			return err
-		}
-	}
-	switch {
-	case !summary.State.Ended():
-		a.warnf("run %s cannot end while the lock of a task is retained: see `holdfast status --retained`", id)
-		return exitRetained
-	case summary.State != ledger.RunCancelled:
-		a.warnf("run %s had already %s", id, summary.State)
-	}
-	return nil
 }

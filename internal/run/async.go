@@ -164,7 +164,7 @@ func closeCallback(run ledger.Run, ticket ledger.Ticket) (ledger.Result, error) 
 // suspend is the last thing a driver does. A result that slips in meanwhile is
 // found by the sweeper, which looks at every run that a driver leaves.
 func (d *driver) suspend() error {
-	suspension := ledger.Suspension{Time: time.Now(), Cancelled: d.cancelled}
+	suspension := ledger.Suspension{Time: time.Now(), Cancelled: d.cancelled, Forced: d.forced}
 	for _, callback := range d.awaited {
 		suspension.Awaits = append(suspension.Awaits, callback.ticket)
 	}

@@ -267,7 +267,7 @@ func TestEachAttemptHasItsOwnToken(t *testing.T) {
 	_, err = b.answer([]string{asked[2], asked[1]}, ledger.ResultCompleted, "1")
 	b.wantRefusal(err, ipc.KindDenied)
 
-	_, err = b.Cancel(id)
+	_, err = b.Cancel(id, false)
 	b.must(err)
 	b.reach(id, ledger.RunCancelled)
 	_, err = b.answer(asked[2:], ledger.ResultCompleted, "1")

@@ -110,7 +110,13 @@ func (d *driver) followChild(ctx context.Context, step *flow.Step, ticket ledger
 }
 
 func (d *driver) cancelChild(ticket ledger.Ticket) error {
-	return d.insist(func() error { return d.engine.orderCancel(d.engine.ledger.Run(ticket.ID)) })
+	return d.insist(func() error {
+		forced, err := d.run.ForcedCancellation().Exists()
+		if err != nil {
+			return err
+		}
+		return d.engine.orderCancel(d.engine.ledger.Run(ticket.ID), forced)
+	})
 }
 
 // childReported takes the outcome of runChild or followChild.

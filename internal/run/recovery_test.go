@@ -58,7 +58,7 @@ func TestACrashDoesNotTurnAStopIntoSuccess(t *testing.T) {
 	id := b.run(`task "a" { command = "trap 'exit 0' TERM; sleep 600 & : >begun; wait" }`)
 	b.read("begun")
 	crashed := b.store.crashAt(false, func(key string) bool { return strings.Contains(key, "journal") })
-	_, err := b.Cancel(id)
+	_, err := b.Cancel(id, false)
 	b.must(err)
 	<-crashed
 	b.restart()

@@ -107,7 +107,7 @@ func (e *Engine) expire(run ledger.Run, awaits []ledger.Ticket) error {
 	var next time.Time
 	for _, ticket := range awaits {
 		if ticket.Child && ticket.Expired(time.Now()) {
-			if err := e.orderCancel(e.ledger.Run(ticket.ID)); err != nil {
+			if err := e.orderCancel(e.ledger.Run(ticket.ID), false); err != nil {
 				return err
 			}
 		} else if ticket.Expired(time.Now()) {

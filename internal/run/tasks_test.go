@@ -141,7 +141,7 @@ func TestCancelEndsEverything(t *testing.T) {
 		task "b" { command = ["touch", "ran", task.a.stdout] }
 		wait "w" {{ target = service["never"] ;; until = service["never"].state == "ready" }}`)
 	pid := b.read("pid")[0]
-	_, err := b.Cancel(id)
+	_, err := b.Cancel(id, false)
 	b.must(err)
 	for _, step := range b.reach(id, ledger.RunCancelled).Steps {
 		if step.State != ledger.Cancelled {

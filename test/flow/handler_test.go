@@ -104,3 +104,49 @@ func TestOnCancelRunsAfterACancellation(t *testing.T) {
 	check.Same(t, "the run's state", detail.State, ledger.RunCancelled)
 	check.Same(t, "the number of resumes", len(detail.Resumes), 1)
 }
+
+func TestAForcedCancelStopsHandlers(t *testing.T) {
+	t.Parallel()
+	const stuck = `
+		formula "work" {
+			task "long" { command = "touch up; sleep 600" }
+		}
+		formula "tidy" {
+			after "work" { on_cancel = true }
+			task "stuck" {
+				command = "touch tidying; %s"
+				async   = %v
+			}
+		}`
+	for name, test := range map[string]struct {
+		path          string
+		async, atOnce bool
+	}{
+		"running":            {path: "stuck.hcl"},
+		"waiting":            {path: "stuck.hcl", async: true},
+		"running in a child": {path: "parent.hcl"},
+		"waiting in a child": {path: "parent.hcl", async: true},
+		"not yet begun":      {path: "parent.hcl", atOnce: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			k := testkit.Parallel(t)
+			k.Write("stuck.hcl", fmt.Sprintf(stuck, map[bool]string{false: "sleep 600"}[test.async], test.async))
+			k.Write("parent.hcl", "formula \"f\" {\ntask \"t\" { flow = \"stuck.hcl\" }\n}")
+			id := detachRun(k, test.path)
+			if testkit.AwaitFile(t, k.Path("up")); !test.atOnce {
+				first := k.Start("flow", "cancel", id)
+				if testkit.AwaitFile(t, k.Path("tidying")); test.async {
+					awaitSuspension(k, id)
+				}
+				defer func() { check.Same(t, "the exit of the first cancel", first.Wait().Code, 0) }()
+			}
+			k.Expect(0, "flow", "cancel", id, "--force")
+			runs := listRuns(k)
+			check.Same(t, "the number of cancelled runs", len(listRuns(k, "--state", "cancelled")), len(runs))
+			handler := stepIn(t, showRun(k, runs[len(runs)-1].Run), "tidy::stuck")
+			check.Same(t, "the handler's state", handler.State, ledger.Cancelled)
+			check.Same(t, "whether it began", handler.Attempts > 0, !test.atOnce)
+			check.Same(t, "the number of IDs", len(k.Status().IDs), 0)
+		})
+	}
+}

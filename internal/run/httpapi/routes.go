@@ -40,7 +40,7 @@ func Register(handle func(pattern string, handler ipc.Handler), engine *run.Engi
 	handle("GET /v1/runs/{run}/watch", watch(engine))
 	handle("GET /v1/runs/{run}/logs", logs(engine))
 	handle("GET /v1/runs/{run}/graph", graph(engine))
-	handle("POST /v1/runs/{run}/cancel", replying(func(r *http.Request) (run.Summary, error) { return engine.Cancel(r.PathValue("run")) }))
+	handle("POST /v1/runs/{run}/cancel", cancel(engine))
 	handle("POST /v1/runs/{run}/retry", retry(engine))
 	handle(callbackRoute, callback(engine))
 	handle(handleRoute, glimpse(engine))
@@ -66,6 +66,17 @@ func withBody[Request, Reply any](answer func(*http.Request, Request) (Reply, er
 			return reply, err
 		}
 		return answer(r, request)
+	})
+}
+
+func cancel(engine *run.Engine) ipc.Handler {
+	return replying(func(r *http.Request) (run.Summary, error) {
+		text := r.URL.Query().Get("force")
+		force, err := strconv.ParseBool(cmp.Or(text, "false"))
+		if err != nil {
+			return run.Summary{}, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("force %.40q is neither true nor false", text)}
+		}
+		return engine.Cancel(r.PathValue("run"), force)
 	})
 }
 

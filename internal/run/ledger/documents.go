@@ -126,8 +126,9 @@ const (
 type Suspension struct {
 	Time   time.Time `json:"time"`
 	Awaits []Ticket  `json:"awaits"`
-	// Cancelled says that the run has already acted on its cancellation.
+	// Cancelled and Forced say that the run has already acted on those cancellations.
 	Cancelled bool `json:"cancelled,omitempty"`
+	Forced    bool `json:"forced,omitempty"`
 }
 
 // Ticket refers to a callback, or to a child run, whose end is its result.

@@ -119,6 +119,11 @@ func (r Run) Claim(suspension, n int) Document[Claim] {
 // Cancellation orders the run to stop.
 func (r Run) Cancellation() Document[Cancellation] { return in[Cancellation](r, "cancellation") }
 
+// ForcedCancellation orders the run to stop, with its on_cancel handlers.
+func (r Run) ForcedCancellation() Document[Cancellation] {
+	return in[Cancellation](r, "cancellation.forced")
+}
+
 // End finishes the run.
 func (r Run) End() Document[End] { return in[End](r, "end") }
 

@@ -75,7 +75,7 @@ func (r Run) Standing() (Standing, error) {
 			return Standing{}, err
 		}
 		standing.State, standing.Awaits = RunWaiting, suspension.Awaits
-		news := has(r.Cancellation().key) && !suspension.Cancelled
+		news := has(r.Cancellation().key) && !suspension.Cancelled || has(r.ForcedCancellation().key) && !suspension.Forced
 		for _, ticket := range suspension.Awaits {
 			if news = news || has(r.Result(ticket.ID).key); !news && ticket.Child {
 				if news, err = (Run{ticket.ID, r.store}).Over(); err != nil {

@@ -55,8 +55,8 @@ type Scheduler struct {
 	lanes
 
 	// unsettled holds pending steps whose circumstances have changed.
-	unsettled []int
-	cancelled bool
+	unsettled         []int
+	cancelled, forced bool
 	// firstFailure is set once FailFast has taken effect.
 	firstFailure string
 	turn         Turn
@@ -145,6 +145,14 @@ func (s *Scheduler) Cancel() {
 	}
 }
 
+// ForceCancel is Cancel that spares no formula. It may follow a Cancel.
+func (s *Scheduler) ForceCancel() {
+	if !s.forced {
+		s.cancelled, s.forced = true, true
+		s.abandonDoomed()
+	}
+}
+
 func (s *Scheduler) failFast(failed int) {
 	if s.policy.FailFast && s.firstFailure == "" && !s.cancelled {
 		s.firstFailure = s.graph.Steps[failed].Name
@@ -156,7 +164,7 @@ func (s *Scheduler) failFast(failed int) {
 func (s *Scheduler) Doomed(i int) bool {
 	own := &s.formulas[s.graph.Steps[i].Formula]
 	if s.cancelled {
-		return !own.handlesCancel && !s.steps[i].forHandler
+		return s.forced || !own.handlesCancel && !s.steps[i].forHandler
 	}
 	return s.firstFailure != "" && !own.handlesFailure && !s.steps[i].reopened
 }

@@ -44,8 +44,9 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 	case attempt < 0 || attempt > progress.Attempt:
 		return logs, refuse(ipc.KindNotFound, "%s has no attempt %d: it has made %d", label.Name, attempt, progress.Attempt)
 	case progress.Output != nil && progress.Output.ReusedFrom != "":
-		if original, err := e.Logs(ctx, progress.Output.ReusedFrom, label.Name, 0); err == nil {
-			return original, nil
+		original, err := e.Logs(ctx, progress.Output.ReusedFrom, label.Name, 0)
+		if refusal, ok := errors.AsType[*ipc.Error](err); err == nil || ok && refusal.Kind == ipc.KindInvalid {
+			return original, err
 		}
 		logs.Stdout = v.mask.Text(progress.Output.Stdout) // the original is purged
 		return logs, nil

@@ -41,7 +41,7 @@ func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Sta
 	if err := cmp.Or(headerErr, pastErr); err != nil {
 		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
 	}
-	warnings, err := e.bequeath(past, request.Redo)
+	warnings, err := e.bequeath(past, request.Redo, "")
 	if err != nil {
 		return Started{}, err
 	}
@@ -69,15 +69,16 @@ func (e *Engine) recall(run ledger.Run) (*pastRun, error) {
 	return &pastRun{run.ID, snapshot, graph, history}, cmp.Or(flowErr, historyErr)
 }
 
-// bequeath puts into the snapshot what a retry may reuse.
-func (e *Engine) bequeath(past *pastRun, redo []string) (warnings []string, err error) {
+// bequeath puts into the snapshot what a retry may reuse. For a child run, top
+// is the task that it is under in the run being retried.
+func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []string, err error) {
 	again, err := past.chosen(redo)
 	if err != nil {
 		return nil, err
 	}
 	past.markUndone(again)
 	past.spread(again)
-	warnings = past.warnOfHandlers(again)
+	warnings = past.warnOfHandlers(again, top)
 
 	legacy := ledger.Legacy{Reuse: map[string]ledger.Output{}, Children: map[string]ledger.ChildLegacy{}}
 	for i, step := range past.graph.Steps {
@@ -86,39 +87,39 @@ func (e *Engine) bequeath(past *pastRun, redo []string) (warnings []string, err 
 		inherited, wasReused := past.snapshot.Reuse[step.Name]
 		switch {
 		case again[i] || step.Kind != flow.KindTask || step.Ensures && !step.Restarts:
+		case step.Child != "" && !wasReused && (progress.State != ledger.Succeeded || step.ChildLooks):
+			left, more, err := e.bequeathChild(past, step.Name, cmp.Or(top, step.Name))
+			if err != nil {
+				return nil, err
+			}
+			legacy.Children[step.Name], warnings = left, append(warnings, more...)
 		case progress.State == ledger.Succeeded && progress.Output != nil:
 			output := *progress.Output
 			output.ReusedFrom = cmp.Or(output.ReusedFrom, past.id)
 			legacy.Reuse[step.Name] = output
 		case wasReused:
 			legacy.Reuse[step.Name] = inherited
-		case step.Child != "":
-			left, more, err := e.bequeathChild(past, step.Name)
-			if err != nil {
-				return nil, err
-			}
-			legacy.Children[step.Name], warnings = left, append(warnings, more...)
 		}
 	}
 	past.snapshot.Legacy = legacy
 	return warnings, nil
 }
 
-// bequeathChild lets a child that failed go on from where it stopped.
-func (e *Engine) bequeathChild(parent *pastRun, step string) (_ ledger.ChildLegacy, warnings []string, err error) {
+// bequeathChild lets a child go on from where it stopped, and look afresh at what it saw.
+func (e *Engine) bequeathChild(parent *pastRun, step, top string) (_ ledger.ChildLegacy, warnings []string, err error) {
 	id := parent.history.Step(step).Child
 	if id == "" {
 		return parent.snapshot.Children[step], nil, nil
 	}
 	run, standing, err := e.find(id)
 	if isRefusal(err) || err == nil && standing.End.Error != "" {
-		return ledger.ChildLegacy{}, nil, refuse(ipc.KindConflict, "cannot retry, since child run %s of %s is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(step))
+		return ledger.ChildLegacy{}, nil, refuse(ipc.KindConflict, "cannot retry, since child run %s of %s is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(top))
 	} else if err != nil {
 		return ledger.ChildLegacy{}, nil, err
 	}
 	child, err := e.recall(run)
 	if err == nil {
-		warnings, err = e.bequeath(child, nil)
+		warnings, err = e.bequeath(child, nil, top)
 	}
 	for i := range warnings {
 		warnings[i] = "in " + step + ", " + warnings[i]
@@ -184,7 +185,7 @@ func (p *pastRun) spread(again []bool) {
 	}
 }
 
-func (p *pastRun) warnOfHandlers(again []bool) (warnings []string) {
+func (p *pastRun) warnOfHandlers(again []bool, top string) (warnings []string) {
 	said := map[[2]string]bool{}
 	for _, handler := range p.graph.Formulas {
 		if !handler.Handler || slices.ContainsFunc(handler.After, undoes) || !p.ran(handler) {
@@ -197,7 +198,7 @@ func (p *pastRun) warnOfHandlers(again []bool) (warnings []string) {
 				said[pair] = true
 				warnings = append(warnings, fmt.Sprintf(
 					"the handler %s ran after %s, of which what succeeded is not run again: if the handler undid that, pass --redo %s, or set undoes = true",
-					handler.Label, upstream.Label, shell.Quote(upstream.Label)))
+					handler.Label, upstream.Label, shell.Quote(cmp.Or(top, upstream.Label))))
 			}
 		}
 	}

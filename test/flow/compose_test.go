@@ -90,6 +90,44 @@ func TestARetryGoesOnInsideAChild(t *testing.T) {
 	wantWords(k, "ran", "once once")
 }
 
+func TestARetryLooksAgainInsideAChildThatCompleted(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("leaf.hcl", `
+		probe "cert" {
+			file   = formula.c.task.request.stdout
+			schema = { status = string }
+		}
+		formula "c" {
+			task "request" { command = "echo request >>ran; echo cert.json" }
+			wait "issued" {
+				target    = probe.cert
+				until     = probe.cert.status == "ISSUED"
+				fail_when = probe.cert.status == "REVOKED"
+			}
+		}`)
+	k.Write("middle.hcl", "formula \"m\" {\ntask \"t\" { flow = \"leaf.hcl\" }\n}")
+	k.Write("plain.hcl", "formula \"p\" {\ntask \"t\" { command = \"true\" }\n}")
+	k.Write("flow.hcl", `formula "f" {
+		task "cert" { flow = "middle.hcl" }
+		task "plain" { flow = "plain.hcl" }
+		task "install" {
+			command    = "test -e mended"
+			depends_on = [task.cert, task.plain]
+		}
+	}`)
+	k.Write("cert.json", `{"status": "ISSUED"}`)
+	first := runFlow(k, 3, "run", "flow.hcl")
+	k.Write("mended", "")
+	k.Write("cert.json", `{"status": "REVOKED"}`)
+	second := runFlow(k, 3, "retry", first.Run)
+	wantFailure(t, stepIn(t, second, "f::cert"), ledger.FlowFailed, "c::issued")
+	check.Same(t, "where the child with only commands is reused from", stepIn(t, second, "f::plain").ReusedFrom, first.Run)
+	check.Mentions(t, k.Expect(2, "flow", "logs", second.Run, "plain").Stderr, stepIn(t, first, "f::plain").Child)
+	k.Write("cert.json", `{"status": "ISSUED"}`)
+	runFlow(k, 0, "retry", second.Run)
+	wantWords(k, "ran", "request")
+}
+
 func TestAnOutputHasItsWaitReadAgainAfterAResume(t *testing.T) {
 	k := testkit.Parallel(t)
 	k.Write("cert-7.json", `{"status": "ISSUED"}`)

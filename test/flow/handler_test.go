@@ -54,6 +54,15 @@ func TestRetryAfterARollback(t *testing.T) {
 	}
 }
 
+func TestTheWarningForAChildsHandlerNamesWhatCanBeRedone(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("leaf.hcl", fmt.Sprintf(deploy, false))
+	k.Write("middle.hcl", "formula \"m\" {\ntask \"inner\" { flow = \"leaf.hcl\" }\n}")
+	k.Write("flow.hcl", "formula \"f\" {\ntask \"outer\" { flow = \"middle.hcl\" }\n}")
+	id := runFlow(k, 3, "run", "flow.hcl").Run
+	check.Mentions(t, k.Expect(3, "flow", "retry", id).Stderr, "the handler rollback ran after deploy", "pass --redo f::outer,")
+}
+
 func TestAHandlerGetsTheValuesOfWhatFailed(t *testing.T) {
 	k := testkit.Parallel(t)
 	k.Write("flow.hcl", `

@@ -53,6 +53,7 @@ func (c *compiler) checkChild(step *stepNode, scope hclfile.Scope) {
 		if node.Kind == KindOutput {
 			outputs[node.Label] = &schema{kind: anything}
 		}
+		step.ChildLooks = step.ChildLooks || node.Kind == KindWait || node.Kind == KindGate || node.Ensures || node.ChildLooks
 	}
 	c.checked += child.Budget.Spent()
 	step.gives = childSchema(objectOf(outputs))

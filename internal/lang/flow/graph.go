@@ -117,6 +117,9 @@ type Step struct {
 	// Restarts), Dispatches over HTTP, or runs the Child flow at this path.
 	Ensures, Restarts, Dispatches bool
 	Child                         string
+	// ChildLooks says that the child has a wait, gate or ensure, at any depth, so
+	// that its success can go out of date.
+	ChildLooks bool
 	// Retries is how many more attempts a failed task gets.
 	Retries int
 	// Async marks a task whose result comes by callback, within Expires.

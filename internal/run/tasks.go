@@ -96,6 +96,10 @@ func (d *driver) watch(ctx context.Context, step *flow.Step, job task.Job) task.
 func (d *driver) judge(ctx context.Context, i int, files task.Files, ending task.Ending) schedule.Outcome {
 	failure := &ledger.Failure{Kind: ledger.Exited, Message: "the command " + ending.String(), ExitCode: ending.Code, Signal: ending.Signal}
 	switch stopped := ending.Interrupted && ctx.Err() != nil; {
+	case ending.Stray:
+		// Another attempt could run beside it.
+		failure.Kind = ledger.Retained
+		failure.Message += ", but a process that has left its tree still holds its output, and may be at work: end that before a retry"
 	case stopped && errors.Is(ctx.Err(), context.DeadlineExceeded):
 		failure.Kind = ledger.TimedOut
 		failure.Message = fmt.Sprintf("the command timed out after %s and %s", duration.Format(d.graph.Steps[i].Timeout), ending)

@@ -206,3 +206,23 @@ func TestAHugeExpressionFailsOnlyItsStep(t *testing.T) {
 	check.Same(t, "the number of hosts", stepIn(t, detail, "f::fits").Stdout, "20000\n")
 	testkit.IsAlive(t, daemon)
 }
+
+func TestATaskWhoseOutputIsStillHeldIsNotTriedAgain(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("flow.hcl", `formula "f" {
+		task "t" {
+			command = "ln -s \"$(readlink /proc/$$/fd/1)\" pipe; touch up; until [ -e held ]; do sleep 0.01; done; exit 1"
+			retries = 1
+		}
+	}`)
+	id := detachRun(k, "flow.hcl")
+	testkit.AwaitFile(t, k.Path("up"))
+	// The test stands for a process that has escaped the supervisor's tracking.
+	pipe, err := os.OpenFile(k.Path("pipe"), os.O_WRONLY, 0)
+	check.NoError(t, err)
+	defer pipe.Close()
+	k.Write("held", "")
+	step := runFlow(k, 3, "watch", id).Steps[0]
+	wantFailure(t, step, ledger.Retained, "status 1", "still holds its output")
+	check.Same(t, "the number of attempts", step.Attempts, 1)
+}

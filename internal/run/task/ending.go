@@ -13,6 +13,8 @@ type Ending struct {
 	Interrupted bool
 	// Lost says that some of its stdout could not be kept.
 	Lost bool
+	// Stray says that, after a failure, a process outside its tree kept its output open.
+	Stray bool
 	// Obstacle is why the supervisor did not start it.
 	Obstacle string
 }

@@ -2,8 +2,11 @@ package task
 
 import (
 	"crypto/rand"
+	"errors"
 	"path/filepath"
+	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -27,6 +30,31 @@ func (s pipeSet) paths() []string {
 }
 
 func (s pipeSet) remove() { _ = removeAll(s.paths()...) } // a purge takes what is left
+
+// held reports whether some process may still write to the output of a tree that
+// is gone. The supervisor cannot know that one, since it has never seen these pipes.
+func (s pipeSet) held() bool {
+	// One that was only lent the output, as a shared ssh connection is, lets go in a moment.
+	deadline := time.Now().Add(time.Second)
+	return slices.ContainsFunc(s.paths()[:2], func(path string) bool {
+		pipe, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return !errors.Is(err, unix.ENOENT)
+		}
+		defer func() { _ = unix.Close(pipe) }()
+		for discard := make([]byte, relayLimit); ; {
+			late := time.Now().After(deadline)
+			switch count, _ := unix.Read(pipe, discard); {
+			case count == 0: // only a pipe with no writer ends
+				return false
+			case late:
+				return true
+			case count < 0:
+				time.Sleep(10 * time.Millisecond)
+			}
+		}
+	})
+}
 
 func (p *Pipes) borrow() (pipeSet, error) {
 	p.mu.Lock()

@@ -67,6 +67,8 @@ func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
 	relay, obstacle := r.spawn(ctx, job, "TERM")
 	ending, err := r.attend(ctx, job, watch, relay)
 	if ending.Obstacle = obstacle; err == nil && relay != nil {
+		// A success is recorded only once the pipes have no writer.
+		ending.Stray = ending.Started && !ending.Succeeded() && relay.set.held()
 		job.Pipes.giveBack(relay.set, ending)
 	}
 	return ending, err

@@ -556,6 +556,7 @@ components:
       required: [path]
       properties:
         path: {type: string, description: "The absolute path of a flow's file or folder, which the daemon reads."}
+        with: {$ref: "#/components/schemas/Strings", description: The absolute paths of more files of the flow.}
         vars: {type: object, additionalProperties: {type: string}}
         values: {type: object, description: "Variables as JSON of their own types, as from --var-file. `vars` wins over them."}
         labels: {type: object, additionalProperties: {type: string}}
@@ -599,6 +600,7 @@ components:
         run: {type: string}
         state: {type: string, enum: [running, waiting, resumable, completed, failed, cancelled]}
         path: {type: string}
+        with: {$ref: "#/components/schemas/Strings"}
         key: {type: string}
         created: {$ref: "#/components/schemas/Time"}
         ended: {$ref: "#/components/schemas/Time"}

@@ -11,7 +11,7 @@ import (
 
 func (a *app) flowPlanCommand() *cobra.Command {
 	var format string
-	var variables variableFlags
+	var inputs flowFlags
 	command := &cobra.Command{
 		Use:   "plan PATH",
 		Short: "Show a flow's steps in order, running nothing",
@@ -29,15 +29,15 @@ The daemon is not used.`,
 				return usagef("--json and --format %s disagree: give one of them", format)
 			}
 			a.json = a.json || format == "json"
-			return a.showPlan(args[0], variables, format)
+			return a.showPlan(args[0], inputs, format)
 		},
 	}
 	command.Flags().StringVar(&format, "format", "text", "`format` of the plan: text, json, dot or mermaid")
-	variables.register(command)
+	inputs.register(command)
 	return command
 }
 
-func (a *app) showPlan(path string, variables variableFlags, format string) error {
+func (a *app) showPlan(path string, inputs flowFlags, format string) error {
 	var render func(*flow.Graph) string
 	switch format {
 	case "text", "json":
@@ -49,7 +49,7 @@ func (a *app) showPlan(path string, variables variableFlags, format string) erro
 	default:
 		return usagef("unknown format %q: use text, json, dot or mermaid", format)
 	}
-	loaded, err := a.loadFlow(path, variables, flow.Outline)
+	loaded, err := a.loadFlow(path, inputs, flow.Outline)
 	if err != nil {
 		return err
 	}
@@ -69,12 +69,12 @@ type loadedFlow struct {
 
 // loadFlow reads and compiles the flow at path. A command returns its error as
 // it is: that exits 2 with every problem shown.
-func (a *app) loadFlow(path string, variables variableFlags, compile func(flow.Sources, map[string]string) (*flow.Graph, error)) (loadedFlow, error) {
-	vars, values, err := a.readVariables(variables)
+func (a *app) loadFlow(path string, inputs flowFlags, compile func(flow.Sources, map[string]string) (*flow.Graph, error)) (loadedFlow, error) {
+	vars, values, err := a.readVariables(inputs)
 	if err != nil {
 		return loadedFlow{}, err
 	}
-	sources, err := flow.Read(path)
+	sources, err := flow.Read(path, inputs.with...)
 	if err != nil {
 		return loadedFlow{}, a.badFiles(err)
 	}

@@ -21,10 +21,10 @@ import (
 
 func (a *app) flowRunCommand() *cobra.Command {
 	var (
-		request   run.Request
-		variables variableFlags
-		labels    []string
-		detach    bool
+		request run.Request
+		inputs  flowFlags
+		labels  []string
+		detach  bool
 	)
 	command := &cobra.Command{
 		Use:   "run PATH",
@@ -45,12 +45,18 @@ has mistakes, in which case nothing runs.`,
 			if command.Flags().Changed("key") && request.Key == "" || !utf8.ValidString(request.Key) {
 				return usagef("--key must be some UTF-8 text: give one, or leave the flag out")
 			}
-			loaded, err := a.loadFlow(args[0], variables, flow.Compile)
+			loaded, err := a.loadFlow(args[0], inputs, flow.Compile)
 			if err != nil {
 				return err
 			}
 			if request.Path, err = filepath.Abs(args[0]); err != nil {
 				return err
+			}
+			for _, path := range inputs.with {
+				if path, err = filepath.Abs(path); err != nil {
+					return err
+				}
+				request.With = append(request.With, path)
 			}
 			if request.Labels, err = parseLabels(labels); err != nil {
 				return err
@@ -61,7 +67,7 @@ has mistakes, in which case nothing runs.`,
 		},
 	}
 	flags := command.Flags()
-	variables.register(command)
+	inputs.register(command)
 	flags.StringArrayVar(&labels, "label", nil, "label the run, as `K=V`, for flow list to find it by (repeatable)")
 	flags.StringVar(&request.Key, "key", "", "join the run that has this `key`, if there is one, instead of starting another")
 	flags.BoolVar(&detach, "detach", false, "print the run's ID and return at once")

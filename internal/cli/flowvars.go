@@ -15,16 +15,17 @@ import (
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
-// variableFlags are --var and --var-file.
-type variableFlags struct{ assignments, files []string }
+// flowFlags are --var, --var-file and --with, which complete the flow at a PATH.
+type flowFlags struct{ assignments, files, with []string }
 
-func (v *variableFlags) register(command *cobra.Command) {
+func (v *flowFlags) register(command *cobra.Command) {
+	command.Flags().StringArrayVar(&v.with, "with", nil, "add a `file` to the flow, such as one of compose blocks (repeatable)")
 	command.Flags().StringArrayVar(&v.assignments, "var", nil, "set a flow's variable, as `NAME=VALUE` (repeatable)")
 	command.Flags().StringArrayVar(&v.files, "var-file", nil, "set variables from a `file` of HCL or JSON; a later file wins, and --var over all (repeatable)")
 }
 
 // readVariables keeps values out of its errors, since they may be secrets.
-func (a *app) readVariables(flags variableFlags) (vars map[string]string, values map[string]json.RawMessage, err error) {
+func (a *app) readVariables(flags flowFlags) (vars map[string]string, values map[string]json.RawMessage, err error) {
 	vars, values = map[string]string{}, map[string]json.RawMessage{}
 	for _, assignment := range flags.assignments {
 		name, value, ok := strings.Cut(assignment, "=")

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/validate"
 	"github.com/holdfast/holdfast/ipc"
@@ -25,7 +26,7 @@ type verdict struct {
 }
 
 func (a *app) validateCommand() *cobra.Command {
-	var variables variableFlags
+	var inputs flowFlags
 	command := &cobra.Command{
 		Use:   "validate PATH",
 		Short: "Check service files or a flow",
@@ -39,11 +40,11 @@ Exits 0 if they are valid, and 2 if not.`,
   holdfast validate deploy.hcl --var domain=example.org --json`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			vars, values, err := a.readVariables(variables)
+			vars, values, err := a.readVariables(inputs)
 			if err != nil {
 				return err
 			}
-			result, err := a.validate(args[0], vars, values)
+			result, err := a.validate(args[0], inputs.with, vars, values)
 			if err != nil {
 				return a.badFiles(err)
 			}
@@ -58,12 +59,15 @@ Exits 0 if they are valid, and 2 if not.`,
 			return err
 		},
 	}
-	variables.register(command)
+	inputs.register(command)
 	return command
 }
 
-func (a *app) validate(path string, vars map[string]string, values map[string]json.RawMessage) (validate.Summary, error) {
+func (a *app) validate(path string, with []string, vars map[string]string, values map[string]json.RawMessage) (validate.Summary, error) {
 	sources, dir, err := a.readFiles(path)
+	if err == nil {
+		sources, err = flow.AddFiles(sources, with)
+	}
 	if err != nil {
 		return validate.Summary{}, err
 	}

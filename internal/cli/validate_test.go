@@ -25,7 +25,7 @@ func TestLanguageManualsAreValid(t *testing.T) {
 			if err := os.Symlink(child, filepath.Join(filepath.Dir(path), "request")); err != nil {
 				t.Fatal(err)
 			}
-			if _, err := new(app).validate(path, nil, nil); err != nil {
+			if _, err := new(app).validate(path, nil, nil, nil); err != nil {
 				t.Errorf("%s: %v", page, err)
 			}
 		}

@@ -45,7 +45,7 @@ func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Sta
 	if err != nil {
 		return Started{}, err
 	}
-	header = ledger.Header{Path: header.Path, Labels: header.Labels, RetryOf: id, TraceID: requestTrace(traceparent)}
+	header = ledger.Header{Path: header.Path, With: header.With, Labels: header.Labels, RetryOf: id, TraceID: requestTrace(traceparent)}
 	started, err := e.create(e.ledger.Run(randomName()), past.graph, past.snapshot, header)
 	const most = 5
 	if len(warnings) > most {

@@ -30,7 +30,9 @@ const maxKey = 1024
 // Request asks for a run.
 type Request struct {
 	// Path is absolute. The daemon reads it, since a flow may outgrow a request.
-	Path string            `json:"path"`
+	Path string `json:"path"`
+	// With has the absolute paths of more files of the flow.
+	With []string          `json:"with,omitempty"`
 	Vars map[string]string `json:"vars,omitempty"`
 	// Values sets variables as JSON of their own types. Vars wins over it.
 	Values map[string]json.RawMessage `json:"values,omitempty"`
@@ -45,9 +47,12 @@ type Request struct {
 }
 
 func (r Request) check() error {
+	for _, path := range append([]string{r.Path}, r.With...) {
+		if !filepath.IsAbs(path) {
+			return fmt.Errorf("path %.200q must be the absolute path of a flow", path)
+		}
+	}
 	switch {
-	case !filepath.IsAbs(r.Path):
-		return fmt.Errorf("path %.200q must be the absolute path of a flow", r.Path)
 	case r.MaxParallel < 0:
 		return fmt.Errorf("max_parallel is %d: it must be at least 1", r.MaxParallel)
 	case len(r.Key) > maxKey:
@@ -77,7 +82,7 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 	if err := request.check(); err != nil {
 		return Started{}, refuse(ipc.KindInvalid, "cannot start a run: %v", err)
 	}
-	sources, err := flow.Read(request.Path)
+	sources, err := flow.Read(request.Path, request.With...)
 	if err != nil {
 		return Started{}, refuse(ipc.KindInvalid, "%v", err)
 	}
@@ -99,7 +104,7 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 			return started, err
 		}
 	}
-	header := ledger.Header{Path: request.Path, Key: request.Key, Labels: request.Labels, TraceID: requestTrace(traceparent)}
+	header := ledger.Header{Path: request.Path, With: request.With, Key: request.Key, Labels: request.Labels, TraceID: requestTrace(traceparent)}
 	return e.create(e.ledger.Run(randomName()), graph, snapshot, header)
 }
 

@@ -21,6 +21,7 @@ type Summary struct {
 	Run     string          `json:"run"`
 	State   ledger.RunState `json:"state"`
 	Path    string          `json:"path"`
+	With    []string        `json:"with,omitempty"`
 	Key     string          `json:"key,omitempty"`
 	Created time.Time       `json:"created"`
 	Ended   time.Time       `json:"ended,omitzero"`
@@ -89,7 +90,7 @@ func summarize(run ledger.Run, standing ledger.Standing) Summary {
 	header, err := run.Header().Get()
 	summary := Summary{
 		Run: run.ID, State: standing.State, Ended: standing.End.Time, Problem: standing.End.Error,
-		Path: header.Path, Key: header.Key, Created: header.Created, TraceID: header.TraceID, RetryOf: header.RetryOf,
+		Path: header.Path, With: header.With, Key: header.Key, Created: header.Created, TraceID: header.TraceID, RetryOf: header.RetryOf,
 		Labels: header.Labels, Handle: header.Handle, Parent: header.Parent, ParentStep: header.ParentStep, suspensions: standing.Suspensions,
 	}
 	if err != nil {

@@ -253,6 +253,29 @@ func TestASensitiveVariableCannotNameAnID(t *testing.T) {
 	check.Mentions(t, said, "ensure cannot use a sensitive variable", "restart cannot use a sensitive variable")
 }
 
+func TestOneSetOfFormulasInSeveralOrders(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("formulas.hcl", `
+		formula "a" {
+			task "t" { command = "echo a >>ran" }
+		}
+		formula "b" {
+			task "t" { command = "echo b >>ran; test -e mended" }
+		}`)
+	k.Write("forwards.hcl", `compose "b" { depends_on = [formula.a] }`)
+	k.Write("backwards.hcl", `compose "a" { depends_on = [formula.b] }`)
+	runFlow(k, 3, "run", "formulas.hcl", "--with", "forwards.hcl", "--with", "./forwards.hcl")
+	failed := runFlow(k, 3, "run", "formulas.hcl", "--with", "backwards.hcl")
+	check.Same(t, "the plan", k.Expect(0, "flow", "plan", "formulas.hcl", "--with", "backwards.hcl").Stdout, "+ b::t\n+ a::t\n")
+	check.Mentions(t, k.Expect(2, "validate", "formulas.hcl", "--with", "forwards.hcl", "--with", "backwards.hcl").Stderr, "cycle")
+
+	check.NoError(t, os.Remove(k.Path("backwards.hcl")))
+	check.Mentions(t, k.Expect(2, "flow", "run", "formulas.hcl", "--with", "backwards.hcl").Stderr, "cannot read backwards.hcl")
+	k.Write("mended", "")
+	check.Mentions(t, k.Expect(0, "flow", "show", runFlow(k, 0, "retry", failed.Run).Run).Stdout, "backwards.hcl")
+	wantWords(k, "ran", "a b b b a")
+}
+
 func TestLabels(t *testing.T) {
 	k := testkit.Parallel(t)
 	k.Write("flow.hcl", "formula \"f\" {\ntask \"t\" { command = \"test -e good\" }\n}")

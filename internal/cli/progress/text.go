@@ -60,6 +60,9 @@ func Show(w io.Writer, detail run.Detail, now time.Time) error {
 	field("State", string(detail.State))
 	field("Problem", detail.Problem)
 	field("Flow", detail.Path)
+	for _, path := range detail.With {
+		field("With", path)
+	}
 	field("Key", detail.Key)
 	field("Retry of", detail.RetryOf)
 	if detail.Parent != "" {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -33,13 +34,40 @@ type Sources struct {
 	Children map[string]Sources `json:"children,omitempty"`
 }
 
-// Read freezes the flow at path, a file or a folder of *.hcl files, with its children.
-func Read(path string) (Sources, error) {
+// Read freezes the flow at path, a file or a folder of *.hcl files, with its
+// children. The files at each of with count as if they lay beside its own.
+func Read(path string, with ...string) (Sources, error) {
 	sources, err := readOne(path)
+	if err == nil {
+		sources.Files, err = AddFiles(sources.Files, with)
+	}
 	if err != nil {
 		return sources, err
 	}
 	return sources.WithChildren()
+}
+
+// AddFiles appends the files at each of paths, but for those that are there already.
+func AddFiles(files []hclfile.Source, paths []string) ([]hclfile.Source, error) {
+	for _, path := range paths {
+		more, err := readOne(path)
+		if err != nil {
+			return nil, err
+		}
+		for _, file := range more.Files {
+			if !slices.ContainsFunc(files, func(have hclfile.Source) bool { return sameFile(have.Name, file.Name) }) {
+				files = append(files, file)
+			}
+		}
+	}
+	return files, nil
+}
+
+// sameFile is false if it cannot tell, and the compiler then reports the duplicates.
+func sameFile(a, b string) bool {
+	first, firstErr := os.Stat(a)
+	second, secondErr := os.Stat(b)
+	return firstErr == nil && secondErr == nil && os.SameFile(first, second)
 }
 
 func readOne(path string) (Sources, error) {

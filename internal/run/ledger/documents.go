@@ -48,6 +48,7 @@ type Label struct {
 // Header is what makes a run exist: created after the snapshot, deleted before it.
 type Header struct {
 	Path    string    `json:"path"`
+	With    []string  `json:"with,omitempty"`
 	Key     string    `json:"key,omitempty"`
 	Created time.Time `json:"created"`
 	// TraceID is that of the request that began the run.

@@ -68,4 +68,40 @@ func TestAMistakeInAChildFlowShowsInItsParent(t *testing.T) {
 	e.save("child/flow.hcl", `formula "f" { bogus = 1 }`)
 	e.edit("composed.hcl", composed)
 	check.Mentions(t, e.diagnostics("composed.hcl")[0].Message, "child/flow.hcl:1:15", "bogus")
+
+	e.save("leaf.txt", `formula "f" {`)
+	for _, child := range []string{`formula "f" { bogus = 1 }`, `formula "f" { flow =`, "formula \"f\" {\ntask \"t\" { flow = \"../leaf.txt\" }\n}"} {
+		e.save("child/flow.hcl", child)
+		e.edit("composed.hcl", composed)
+		check.Same(t, "the marked text for "+child, slice(t, composed, e.diagnostics("composed.hcl")[0].Range), `"./child"`)
+	}
+}
+
+func TestTheDefinitionOfAChildFlowIsItsFiles(t *testing.T) {
+	e := besideComposed(t)
+	found := ask[[]location](e, "definition", "main.hcl", e.edit("main.hcl", inTask(`flow = "./ch‸ild"`)))
+	check.Same(t, "the number of definitions", len(found), 1)
+	check.Same(t, "the file", found[0].URI, e.uri("child/flow.hcl"))
+}
+
+func TestSeveralOrdersInOneFolder(t *testing.T) {
+	e := besideComposed(t)
+	e.save("first.hcl", `compose "child" { depends_on = [formula.tenants] }`)
+	for text, want := range map[string]int{
+		`compose "child" { parallel = false }`:               severityWarning,
+		`compose "tenants" { depends_on = [formula.child] }`: severityWarning,
+		`compose "tenants" { depends_on = [formula.nope] }`:  severityError,
+	} {
+		e.edit("second.hcl", text)
+		found := append(e.diagnostics("second.hcl"), e.diagnostics("first.hcl")...)
+		check.Same(t, "the severity for "+text, found[0].Severity, want)
+	}
+}
+
+func TestAMisspeltFunctionHasAQuickFix(t *testing.T) {
+	e := besideShared(t)
+	for _, key := range []string{`command = [up‸er("a")]`, `command = [for h in ["a"] : try(up‸er(h), "")]`, "command = [\"a\"]\ntimeout = up‸er(\"1\")"} {
+		fix := ask[[]codeAction](e, "codeAction", "main.hcl", e.edit("main.hcl", inTask(key)))[0].Edit.Changes[e.uri("main.hcl")][0]
+		check.Same(t, "the fixed text", apply(t, e.texts["main.hcl"], fix), strings.Replace(e.texts["main.hcl"], "uper", "upper", 1))
+	}
 }

@@ -10,6 +10,9 @@ import (
 )
 
 func (c *cursor) definition() []location {
+	if child, ok := c.unit.callAt(c.document, c.item); ok && c.inValue() {
+		return child.files()
+	}
 	d, n, rest := c.declaration(c.pathAtPoint())
 	if n == nil {
 		return []location{}

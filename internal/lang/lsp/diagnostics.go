@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
@@ -77,9 +78,9 @@ func (u unit) check() map[string][]finding {
 	if !ok {
 		problems = &hclfile.Problems{List: []*hclfile.Problem{{Message: err.Error()}}}
 	}
-	found := map[string][]finding{}
+	found, callers := map[string][]finding{}, sync.OnceValue(u.callers)
 	for _, problem := range problems.List {
-		f := u.locate(problem)
+		f := u.locate(problem, callers)
 		found[f.in.uri] = append(found[f.in.uri], f)
 	}
 	if first := u.documents[0]; problems.Omitted > 0 {
@@ -91,7 +92,8 @@ func (u unit) check() map[string][]finding {
 	return found
 }
 
-func (u unit) locate(problem *hclfile.Problem) finding {
+// locate puts a problem of a child flow on the task that runs it.
+func (u unit) locate(problem *hclfile.Problem, callers func() map[string]call) finding {
 	text := problem.Message
 	if problem.Hint != "" {
 		text += ": " + problem.Hint
@@ -100,6 +102,11 @@ func (u unit) locate(problem *hclfile.Problem) finding {
 	if i < 0 {
 		if problem.File != "" {
 			text = fmt.Sprintf("%s:%d:%d: %s", problem.File, problem.Line, problem.Column, text)
+			if caller, known := callers()[problem.File]; known {
+				f := caller.in.note(severityError, text)
+				f.Range = f.in.textRange(caller.at)
+				return f
+			}
 		}
 		return u.documents[0].note(severityError, text)
 	}
@@ -115,16 +122,28 @@ func (d *document) note(severity int, text string) finding {
 }
 
 // excuse makes warnings of a file's findings if it clashes with its neighbours
-// but is a good flow by itself, as when a folder holds several.
+// but is good without them, as when a folder holds several flows or several orders.
 func (u unit) excuse(findings []finding) {
-	clashes := slices.ContainsFunc(findings, func(f finding) bool { return strings.HasPrefix(f.Message, "duplicate ") })
-	if !clashes || u.language != keys.FlowFile || len(u.documents) == 1 {
+	if u.language != keys.FlowFile || len(u.documents) == 1 {
 		return
 	}
-	if _, err := validate.Files([]hclfile.Source{findings[0].in.source}, u.dir, nil); err == nil {
+	own := findings[0].in
+	clashes := slices.ContainsFunc(findings, func(f finding) bool { return strings.HasPrefix(f.Message, "duplicate ") })
+	oneOrder := unit{dir: u.dir, documents: slices.DeleteFunc(slices.Clone(u.documents), func(d *document) bool { return d != own && d.composes() })}
+	if clashes && (unit{dir: u.dir, documents: []*document{own}}).isValid() ||
+		own.composes() && len(oneOrder.documents) < len(u.documents) && oneOrder.isValid() {
 		for i := range findings {
 			findings[i].Severity = severityWarning
 			findings[i].Message += " (only if the whole folder is run as one flow)"
 		}
 	}
+}
+
+func (u unit) isValid() bool {
+	_, err := validate.Files(u.sources(), u.dir, nil)
+	return err == nil
+}
+
+func (d *document) composes() bool {
+	return slices.ContainsFunc(d.root.children, func(n *node) bool { return n.block == keys.Compose })
 }

@@ -89,6 +89,16 @@ func wantResumes(k *testkit.Kit, id string, want int) {
 	}
 }
 
+// waitingRun begins a parallel test with a run of askFlow that awaits its callback.
+func waitingRun(t *testing.T) (*testkit.Kit, string) {
+	t.Helper()
+	k := testkit.Parallel(t)
+	k.Write("flow.hcl", askFlow(""))
+	id := detachRun(k, "flow.hcl")
+	awaitSuspension(k, id)
+	return k, id
+}
+
 func TestCallbacksBeforeTheCommandExits(t *testing.T) {
 	t.Parallel()
 	k := testkit.New(t)
@@ -104,11 +114,7 @@ func TestCallbacksBeforeTheCommandExits(t *testing.T) {
 }
 
 func TestAWaitingRunOutlivesARestartAndAnEdit(t *testing.T) {
-	t.Parallel()
-	k := testkit.New(t)
-	k.Write("flow.hcl", askFlow(""))
-	id := detachRun(k, "flow.hcl")
-	awaitSuspension(k, id)
+	k, id := waitingRun(t)
 	if processes := k.Status().IDs; len(processes) > 0 {
 		t.Errorf("a waiting run holds %+v", processes)
 	}
@@ -160,11 +166,7 @@ func listenForCallbacks(k *testkit.Kit) (address string) {
 }
 
 func TestCallbacksOverTCP(t *testing.T) {
-	t.Parallel()
-	k := testkit.New(t)
-	k.Write("flow.hcl", askFlow(""))
-	id := detachRun(k, "flow.hcl")
-	awaitSuspension(k, id)
+	k, id := waitingRun(t)
 	address := listenForCallbacks(k)
 	asked := wordsOf(k, "asked")
 	var statuses []string

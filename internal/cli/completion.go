@@ -14,7 +14,6 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/daemon"
-	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
@@ -128,14 +127,9 @@ func (a *app) describeIDs(ctx context.Context, verb string) map[string]string {
 	described := map[string]string{}
 	status, _ := a.status(ctx)
 	if slices.Contains([]string{"ensure", "start", "restart", "exec", "wait"}, verb) {
-		path, _ := places.Config(a.configFlag)
-		if status.Daemon != nil && !status.Daemon.Unresponsive {
-			path = status.Daemon.Config
-		}
-		if declared, err := service.Load(path); err == nil {
-			for _, name := range declared.Names() {
-				described[name] = "service"
-			}
+		declared, _ := a.declaredServices(status)
+		for _, name := range declared {
+			described[name] = "service"
 		}
 	}
 	for _, entry := range status.IDs {

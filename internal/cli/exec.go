@@ -37,6 +37,14 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder; with
 --wait it queues for the ID instead, and exits 5 only if the time runs out.`,
 		Example: "  holdfast exec agent@42 -- my-agent --resume 42\n  holdfast exec backup --wait=10min -- ./backup",
 		RunE: func(command *cobra.Command, args []string) error {
+			if wait == forever && command.ArgsLenAtDash() == 2 {
+				// The word after a bare --wait is not its value, and may come before or after the ID.
+				for _, word := range []string{args[1], args[0]} {
+					if patience, err := duration.Parse(word); err == nil {
+						return usagef("--wait takes its duration after an equals sign: write --wait=%s", duration.Format(patience))
+					}
+				}
+			}
 			id, words, err := idAndCommand(command, args)
 			if err != nil {
 				return err

@@ -8,6 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/lang/service"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -23,12 +25,40 @@ func isInstanceOf(service string, entry ipc.Entry) bool {
 // parseService checks the value of --service, which stands in for any IDs.
 func parseService(text string, args []string) (string, error) {
 	if len(args) > 0 {
-		return "", usagef("give either IDs or --service, and not both")
+		return "", usagef("--service takes the place of an ID and its command: give one or the other")
 	}
 	if strings.Contains(text, "@") {
 		return "", usagef("--service takes a service's name, which is the part of an ID before the @")
 	}
 	return parseID(text)
+}
+
+// declaredServices reads the files that the daemon does, or would.
+func (a *app) declaredServices(status ipc.Status) ([]string, error) {
+	path, err := places.Config(a.configFlag)
+	if status.Daemon != nil && !status.Daemon.Unresponsive {
+		path, err = status.Daemon.Config, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	config, err := service.Load(path)
+	if err != nil {
+		return nil, err
+	}
+	return config.Names(), nil
+}
+
+// refuseUnknownService keeps a misspelt name from passing for a service with no
+// instances. Files that cannot be read may declare any name.
+func (a *app) refuseUnknownService(name string, status ipc.Status) error {
+	if slices.ContainsFunc(status.IDs, func(entry ipc.Entry) bool { return isInstanceOf(name, entry) }) {
+		return nil
+	}
+	if declared, err := a.declaredServices(status); err == nil && !slices.Contains(declared, name) {
+		return usagef("unknown service %q: no file declares it and no ID has that name; `holdfast status` lists the IDs", name)
+	}
+	return nil
 }
 
 // instancesOf lists the IDs of a service that are wanted, and says so if there are none.
@@ -37,6 +67,9 @@ func (a *app) instancesOf(ctx context.Context, service string, args []string, wa
 		return nil, err
 	}
 	status, err := a.status(ctx)
+	if err == nil {
+		err = a.refuseUnknownService(service, status)
+	}
 	for _, entry := range status.IDs {
 		if isInstanceOf(service, entry) && wanted(entry) {
 			ids = append(ids, entry.ID)

@@ -42,6 +42,9 @@ next, and exits 4 if there is any.`,
 				return err
 			}
 			status, err := a.status(command.Context(), ids...)
+			if err == nil && only.service != "" {
+				err = a.refuseUnknownService(only.service, status)
+			}
 			if err != nil {
 				return err
 			}

@@ -42,6 +42,8 @@ func TestExecCanQueue(t *testing.T) {
 	k := testkit.Parallel(t)
 	holder := k.Start(testkit.With("exec job", k.Child()...)...)
 	k.AwaitNoted("start", 1)
+	check.Mentions(t, k.Expect(2, "exec", "job", "--wait", "10s", "--", "true").Stderr, "write --wait=10s")
+	check.Mentions(t, k.Expect(2, "exec", "--wait", "10s", "job", "--", "true").Stderr, "write --wait=10s")
 	check.Mentions(t, k.Expect(5, "exec", "job", "--wait=50ms", "--", "true").Stderr, fmt.Sprint("pid ", holder.Pid))
 	var queue []*testkit.Pending
 	for range 4 {
@@ -106,4 +108,15 @@ func TestLogsHaveTimes(t *testing.T) {
 		t.Errorf("got %+v, want it between %v and %v", line, began, between)
 	}
 	check.Same(t, "--version", k.Expect(0, "--version").Stdout, "holdfast version devel\n")
+}
+
+func TestAMisspeltServiceIsNoSuccess(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Declare("app", k.Child())
+	k.Expect(0, "ensure", "undeclared@1", "--ready", "none", "--", "true")
+	for _, verb := range []string{"status", "stop", "restart"} {
+		check.Mentions(t, k.Expect(2, verb, "--service", "ap").Stderr, `unknown service "ap"`)
+		k.Expect(0, verb, "--service", "app")
+	}
+	k.Expect(0, "stop", "--service", "undeclared")
 }

@@ -114,7 +114,7 @@ func Rough(d time.Duration) string {
 	return fmt.Sprintf("%dd", d/day)
 }
 
-// Since reads a moment, written as a duration before now or as a date and time.
+// Since reads a moment, written as a duration before now, a date and time, or a time today.
 // The empty one is the zero time.
 func Since(text string, now time.Time) (time.Time, error) {
 	if text == "" {
@@ -126,6 +126,11 @@ func Since(text string, now time.Time) (time.Time, error) {
 	for _, layout := range []string{time.RFC3339, time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04", time.DateOnly} {
 		if at, err := time.ParseInLocation(layout, text, now.Location()); err == nil {
 			return at, nil
+		}
+	}
+	for _, layout := range []string{time.TimeOnly, "15:04"} {
+		if at, err := time.Parse(layout, text); err == nil {
+			return time.Date(now.Year(), now.Month(), now.Day(), at.Hour(), at.Minute(), at.Second(), at.Nanosecond(), now.Location()), nil
 		}
 	}
 	return time.Time{}, fmt.Errorf("invalid time %q: write a duration such as 10min, or a time such as \"2026-03-01 14:30\"", text)

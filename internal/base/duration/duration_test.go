@@ -54,3 +54,22 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestSince(t *testing.T) {
+	zone := time.FixedZone("", 2*60*60)
+	now := time.Date(2026, 3, 1, 0, 30, 0, 0, zone)
+	for text, want := range map[string]time.Time{
+		"10min ago":            now.Add(-10 * time.Minute),
+		"2026-02-28 14:30":     time.Date(2026, 2, 28, 14, 30, 0, 0, zone),
+		"2026-02-28T14:30:00Z": time.Date(2026, 2, 28, 14, 30, 0, 0, time.UTC),
+		"00:10":                now.Add(-20 * time.Minute),
+		"0:29:58":              now.Add(-2 * time.Second),
+	} {
+		if got, err := Since(text, now); err != nil || !got.Equal(want) {
+			t.Errorf("Since(%q) = %v, %v; want %v", text, got, err, want)
+		}
+	}
+	if got, err := Since("25:00", now); err == nil {
+		t.Errorf("25:00 is read as %v", got)
+	}
+}

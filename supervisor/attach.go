@@ -7,6 +7,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -57,7 +58,7 @@ func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, queue b
 		life := s.newLife(sl.id, sl.summary, record.Launch{Spec: ipc.Spec{Ready: string(spec.ReadyNone), Socket: sl.summary.Socket}})
 		// The caller stays in the cgroup of its login session, and keeps its output.
 		life.Tree.Cgroup, life.Tree.Output, life.Tree.Since, life.Tree.Root = "", "", caller.Start, caller
-		life.Attached, life.Terminal = true, terminal
+		life.Attached, life.Terminal, life.Tree.Reaper = true, terminal, proc.Identity{}
 		if !s.admit() {
 			return ipc.Result{}, errClosing
 		}

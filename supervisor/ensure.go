@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -76,7 +77,7 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.
 func (s *Supervisor) ensureLive(ctx context.Context, c *child) (ipc.Result, error) {
 	var missing error
 	if requires := c.service.requires; len(requires) > 0 {
-		c.slot.unlocked(func() { missing = s.ensureAll(ctx, requires) })
+		c.slot.unlocked(func() { missing = s.ensureAll(ctx, c.slot.id, requires) })
 	}
 	leader := c.life.Leader()
 	fault := s.probeForCaller(ctx, c)
@@ -102,11 +103,21 @@ func (s *Supervisor) ensureLive(ctx context.Context, c *child) (ipc.Result, erro
 	return c.liveResult(), nil
 }
 
-// ensureAll brings up what a service requires, side by side.
-func (s *Supervisor) ensureAll(ctx context.Context, ids []string) error {
+// requiredBy is the key, in a context, of the IDs that wait for its request.
+type requiredBy struct{}
+
+// ensureAll brings up what a service requires, side by side. Files have no
+// cycles, but lives that were started from different files can.
+func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []string) error {
+	waiting, _ := ctx.Value(requiredBy{}).([]string)
+	waiting = append(slices.Clone(waiting), dependent)
+	ctx = context.WithValue(ctx, requiredBy{}, waiting)
 	failures := make([]error, len(ids))
 	var all sync.WaitGroup
 	for i, id := range ids {
+		if slices.Contains(waiting, id) {
+			continue
+		}
 		all.Go(func() {
 			result, err := s.Ensure(ctx, ipc.EnsureRequest{ID: id})
 			if err != nil {

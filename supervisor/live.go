@@ -63,6 +63,10 @@ func (m *monitor) leaderEnded(ctx context.Context, exit ipc.Exit) (phase, error)
 	if err != nil {
 		return nil, err
 	}
+	if m.life.Ready.Kind == spec.ReadySocket && exitedZero(exit) {
+		// The listener may have been a worker, which leaves quietly once its master is killed.
+		exit = cmp.Or(m.wrapperFailure(m.life), exit)
+	}
 	end := leaderEnd{exit: m.bestStatus(m.life, exit), survivors: alive}
 	if needsProbe(m.life, end) {
 		limited, cancel := context.WithTimeout(ctx, time.Duration(m.life.ReadyTimeout))

@@ -100,12 +100,20 @@ func (m *monitor) awaitExit(ctx context.Context, orphaned func()) observation {
 
 // bestStatus falls back on a wrapper's status where nobody told us the leader's.
 func (s *Supervisor) bestStatus(life record.Life, exit ipc.Exit) ipc.Exit {
-	if exit == (ipc.Exit{}) && life.Tree.Root != life.Leader() {
+	if exit == (ipc.Exit{}) {
+		return s.wrapperFailure(life)
+	}
+	return exit
+}
+
+// wrapperFailure is zero unless the first process is not the leader, and was seen to fail.
+func (s *Supervisor) wrapperFailure(life record.Life) ipc.Exit {
+	if life.Tree.Root != life.Leader() {
 		if wrapper, err := s.processes.AwaitProcess(withoutWaiting(), life.Tree.Root); err == nil && failed(wrapper) {
 			return wrapper
 		}
 	}
-	return exit
+	return ipc.Exit{}
 }
 
 // ownTree is the part of a life's tree that is the ID's to signal or to count.

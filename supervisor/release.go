@@ -110,7 +110,7 @@ func (m *monitor) recordReady(seen observation) (err error) {
 	m.life.WasReady, m.life.LeaderExit, tree.Main = true, cmp.Or(seen.exit, m.life.LeaderExit), seen.server.Process
 	if m.life.Launcher {
 		m.upkeep.Forget(tree.Root)
-		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket}
+		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket, Listener: seen.server.Listener}
 	}
 	if tree.Main != tree.Root {
 		_, _ = m.processes.AwaitProcess(withoutWaiting(), tree.Main) // from now on its status is caught

@@ -196,6 +196,9 @@ func (s *Supervisor) evidence(id string, life record.Life) (retained *ipc.Retent
 	if retained.Alive = alive; err != nil {
 		retained.CannotTell = err.Error()
 	}
+	if alive {
+		return retained, pid // which is 0 for one that can only be inferred
+	}
 	return retained, cmp.Or(pid, life.Leader().PID)
 }
 

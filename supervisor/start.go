@@ -62,7 +62,7 @@ func (m *monitor) queue(planned plannedStart) phase {
 	}
 	if err == nil && len(requires) > 0 {
 		m.update(func(c *child) { c.detail = fmt.Sprintf("waiting for %q, which it requires", requires) })
-		err = m.ensureAll(ctx, requires)
+		err = m.ensureAll(ctx, m.slot.id, requires)
 	}
 	if err == nil {
 		err = m.queueToStart(ctx, planned.caps.starting)

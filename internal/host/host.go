@@ -32,6 +32,8 @@ type Host struct {
 	// cgroup is where trees go, or "" under process tracking.
 	cgroup string
 
+	// self is zero in a Host that can only look.
+	self    proc.Identity
 	parent  *proc.Parent
 	keeper  *proc.Keeper
 	watcher *fswatch.Watcher
@@ -62,6 +64,9 @@ func Open(dir places.Dir, tracking string, delegated bool, warn func(id string, 
 	h := Observe(dir)
 	h.warn, h.tracked = warn, map[string]*tracked{}
 	if _, err := h.Namespace(); err != nil {
+		return nil, err
+	}
+	if h.self, err = proc.Identify(os.Getpid()); err != nil {
 		return nil, err
 	}
 	if h.traits, err = proc.TraitsOf(os.Getpid()); err != nil {

@@ -19,6 +19,8 @@ var ErrMismatch = errors.New("identity mismatch")
 type Server struct {
 	// Process is the child's, and is zero if all that a launcher led to is an Outsider.
 	Process proc.Identity
+	// Listener is the inode of the socket that a launcher led to, if that can be seen.
+	Listener uint64
 	// Outsider is set if the listener is not the child's.
 	Outsider *Outsider
 }
@@ -111,6 +113,9 @@ func (h *Host) Connect(ctx context.Context, id string, life record.Life) (server
 		}
 	}
 	server.Process, err = h.senior(life)
+	if heir := server.Process; err == nil && life.Ready.Kind == spec.ReadyTCP && heir != life.Tree.Root && heir != life.Tree.Main {
+		server.Process, err = h.tcpHeir(id, life.Tree, heir)
+	}
 	return server, err
 }
 
@@ -139,8 +144,10 @@ func (h *Host) socketServer(id string, life record.Life) (Server, error) {
 		return Server{}, err
 	}
 	for _, listener := range listeners {
-		if owned, err := ours(listener); owned || err != nil {
+		if owned, err := ours(listener); err != nil || owned && !life.Launching() {
 			return Server{Process: listener}, err
+		} else if owned {
+			return launchedServer(listener, life.Socket)
 		}
 	}
 	if len(listeners) > 0 || pid == 0 {
@@ -158,6 +165,17 @@ func (h *Host) socketServer(id string, life record.Life) (Server, error) {
 		return Server{}, fmt.Errorf("cannot tell which process serves %s", life.Socket)
 	}
 	process, err := h.senior(life)
+	return Server{Process: process}, err
+}
+
+// launchedServer notes which socket the process serves, so that its heirs can be told from strangers.
+func launchedServer(process proc.Identity, socket string) (Server, error) {
+	inodes, err := proc.ListeningAt(socket)
+	for _, inode := range inodes {
+		if holds, err := process.HasSocket(inode); holds || err != nil {
+			return Server{Process: process, Listener: inode}, err
+		}
+	}
 	return Server{Process: process}, err
 }
 

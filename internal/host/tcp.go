@@ -38,6 +38,17 @@ func (h *Host) tcpOutsider(ctx context.Context, id, address string, tree proc.Tr
 	return outsider, err
 }
 
+// tcpHeir is the oldest member that listens, since the oldest of all may be a helper.
+func (h *Host) tcpHeir(id string, tree proc.Tree, oldest proc.Identity) (proc.Identity, error) {
+	members, err := h.Members(tree)
+	for _, member := range members {
+		if listens, err := member.HasSocket(h.lookUpTracked(id).listeners...); listens || err != nil {
+			return member, err
+		}
+	}
+	return oldest, err
+}
+
 // tcpListeners lists the inodes of the sockets that can take a connection to address.
 func tcpListeners(address netip.AddrPort, local bool) ([]uint64, error) {
 	listeners, err := sockdiag.TCP(sockdiag.Listening)

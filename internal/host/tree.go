@@ -13,7 +13,7 @@ import (
 // nothing but the ID, so it can be found even when every record of it is lost.
 func (h *Host) Tree(id string) proc.Tree {
 	tree := proc.Tree{
-		Tag: proc.TagFor(h.name + id), Since: proc.Now(),
+		Tag: proc.TagFor(h.name + id), Since: proc.Now(), Reaper: h.self,
 		// Version 1 locked the output too.
 		Locked: []string{h.dir.Output(id), h.dir.Witness(id)}, Output: h.dir.Output(id),
 	}
@@ -29,7 +29,7 @@ func (h *Host) Tree(id string) proc.Tree {
 func (h *Host) LostTree(id string) (tree proc.Tree, alive bool, err error) {
 	tree = h.Tree(id)
 	// What a launcher left behind may have the output open too.
-	tree.Since, tree.Output = 0, ""
+	tree.Since, tree.Output, tree.Reaper = 0, "", proc.Identity{}
 	if alive, err = tree.Populated(); alive || err != nil {
 		return tree, alive, err
 	}

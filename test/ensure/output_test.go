@@ -50,16 +50,19 @@ func TestAnyUserThatAChildBecomesCanOpenDevStdout(t *testing.T) {
 }
 
 func TestALogThatLosesItsNameStaysBounded(t *testing.T) {
-	for _, how := range []string{"deleted", "rotated", "deleted with no daemon"} {
+	for _, how := range []string{"deleted", "rotated", "moved away", "deleted with no daemon"} {
 		t.Run(how, func(t *testing.T) {
 			k := testkit.Parallel(t)
 			pid := k.Result(0, "ensure", "a", "--ready", "none", "--", "sh", "-c", "until [ -e go ]; do sleep 0.02; done; yes | head -c 20000000; touch wrote; sleep 1000").PID
 			if how == "deleted with no daemon" {
 				k.KillDaemon()
 			}
-			if log := k.Dir.Output("a"); how == "rotated" {
+			switch log := k.Dir.Output("a"); how {
+			case "rotated":
 				check.NoError(t, os.Rename(log, log+".1"))
-			} else {
+			case "moved away":
+				check.NoError(t, os.Rename(log, k.Dir.Join("saved")))
+			default:
 				check.NoError(t, os.Remove(log))
 			}
 			k.Expect(0, "daemon", "--detach")
@@ -72,4 +75,14 @@ func TestALogThatLosesItsNameStaysBounded(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestALogThatIsMovedBackDoesNotHoldItsID(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Expect(0, "ensure", "a", "--ready", "none", "--", "sh", "-c", "while sleep 0.02; do echo line; done")
+	log := k.Dir.Output("a")
+	check.NoError(t, os.Rename(log, log+".1"))
+	k.AwaitEvent("a", "was deleted or moved")
+	check.NoError(t, os.Rename(log+".1", log))
+	k.Expect(0, "stop", "a")
 }

@@ -123,6 +123,21 @@ func TestEnsureBringsBackADeadRequirement(t *testing.T) {
 	check.Mentions(t, k.Result(0, "ensure", "app").Warning, `it requires "db"`)
 }
 
+func TestLivesThatRequireEachOtherAreEnsured(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Declare("a", k.Child(), `requires = ["b"]`)
+	k.Declare("b", k.Child())
+	k.Expect(0, "ensure", "a")
+	k.Declare("a", k.Child())
+	k.Declare("b", k.Child(), `requires = ["a"]`)
+	k.Expect(0, "reload")
+	k.Expect(0, "restart", "b")
+	// With the files broken, a new daemon goes by what each life was started with.
+	k.Write("config/broken.hcl", "oops {")
+	k.KillDaemon()
+	check.Same(t, "spawned", k.Result(0, "ensure", "a").Spawned, false)
+}
+
 func TestSharingFollowsTheAccessBlock(t *testing.T) {
 	k := testkit.Parallel(t)
 	testkit.NeedRoot(t)

@@ -5,6 +5,8 @@ import (
 	"os"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -71,4 +73,20 @@ func TestMAINPIDHandsOver(t *testing.T) {
 		k.KillDaemon()
 		check.Same(t, "the pid", k.Result(0, "ensure", "a").PID, heir)
 	})
+}
+
+func TestAKilledMasterIsNotForgottenWhenItsWorkerWasTheListener(t *testing.T) {
+	k := testkit.Parallel(t)
+	worker := k.Result(0, testkit.With("ensure a", k.Script(`echo $$ >master; CHILD & wait`)...)...).PID
+	k.Kill(testkit.ReadPID(t, k.Path("master")))
+	check.NoError(t, unix.Kill(worker, unix.SIGTERM)) // on which it exits 0
+	check.Same(t, "the last signal", *k.Await("a", ipc.StateDormant).LastExit.Signal, "KILL")
+}
+
+func TestTheHeirAtATCPAddressIsItsListener(t *testing.T) {
+	k := testkit.Parallel(t)
+	address := testkit.FreeAddress(t)
+	k.Expect(0, testkit.With("ensure a --ready tcp:"+address, k.Script(`sleep 1000 & CHILD -tcp `+address+` &`)...)...)
+	server := k.AwaitNoted("start", 1)
+	testkit.Eventually(t, "the listener leads", func() bool { return k.Entry("a").PID == server })
 }

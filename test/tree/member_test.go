@@ -7,8 +7,12 @@ import (
 	"sync"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -119,4 +123,45 @@ func TestAStrangerThatListensForTheChildGetsAWarningAndNoSignal(t *testing.T) {
 	// The proxy serves for a, so it is not there for b.
 	check.Same(t, "the reason", k.Result(5, "ensure", "b", "--ready", "tcp:"+address, "--", "true").Reason, "other-id")
 	k.Expect(0, "stop", "a")
+}
+
+func TestALaterListenerIsNoHeirOfALaunchedServer(t *testing.T) {
+	k := testkit.Parallel(t)
+	first := k.Result(0, testkit.With("ensure a --launcher --socket s", k.Script("CHILD &")...)...).PID
+	check.NoError(t, os.Remove(k.Path("s")))
+	words := k.Child("-id", "stranger", "-socket", k.Path("s"))
+	stranger := k.Begin(k.Command(words[0], words[1:]...))
+	testkit.Eventually(t, "the stranger listens", func() bool { _, err := probe.Socket(k.Path("s")); return err == nil })
+	k.Expect(0, "stop", "a")
+	testkit.IsGone(t, first)
+	check.Same(t, "who serves", testkit.ServedBy(t, k.Path("s")), stranger.Pid)
+}
+
+func TestAYoungerStrangerThatHoldsTheOutputIsNeverSignalled(t *testing.T) {
+	testkit.EachTracking(t, func(t *testing.T, k *testkit.Kit) {
+		testkit.NeedRoot(t) // to copy another process's descriptor
+		pid := k.Result(0, testkit.With("ensure a --kill-grace 200ms", k.Child()...)...).PID
+		pidfd, err := unix.PidfdOpen(pid, 0)
+		check.NoError(t, err)
+		defer unix.Close(pidfd)
+		fd, err := unix.PidfdGetfd(pidfd, 1, 0)
+		check.NoError(t, err)
+		stdout, command := os.NewFile(uintptr(fd), "stdout"), k.Command("sleep", "1000")
+		command.ExtraFiles = []*os.File{stdout}
+		stranger := k.Begin(command)
+		check.NoError(t, stdout.Close())
+		check.Same(t, "the pid that is said to live", k.Result(4, "stop", "a").PID, 0)
+		testkit.IsAlive(t, stranger.Pid)
+		check.NoError(t, stranger.Kill())
+		k.Await("a", ipc.StateDormant)
+	})
+}
+
+func TestAChildThatShedsItsTagGetsTheStopSignal(t *testing.T) {
+	k := testkit.Parallel(t).Tracking(host.TrackProcess).Unprivileged()
+	testkit.Need(t, "prlimit")
+	k.Expect(0, testkit.With("ensure a --ready none --no-force-kill --kill-grace 1min", k.Script(`trap 'wait; exit' TERM; prlimit --locks=unlimited CHILD & wait`)...)...)
+	k.AwaitNoted("start", 1)
+	k.Expect(0, "stop", "a")
+	check.Same(t, "signals", len(k.Noted("term")), 1)
 }

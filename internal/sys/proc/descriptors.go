@@ -37,22 +37,27 @@ func holdsAny(pid int, files []fileID) (bool, error) {
 		return false, nil
 	}
 	return anyDescriptor(pid, func(fd, target string) (bool, error) {
-		if !strings.HasPrefix(target, "/") {
-			return false, nil
-		}
-		// Ask about the descriptor first: a stat could hang on someone's network mount.
-		details, err := readProc(pid, "fdinfo/"+fd)
-		_, row, _ := bytes.Cut(details, []byte("flags:"))
-		var flags int
-		_, _ = fmt.Sscanf(string(row), "%o", &flags)
-		const output = outputMark | unix.O_APPEND
-		if err != nil || flags&output != output && !bytes.Contains(details, []byte("OFDLCK")) {
+		if handedOut, err := isHandedOut(pid, fd, target); !handedOut {
 			return false, err
 		}
 		var info unix.Stat_t
-		err = unix.Stat(procPath(pid, "fd/"+fd), &info)
+		err := unix.Stat(procPath(pid, "fd/"+fd), &info)
 		return err == nil && slices.Contains(files, fileID{info.Dev, info.Ino}), err
 	})
+}
+
+// isHandedOut reports whether a descriptor looks like an output or a witness.
+// That is asked before any stat, which could hang on someone's network mount.
+func isHandedOut(pid int, fd, target string) (bool, error) {
+	if !strings.HasPrefix(target, "/") {
+		return false, nil
+	}
+	details, err := readProc(pid, "fdinfo/"+fd)
+	_, row, _ := bytes.Cut(details, []byte("flags:"))
+	var flags int
+	_, _ = fmt.Sscanf(string(row), "%o", &flags)
+	const output = outputMark | unix.O_APPEND
+	return flags&output == output || bytes.Contains(details, []byte("OFDLCK")), err
 }
 
 // HasOpen reports whether the process can be seen to share the witness at path.
@@ -111,6 +116,15 @@ func HoldersOf(inodes ...uint64) ([]Identity, error) {
 // SocketHolders is HoldersOf the socket that listens at path. It is for when
 // the process that called listen has gone.
 func SocketHolders(path string) ([]Identity, error) {
+	inodes, err := ListeningAt(path)
+	if err != nil {
+		return nil, err
+	}
+	return HoldersOf(inodes...)
+}
+
+// ListeningAt lists the inodes of the listening sockets that were bound to path.
+func ListeningAt(path string) ([]uint64, error) {
 	table, err := os.ReadFile("/proc/net/unix")
 	if err != nil {
 		return nil, err
@@ -123,20 +137,22 @@ func SocketHolders(path string) ([]Identity, error) {
 			inodes = append(inodes, inode)
 		}
 	}
-	return HoldersOf(inodes...)
+	return inodes, nil
 }
 
-// OpenMoved opens for writing the file that was at path, and is now deleted or
-// rotated, through a process that still has it. Inode is the file's, or 0 if
-// that is not known. It returns nil if the process cannot be seen to have it.
+// OpenMoved pins the file that was at path, and is now deleted or moved, through
+// a process that still has it. Inode is the file's, or 0 if that is not known.
+// It returns nil if the process cannot be seen to have it. The descriptor is
+// O_PATH, since one for writing would pass for a process of the tree.
 func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err error) {
 	var dir unix.Stat_t
 	if err := unix.Stat(filepath.Dir(path), &dir); err != nil && !errors.Is(err, unix.ENOENT) {
 		return nil, err
 	}
 	_, err = anyDescriptor(id.PID, func(fd, target string) (bool, error) {
-		if !strings.HasPrefix(target, path) || target == path {
-			return false, nil
+		named := strings.HasPrefix(target, path)
+		if handedOut, err := isHandedOut(id.PID, fd, target); !named && !handedOut || target == path {
+			return false, err
 		}
 		// The process can change what its descriptor is, so check it again as ours.
 		pinned, err := unix.Open(procPath(id.PID, "fd/"+fd), unix.O_PATH|unix.O_CLOEXEC, 0)
@@ -146,14 +162,14 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 		defer unix.Close(pinned)
 		var info unix.Stat_t
 		err = unix.Fstat(pinned, &info)
-		if known := info.Dev == dir.Dev && info.Ino == inode; err != nil || info.Mode&unix.S_IFMT != unix.S_IFREG || !known && info.Nlink != 0 {
+		if known := info.Dev == dir.Dev && info.Ino == inode; err != nil || info.Mode&unix.S_IFMT != unix.S_IFREG || !known && (info.Nlink != 0 || !named) {
 			return false, err
 		}
 		ours := fmt.Sprint("/proc/self/fd/", pinned)
 		if again, err := os.Readlink(ours); again != target {
 			return false, err
 		}
-		file, err = os.OpenFile(ours, os.O_WRONLY, 0)
+		file, err = os.OpenFile(ours, unix.O_PATH, 0)
 		return err == nil, err
 	})
 	return file, err

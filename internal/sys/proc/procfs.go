@@ -57,6 +57,19 @@ func statusRow(pid int, name string) (string, error) {
 	return row, err
 }
 
+// childrenOf lists those of a process's first thread, if the kernel can.
+func childrenOf(pid int) (children []int, err error) {
+	list, err := readProc(pid, "task/"+strconv.Itoa(pid)+"/children")
+	for field := range bytes.FieldsSeq(list) {
+		child, _ := strconv.Atoi(string(field))
+		children = append(children, child)
+	}
+	if errors.Is(err, ErrGone) {
+		return nil, nil
+	}
+	return children, err
+}
+
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
 
 // readProc reads a short file about a process, or returns ErrGone.

@@ -97,6 +97,9 @@ func (k *Tracker) Signal(tree Tree, signal unix.Signal) (failed error) {
 	const rounds = 100
 	for range rounds {
 		members, err := k.Members(tree)
+		if err == nil && signal != unix.SIGKILL && tree.Cgroup == "" && tree.Socket == "" {
+			members, err = tree.withUntaggedChildren(members)
+		}
 		failed = errors.Join(failed, err)
 		before := len(signalled)
 		for _, member := range members {
@@ -110,6 +113,26 @@ func (k *Tracker) Signal(tree Tree, signal unix.Signal) (failed error) {
 		}
 	}
 	return failed
+}
+
+// withUntaggedChildren adds those that have shed the tag, as under su, and have a
+// member for a parent. A search would find them only once all the others had gone.
+func (tree Tree) withUntaggedChildren(members []Identity) ([]Identity, error) {
+	files, err := tree.files()
+	for i := 0; i < len(members) && err == nil; i++ {
+		var pids []int
+		var untagged []Identity
+		if pids, err = childrenOf(members[i].PID); err == nil {
+			untagged, err = confirm(pids, func(id Identity) (bool, error) {
+				if slices.Contains(members, id) {
+					return false, nil
+				}
+				return tree.inherited(id, files)
+			})
+		}
+		members = append(members, untagged...)
+	}
+	return members, err
 }
 
 // SignalAndWake is Signal for a process that may be stopped, and so unable to act on it.
@@ -187,7 +210,15 @@ func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
 	if alive, err := tree.Main.Alive(); err != nil || alive {
 		return nil, false, err
 	}
-	holders, err := SocketHolders(tree.Socket)
+	sockets, err := ListeningAt(tree.Socket)
+	if err != nil {
+		return nil, false, err
+	}
+	if tree.Listener != 0 {
+		// A socket that another process has bound there since is a stranger's.
+		sockets = slices.DeleteFunc(sockets, func(inode uint64) bool { return inode != tree.Listener })
+	}
+	holders, err := HoldersOf(sockets...)
 	for _, holder := range holders {
 		could, couldErr := tree.CouldHaveStarted(holder)
 		if err = cmp.Or(err, couldErr); could {
@@ -196,6 +227,9 @@ func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
 	}
 	if err != nil || len(holders) > 0 {
 		return members, false, err
+	}
+	if tree.Listener != 0 {
+		return nil, len(sockets) > 0, nil
 	}
 	unseen, err = bound(tree.Socket)
 	return nil, unseen, err

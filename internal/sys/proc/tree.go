@@ -23,6 +23,11 @@ type Tree struct {
 	// Socket is set for what a launcher started, which none of the above
 	// reaches: once Main has ended, whoever still serves there is a member.
 	Socket string `json:"socket,omitempty"`
+	// Listener, if known, is the inode of the socket that Main served there.
+	Listener uint64 `json:"listener,omitempty"`
+	// Reaper is the daemon that spawned Root. While it lives, it adopts every
+	// orphan of the tree, so all members descend from it.
+	Reaper Identity `json:"reaper,omitzero"`
 	// Since is when the attempt began, in the ticks of Identity.Start.
 	Since uint64 `json:"since_ticks,omitempty"`
 	// Root is the process that was spawned, and Main the one that serves.
@@ -49,7 +54,10 @@ func (tree Tree) Owns(id Identity) (bool, error) {
 		if alive, err := tree.Main.Alive(); alive || err != nil {
 			return false, err
 		}
-		return tree.CouldHaveStarted(id)
+		if could, err := tree.CouldHaveStarted(id); !could || tree.Listener == 0 {
+			return could, err
+		}
+		return id.HasSocket(tree.Listener)
 	}
 	files, err := tree.files()
 	if err != nil {
@@ -82,7 +90,39 @@ func (tree Tree) inherited(id Identity, files []fileID) (bool, error) {
 	if errors.Is(err, ErrGone) {
 		return false, nil
 	}
-	return err == nil && (tag == 0 || tag == tree.Tag), err
+	if err != nil || tag != 0 {
+		return err == nil && tag == tree.Tag, err
+	}
+	if reaping, err := tree.Reaper.Alive(); !reaping {
+		return err == nil, err
+	}
+	if descends, err := id.descendsFrom(tree.Reaper); descends || err != nil {
+		return descends, err
+	}
+	// It was sent the descriptor, unless the reaper has ended just now.
+	reaping, err := tree.Reaper.Alive()
+	return !reaping && err == nil, err
+}
+
+// descendsFrom is false of a process that has ended.
+func (id Identity) descendsFrom(ancestor Identity) (bool, error) {
+	for pid := id.PID; pid > 0; {
+		switch info, err := readStat(pid); {
+		case errors.Is(err, ErrGone) && pid == id.PID:
+			return false, nil
+		case errors.Is(err, ErrGone):
+			return false, ErrUnsettled // it has another parent by now
+		case err != nil:
+			return false, err
+		case info.start < ancestor.Start:
+			return false, nil
+		case pid == ancestor.PID:
+			return info.start == ancestor.Start, nil
+		default:
+			pid = info.parent
+		}
+	}
+	return false, nil
 }
 
 // marks reports whether pid carries the tree's tag or is in its cgroup.

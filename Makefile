@@ -46,7 +46,7 @@ stress:
 test-vm:
 	bash test/vm/run.sh $(CASES)
 
-# Compares with the peers that are installed: s6, runit and supervisor.
+# Compares with the peers that are installed: s6, runit, supervisor, nginx, systemd-socket-proxyd and configurable-http-proxy.
 bench: build
 	go run ./internal/dev/bench -holdfast bin/holdfast
 

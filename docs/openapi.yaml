@@ -22,6 +22,27 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/wake/{id}:
+    get:
+      operationId: wake
+      summary: Ensure an instance of a declared service for a reverse proxy, which reads only the status and headers
+      description: Open to members of the access group. The instance must match the service's `instance_pattern`. See gateway.md.
+      parameters:
+        - {name: id, in: path, required: true, schema: {$ref: "#/components/schemas/ID"}}
+        - {name: existing, in: query, description: Refuse an ID that has never run., schema: {type: boolean}}
+        - {name: timeout, in: query, description: How long to wait; by default 45s., schema: {$ref: "#/components/schemas/Duration"}}
+      responses:
+        "204":
+          description: The ID is usable.
+          headers:
+            Holdfast-Upstream: {description: "`HOST:PORT`, or `unix:PATH`.", schema: {type: string}}
+        default:
+          description: A refusal that a client may be shown, as text. Only a bad parameter or denied access is JSON.
+          headers:
+            Holdfast-Reason: {description: A stable word for the cause., schema: {type: string}}
+          content:
+            text/plain: {schema: {type: string}}
+            application/json: {schema: {type: object, required: [error], properties: {error: {$ref: "#/components/schemas/Error"}}}}
   /v1/start:
     post:
       operationId: start

@@ -6,7 +6,9 @@ set -eu
 scratch=$(mktemp -d)
 export HOLDFAST_DIR="$scratch/state" HOLDFAST_CONFIG="$scratch/config"
 cd "$scratch"
+gateway=
 cleanup() {
+	if [ -n "$gateway" ]; then kill "$gateway" && wait "$gateway" || true; fi
 	holdfast resolve stuck --kill >/dev/null 2>&1 || true
 	holdfast shutdown --stop-all
 	rm -rf "$scratch"
@@ -58,3 +60,40 @@ show kill -KILL "$(pid_of stuck)"
 await_dormant stuck
 show holdfast events stuck
 check holdfast status --retained
+
+step "Two tenants are woken by their first HTTP request"
+mkdir -p config
+tee config/tenants.hcl <<HCL
+service "tenant" {
+  command       = ["$(command -v worker)", "web", instance]
+  cwd           = ".."
+  idle_timeout  = "1s"
+  max_instances = 10
+}
+gateway {
+  listen = "127.0.0.1:0"
+  route "tenant" {
+    host   = "{instance}.localhost"
+    create = true
+  }
+}
+HCL
+show holdfast reload
+echo '$ holdfast gateway &'
+mkfifo address
+holdfast gateway >address &
+gateway=$!
+read -r address <address
+show worker post "$address" alice.localhost "I am Alice"
+show worker post "$address" bob.localhost "I am Bob"
+
+step "Nobody calls, so both are stopped"
+await_dormant tenant@alice
+await_dormant tenant@bob
+show holdfast status tenant@alice tenant@bob
+
+step "The next requests resume them, each with its own state"
+show worker post "$address" alice.localhost "back again" | tee reply
+check grep -q '\["I am Alice" "back again"\]' reply
+show worker post "$address" bob.localhost "me too" | tee reply
+check grep -q '\["I am Bob" "me too"\]' reply

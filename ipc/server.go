@@ -46,6 +46,8 @@ type ServerConfig struct {
 	Access Access
 	// Metrics, if set, serves /metrics.
 	Metrics Handler
+	// Wake, if set, serves /v1/wake/{id}. Members of the group may call it.
+	Wake Handler
 }
 
 // Server serves the API on Unix sockets. The peer's credentials decide what it may do.
@@ -80,6 +82,10 @@ func NewServer(config ServerConfig) *Server {
 	s.Handle("GET /v1/status", s.status)
 	if config.Metrics != nil {
 		s.Handle("GET /metrics", config.Metrics)
+	}
+	if config.Wake != nil {
+		s.Handle("GET /v1/wake/{id}", config.Wake)
+		s.members.Handle("GET /v1/wake/{id}", config.Wake)
 	}
 	s.owners.Handle("/", Handler(func(_ http.ResponseWriter, r *http.Request) error {
 		return &Error{KindNotFound, "there is no route " + r.Method + " " + r.URL.EscapedPath()}

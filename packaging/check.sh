@@ -43,6 +43,7 @@ echo "ok: Debian versions"
 ARCHES=$arch DIST=$work/dist make -s dist >/dev/null
 dpkg-deb -x "$work"/dist/*.deb "$work/deb"
 for file in lib/systemd/system/holdfast.socket lib/systemd/user/holdfast.service share/man/man1/holdfast-ensure.1.gz \
+	lib/systemd/system/holdfast-gateway.service share/man/man1/holdfast-gateway.1.gz \
 	share/bash-completion/completions/holdfast share/zsh/vendor-completions/_holdfast share/doc/holdfast/copyright; do
 	[ -s "$work/deb/usr/$file" ] || fail "the .deb has no /usr/$file"
 done

@@ -5,8 +5,10 @@
 //	worker new NAME       begin a conversation, and serve it at $HOLDFAST_SOCKET
 //	worker resume NAME    carry on with one
 //	worker serve NAME     either, as $HOLDFAST_RESUME says
+//	worker web NAME       the same, over HTTP
 //	worker hang           never become ready, and ignore SIGTERM
 //	worker say SOCKET TEXT
+//	worker post ADDRESS HOST TEXT
 package main
 
 import (
@@ -34,20 +36,24 @@ func main() {
 func run(args []string) error {
 	switch {
 	case len(args) == 2 && (args[0] == "new" || args[0] == "resume"):
-		return serve(args[1], args[0] == "resume")
+		return serve(args[1], args[0] == "resume", serveLines)
 	case len(args) == 2 && args[0] == "serve":
-		return serve(args[1], os.Getenv("HOLDFAST_RESUME") == "1")
+		return serve(args[1], os.Getenv("HOLDFAST_RESUME") == "1", serveLines)
+	case len(args) == 2 && args[0] == "web":
+		return serve(args[1], os.Getenv("HOLDFAST_RESUME") == "1", serveWeb)
 	case len(args) == 1 && args[0] == "hang":
 		signal.Ignore(syscall.SIGTERM)
 		time.Sleep(time.Hour)
 		return nil
 	case len(args) == 3 && args[0] == "say":
 		return say(args[1], args[2])
+	case len(args) == 4 && args[0] == "post":
+		return post(args[1], args[2], args[3])
 	}
-	return errors.New("usage: worker new|resume|serve NAME, worker hang, or worker say SOCKET TEXT")
+	return errors.New("usage: worker new|resume|serve|web NAME, worker hang, worker say SOCKET TEXT, or worker post ADDRESS HOST TEXT")
 }
 
-func serve(name string, resume bool) error {
+func serve(name string, resume bool, protocol func(net.Listener, func(string, io.Writer) error) error) error {
 	// The name comes from a caller, so it must not be able to name a path.
 	file := url.PathEscape(name) + ".transcript"
 	var transcript []string
@@ -69,6 +75,17 @@ func serve(name string, resume bool) error {
 		return err
 	}
 	log.Printf("serving %s with %d messages", file, len(transcript))
+	return protocol(listener, func(message string, reply io.Writer) error {
+		transcript = append(transcript, strings.TrimSpace(message))
+		if err := save(file, transcript); err != nil {
+			return err
+		}
+		fmt.Fprintf(reply, "pid %d remembers %q\n", os.Getpid(), transcript)
+		return nil
+	})
+}
+
+func serveLines(listener net.Listener, hear func(string, io.Writer) error) error {
 	for {
 		conn, err := listener.Accept()
 		if err != nil {
@@ -76,11 +93,9 @@ func serve(name string, resume bool) error {
 		}
 		// holdfast's probes connect and say nothing.
 		if line, err := bufio.NewReader(conn).ReadString('\n'); err == nil {
-			transcript = append(transcript, strings.TrimSpace(line))
-			if err := save(file, transcript); err != nil {
+			if err := hear(line, conn); err != nil {
 				return err
 			}
-			fmt.Fprintf(conn, "pid %d remembers %q\n", os.Getpid(), transcript)
 		}
 		_ = conn.Close()
 	}

@@ -10,6 +10,7 @@ func (a *app) commands() []*cobra.Command {
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),
 		a.validateCommand(), a.fmtCommand(), a.lspCommand(),
 		a.flowCommand(), a.waitCommand(),
+		a.gatewayCommand(), a.connectCommand(),
 	}
 }
 

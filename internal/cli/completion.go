@@ -126,7 +126,7 @@ func (a *app) completeOperand(command *cobra.Command, args []string, typed strin
 func (a *app) describeIDs(ctx context.Context, verb string) map[string]string {
 	described := map[string]string{}
 	status, _ := a.status(ctx)
-	if slices.Contains([]string{"ensure", "start", "restart", "exec", "wait"}, verb) {
+	if slices.Contains([]string{"ensure", "connect", "start", "restart", "exec", "wait"}, verb) {
 		declared, _ := a.declaredServices(status)
 		for _, name := range declared {
 			described[name] = "service"

@@ -17,9 +17,9 @@ func addGrouped(root *cobra.Command, commands []*cobra.Command) {
 		title string
 		names []string
 	}{
-		{"Run processes", []string{"ensure", "start", "exec", "stop", "restart"}},
+		{"Run processes", []string{"ensure", "connect", "start", "exec", "stop", "restart"}},
 		{"Look and repair", []string{"status", "logs", "events", "wait", "resolve", "prune"}},
-		{"Services and flows", []string{"validate", "fmt", "lsp", "reload", "flow"}},
+		{"Services and flows", []string{"validate", "fmt", "lsp", "reload", "gateway", "flow"}},
 		{"Set up", []string{"daemon", "shutdown", "systemd", "doctor", "completion", "version"}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title + ":"})

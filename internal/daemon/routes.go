@@ -29,6 +29,7 @@ func (d *daemon) newServer() *ipc.Server {
 		Daemon:  ipc.Daemon{PID: os.Getpid(), Version: version.String(), Tracking: d.supervisor.Tracking(), Config: d.Config},
 		Access:  &d.services,
 		Metrics: d.serveMetrics,
+		Wake:    d.serveWake,
 	})
 	server.Handle("GET /v1/logs", d.serveLogs)
 	server.Handle("GET /v1/events", d.serveEvents)

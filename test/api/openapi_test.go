@@ -45,7 +45,11 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(200, "POST /v1/prune", `{"ids": ["exits"]}`)
 	api.call(404, "POST /v1/ensure", `{"id": "exits"}`)
 	api.call(400, "GET /v1/logs", "")
+	k.Declare("web", k.Child())
 	api.call(200, "POST /v1/reload", "")
+	api.call(404, "GET /v1/wake/web@a?existing=true", "")
+	api.call(400, "GET /v1/wake/web@a?timeout=soon", "")
+	api.call(204, "GET /v1/wake/web@a", "")
 	api.call(200, "GET /metrics", "")
 
 	api.call(200, "GET /v1/runs", "")
@@ -152,8 +156,11 @@ func (c *contract) call(status int, line, body string) string {
 		c.validate(line, cmp.Or(documented.RequestBody.Ref, at+"/requestBody"), "application/json", body)
 	}
 	key := "default"
-	if status == http.StatusOK {
-		key, c.untried = "200", slices.DeleteFunc(c.untried, func(other string) bool { return other == route })
+	if status/100 == 2 {
+		key, c.untried = fmt.Sprint(status), slices.DeleteFunc(c.untried, func(other string) bool { return other == route })
+	}
+	if _, listed := documented.Responses[key]; listed && status == http.StatusNoContent {
+		return ""
 	}
 	mediaType, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type"))
 	c.validate(line, cmp.Or(documented.Responses[key].Ref, at+"/responses/"+key), mediaType, string(reply))

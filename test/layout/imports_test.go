@@ -32,8 +32,9 @@ var mayImport = map[string]string{
 	"host":       "base sys ipc state lang/spec",
 	"supervisor": "base sys ipc state lang/spec host release lock",
 	"run":        "base sys ipc state/places lang",
-	"daemon":     "base sys ipc state lang host release supervisor systemd run",
-	"cli":        "base sys ipc state lang host supervisor systemd run daemon",
+	"gateway":    "base sys ipc lang",
+	"daemon":     "base sys ipc state lang host release supervisor systemd run gateway/wake",
+	"cli":        "base sys ipc state lang host supervisor systemd run daemon gateway",
 	"cmd":        "cli",
 	"examples":   "ipc",
 }

@@ -89,7 +89,7 @@ func TestPackagedUserUnitsServeTheDefaultPlaces(t *testing.T) {
 
 // copyPackaged points the package's units at the binary under test.
 func copyPackaged(k *testkit.Kit, manager, to string) {
-	for _, name := range []string{"/holdfast.service", "/holdfast.socket"} {
+	for _, name := range []string{"/holdfast.service", "/holdfast.socket", "/holdfast-gateway.service"} {
 		text, err := os.ReadFile("../../packaging/systemd/" + manager + name)
 		check.NoError(k.T, err)
 		k.Write(to+name, strings.ReplaceAll(string(text), packagedBinary, testkit.Binary()))

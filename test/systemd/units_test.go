@@ -2,6 +2,7 @@ package systemd_test
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -58,7 +59,9 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 func verify(k *testkit.Kit, manager, dir string) {
 	k.T.Helper()
 	analyze := testkit.Need(k.T, "systemd-analyze")
-	reply := k.Begin(k.Command(analyze, "verify", manager, "--man=no", dir+"/holdfast.service", dir+"/holdfast.socket")).Wait()
+	units, err := filepath.Glob(dir + "/holdfast*")
+	check.NoError(k.T, err)
+	reply := k.Begin(k.Command(analyze, append([]string{"verify", manager, "--man=no"}, units...)...)).Wait()
 	if reply.Code != 0 || strings.Contains(reply.Stderr, "holdfast") {
 		k.T.Errorf("systemd-analyze verify: %+v", reply)
 	}

@@ -3,7 +3,7 @@ package keys
 // ServiceFile is the top level of a service file.
 var ServiceFile = &Block{
 	Noun:   "a service file",
-	Blocks: []*Block{Service, Access, Events, Callbacks, Flows},
+	Blocks: []*Block{Service, Access, Events, Callbacks, Flows, Gateway},
 }
 
 // ServiceVariables are what a key that Varies can use.
@@ -109,6 +109,8 @@ var Service = &Block{
 			Help: "The group to run as, by name or number; the daemon must be root to change it"},
 		{Name: "share_socket", Type: Bool, Default: "true",
 			Help: "Let the `access` group connect to the program's socket"},
+		{Name: "instance_pattern", Type: String, Otherwise: "a lower-case DNS label",
+			Help: "A regular expression that the whole instance must match when a request names it, through the [gateway](gateway.md) or `/v1/wake`"},
 		{Name: "autostart", Type: Bool, Default: "false",
 			Help: "Start the ID with the service's own name when the daemon starts, unless it has been stopped since the host booted"},
 	},

@@ -26,8 +26,11 @@ type Config struct {
 	// FlowRetention is how long a finished run is kept.
 	FlowRetention time.Duration
 	FlowStore     Store
+	// Gateway is nil without a gateway block.
+	Gateway *Gateway
 
 	templates map[string]*template
+	patterns  map[string]Pattern
 }
 
 // Store says where runs are kept. Location is absolute, or empty for the default.
@@ -74,6 +77,7 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 		l.file(body)
 	}
 	l.checkRequires()
+	l.checkRoutes()
 	if err := report.Err(); err != nil {
 		return nil, err
 	}
@@ -111,6 +115,8 @@ func (l *loader) file(body *hclsyntax.Body) {
 			l.callbacks(block)
 		case "flows":
 			l.flows(block)
+		case "gateway":
+			l.gateway(block)
 		}
 	}
 }

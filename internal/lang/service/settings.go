@@ -69,20 +69,29 @@ func isNotNATS(server string) bool {
 }
 
 func (l *loader) callbacks(block *hclsyntax.Block) {
-	written := l.setting(block)
-	if address, ok := l.String(l.Require(block, "listen", `"127.0.0.1:8443"`)); ok {
-		l.config.Callbacks.Listen = address
-		_, port, _ := net.SplitHostPort(address)
-		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-			l.Addf(written["listen"].Expr.Range(), "listen %q is not HOST:PORT", address).Hint = "write it like 127.0.0.1:8443"
-		}
+	l.setting(block)
+	l.config.Callbacks.Listen = l.listen(block, "127.0.0.1:8443")
+	l.config.Callbacks.TLSCert, l.config.Callbacks.TLSKey = l.certificate(block)
+}
+
+func (l *loader) listen(block *hclsyntax.Block, example string) string {
+	attribute := l.Require(block, "listen", strconv.Quote(example))
+	address, ok := l.String(attribute)
+	_, port, _ := net.SplitHostPort(address)
+	if _, err := strconv.ParseUint(port, 10, 16); ok && err != nil {
+		l.Addf(attribute.Expr.Range(), "listen %q is not HOST:PORT", address).Hint = "write it like " + example
 	}
-	if written["tls_cert"] == nil && written["tls_key"] == nil {
-		return
+	return address
+}
+
+// certificate returns the paths in tls_cert and tls_key, both or neither.
+func (l *loader) certificate(block *hclsyntax.Block) (cert, key string) {
+	if written := block.Body.Attributes; written["tls_cert"] == nil && written["tls_key"] == nil {
+		return "", ""
 	}
-	cert, _ := l.String(l.Require(block, "tls_cert", `"cert.pem"`))
-	key, _ := l.String(l.Require(block, "tls_key", `"key.pem"`))
-	l.config.Callbacks.TLSCert, l.config.Callbacks.TLSKey = hclfile.Resolve(l.dir, cert), hclfile.Resolve(l.dir, key)
+	cert, _ = l.String(l.Require(block, "tls_cert", `"cert.pem"`))
+	key, _ = l.String(l.Require(block, "tls_key", `"key.pem"`))
+	return hclfile.Resolve(l.dir, cert), hclfile.Resolve(l.dir, key)
 }
 
 func (l *loader) flows(block *hclsyntax.Block) {

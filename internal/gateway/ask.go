@@ -1,0 +1,199 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/gateway/wake"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// brief is how long a request may wait to have a new connection confirmed before
+// it counts as waiting. A burst for a live process is no queue.
+const brief = 250 * time.Millisecond
+
+// round is one ensure, shared by the requests that wait for it. A backend has one
+// in flight at a time, so a crowd costs the daemon no more than one caller does.
+type round struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	waiters int
+
+	done chan struct{}
+	life ipc.Result
+	err  error
+}
+
+// waiter is a request that needs a new connection.
+type waiter struct {
+	*backend
+	ctx        context.Context
+	maxWaiting int
+	seated     bool
+}
+
+// connect wakes the ID if need be, and returns a connection to its process.
+func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting int) (net.Conn, ipc.Result, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	w := &waiter{backend: b, ctx: ctx, maxWaiting: maxWaiting}
+	defer w.unseat()
+	var backoff wake.Backoff
+	var setback error
+	for {
+		conn, life, err := w.try()
+		switch {
+		case ctx.Err() != nil && err != nil && setback != nil:
+			return nil, life, setback
+		case err == nil || !mayPass(err) || backoff.Spent() > wake.Patience:
+			return conn, life, err
+		}
+		if setback = err; !backoff.Wait(ctx) {
+			return nil, life, err
+		}
+	}
+}
+
+// mayPass is true while the daemon restarts, or a process has a full accept queue.
+func mayPass(err error) bool {
+	if refusal, ok := errors.AsType[*ipc.Error](err); ok && refusal.Kind == ipc.KindDenied {
+		return false
+	}
+	return errors.Is(err, wake.Unavailable) || errors.Is(err, wake.Unreachable)
+}
+
+func (w *waiter) try() (_ net.Conn, life ipc.Result, err error) {
+	w.pool.mu.Lock()
+	life = w.life
+	w.pool.mu.Unlock()
+	if life.ID == "" {
+		if err = w.seat(); err == nil {
+			life, err = w.ask(false)
+		}
+		if err != nil {
+			return nil, life, err
+		}
+	}
+	confirmations := 0
+	return wake.Reach(w.ctx, life, func() (ipc.Result, error) {
+		if confirmations++; confirmations > 1 {
+			if err := w.seat(); err != nil {
+				return ipc.Result{}, err
+			}
+		}
+		return w.ask(true)
+	})
+}
+
+// seat takes one of the places for waiting requests, of which one ID may have half.
+func (w *waiter) seat() error {
+	w.pool.mu.Lock()
+	defer w.pool.mu.Unlock()
+	if w.seated {
+		return nil
+	}
+	if w.pool.waiting >= w.maxWaiting || 2*w.waiting >= w.maxWaiting {
+		return fmt.Errorf("%w: %d requests are waiting, %d of them for this ID; see max_waiting", wake.Overloaded, w.pool.waiting, w.waiting)
+	}
+	w.seated, w.waiting, w.pool.waiting = true, w.waiting+1, w.pool.waiting+1
+	return nil
+}
+
+func (w *waiter) unseat() {
+	w.pool.mu.Lock()
+	defer w.pool.mu.Unlock()
+	if w.seated {
+		w.waiting, w.pool.waiting = w.waiting-1, w.pool.waiting-1
+	}
+}
+
+// ask waits for the answer to an ensure; if anew, to one that has not been sent yet.
+func (w *waiter) ask(anew bool) (ipc.Result, error) {
+	r := w.join(anew)
+	defer w.quit(r)
+	for long := time.After(brief); ; {
+		select {
+		case <-r.done:
+			return r.life, r.err
+		case <-long:
+			if err := w.seat(); err != nil {
+				return ipc.Result{}, err
+			}
+		case <-w.ctx.Done():
+			return ipc.Result{}, fmt.Errorf("%w: it was not ready within wake_timeout, and its start goes on", wake.SlowStart)
+		}
+	}
+}
+
+func (b *backend) join(anew bool) *round {
+	b.pool.mu.Lock()
+	defer b.pool.mu.Unlock()
+	r := b.current
+	if r == nil || anew || r.waiters == 0 {
+		r = b.next
+	}
+	if r == nil {
+		r = &round{done: make(chan struct{})}
+		r.ctx, r.cancel = context.WithCancel(context.Background())
+		if b.current == nil {
+			b.current = r
+			go b.run(r)
+		} else {
+			b.next = r
+		}
+	}
+	r.waiters++
+	return r
+}
+
+// quit hangs up on the daemon once nobody waits, which does not end the attempt.
+func (b *backend) quit(r *round) {
+	b.pool.mu.Lock()
+	defer b.pool.mu.Unlock()
+	if r.waiters--; r.waiters > 0 {
+		return
+	}
+	if r.cancel(); b.next == r {
+		b.next = nil
+	}
+}
+
+// run sends rounds until none is wanted.
+func (b *backend) run(r *round) {
+	for r != nil {
+		if r.life, r.err = b.ensure(r.ctx); r.err != nil {
+			r.life = ipc.Result{}
+		}
+		b.pool.mu.Lock()
+		close(r.done)
+		b.life, b.current, b.next = r.life, b.next, nil
+		r = b.current
+		b.pool.mu.Unlock()
+	}
+}
+
+func (b *backend) ensure(ctx context.Context) (life ipc.Result, err error) {
+	request := ipc.EnsureRequest{ID: b.id, Existing: b.existing}
+	send := func() {
+		life, err = b.pool.ensure(ctx, request)
+		err = wake.Judge(life, err)
+	}
+	if send(); errors.Is(err, wake.UnknownID) && b.creations != nil {
+		if !b.creations.Allow() {
+			return life, wake.RateLimited
+		}
+		request.Existing = false
+		send()
+	}
+	if errors.Is(err, wake.UnknownID) && !request.Existing {
+		return life, fmt.Errorf("%w: the daemon has no such service: run `holdfast reload`", wake.StartFailed)
+	}
+	// Our own unused connections may be all that keeps an instance from being evicted.
+	if errors.Is(err, wake.AtCapacity) && b.pool.shed(b.service) {
+		send()
+	}
+	return life, err
+}

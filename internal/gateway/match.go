@@ -1,0 +1,95 @@
+package gateway
+
+import (
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"golang.org/x/time/rate"
+
+	"github.com/holdfast/holdfast/internal/gateway/wake"
+	"github.com/holdfast/holdfast/internal/lang/service"
+)
+
+// route is a route block, with its allowance of new instances.
+type route struct {
+	*service.Route
+	creations *rate.Limiter
+}
+
+// match is where a request goes.
+type match struct {
+	route  *route
+	target target
+	// prefix is the part of the escaped path that the route matched, and rest what follows.
+	prefix, rest string
+}
+
+// find takes the first route that fits a request. A bad instance does not go on
+// to the next, where it might mean something else.
+func find(routes []route, r *http.Request) (match, error) {
+	host, path := hostName(r.Host), r.URL.EscapedPath()
+	if r.Method == http.MethodConnect || !strings.HasPrefix(path, "/") {
+		return match{}, wake.BadRequest
+	}
+	for i := range routes {
+		route := &routes[i]
+		fromHost, hostFits := fitHost(route.Host, host)
+		fromPath, rest, pathFits := fitPath(route.Path, path)
+		values := r.Header[route.Header]
+		if !hostFits || !pathFits || route.Header != "" && len(values) == 0 {
+			continue
+		}
+		// A proxy in front may have read these otherwise, and admitted the client to another instance.
+		if len(values) > 1 || route.Path != (service.Shape{}) && climbs(r.URL.Path) {
+			return match{}, wake.BadRequest
+		}
+		m := match{route, target{service: route.Service, id: route.Service}, path[:len(path)-len(rest)], rest}
+		if route.HasInstance() {
+			id, allowed := route.Instances.ID(route.Service, fromHost+fromPath+strings.Join(values, ""))
+			if !allowed {
+				return match{}, wake.InvalidInstance
+			}
+			m.target = target{route.Service, id, true, route.creations}
+		}
+		return m, nil
+	}
+	return match{}, wake.NoRoute
+}
+
+func hostName(host string) string {
+	if name, _, err := net.SplitHostPort(host); err == nil {
+		host = name
+	}
+	return strings.ToLower(strings.TrimSuffix(host, "."))
+}
+
+func fitHost(shape service.Shape, host string) (instance string, fits bool) {
+	if !shape.HasInstance {
+		return "", shape.Before == "" || shape.Before == host
+	}
+	instance, begins := strings.CutPrefix(host, shape.Before)
+	instance, ends := strings.CutSuffix(instance, shape.After)
+	return instance, begins && ends && instance != ""
+}
+
+func fitPath(shape service.Shape, path string) (instance, rest string, fits bool) {
+	rest, fits = strings.CutPrefix(path, shape.Before)
+	if fits && shape.HasInstance {
+		segment, _, _ := strings.Cut(rest, "/")
+		instance, _ = url.PathUnescape(segment) // the server has parsed it already
+		rest, fits = strings.CutPrefix(rest[len(segment):], shape.After)
+		fits = fits && instance != ""
+	}
+	return instance, rest, fits && (rest == "" || rest[0] == '/')
+}
+
+func climbs(path string) bool {
+	for segment := range strings.SplitSeq(path, "/") {
+		if segment == ".." {
+			return true
+		}
+	}
+	return false
+}

@@ -7,10 +7,11 @@ LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/base/version.stamp
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TESTFLAGS ?=
 KILLS ?= 5000
+FAULTS ?= 2000
 BINARY ?=
 CASES ?=
 
-.PHONY: build install test lint demo torture stress test-vm bench docs dist clean
+.PHONY: build install test lint demo torture torture-fleet stress test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -41,6 +42,11 @@ torture:
 # Idle stops under load, and keys through a cap, at full size.
 stress:
 	go test -count=1 -timeout=0 -v -run '^TestStress' ./test/lifecycle -args -idle-stops=5000 -keys=10000
+
+# Three hosts and three etcd members, in namespaces. It needs root, etcd, etcdctl, nft and ip.
+# With EXPIRE=1 a silent host's claims expire, and it must fail.
+torture-fleet:
+	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/fleet -args -faults=$(FAULTS) $(if $(EXPIRE),-expire)
 
 # Boots an emulated Debian, for all of test/vm/cases or for CASES. It needs root, QEMU and mmdebstrap.
 test-vm:

@@ -81,6 +81,7 @@ paths:
               required: [id]
               properties:
                 id: {$ref: "#/components/schemas/ID"}
+                scope: {type: string, enum: [host, fleet]}
                 wait: {type: boolean, description: Queue for the ID while it is taken.}
                 timeout: {$ref: "#/components/schemas/Duration", description: Leave the queue after so long.}
       responses:
@@ -193,6 +194,52 @@ paths:
         "200":
           description: Sent just before the daemon exits.
           content: {application/json: {schema: {$ref: "#/components/schemas/Farewell"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+
+  /v1/fleet:
+    get:
+      operationId: fleetStatus
+      summary: List a fleet's hosts, and one page of its IDs
+      parameters:
+        - {name: after, in: query, schema: {type: string}, description: The `next` of the page before.}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 1000}}
+      responses:
+        "200":
+          description: Only the first page has the hosts.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetStatus"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/fence:
+    post:
+      operationId: fleetFence
+      summary: Run the fence command against a host, and if it exits 0 release the claims made before
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/FenceRequest"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Freed"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/attest:
+    post:
+      operationId: fleetAttest
+      summary: Release a host's claims on an operator's word, unless it is heard from
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/AttestRequest"}}}
+      responses:
+        "200": {$ref: "#/components/responses/Freed"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/restored:
+    post:
+      operationId: fleetRestored
+      summary: Freeze new claims until every host has re-asserted its own
+      requestBody:
+        required: true
+        description: Hosts to wait for besides those that etcd knows.
+        content: {application/json: {schema: {$ref: "#/components/schemas/AwaitedHosts"}}}
+      responses:
+        "200":
+          description: Every host that is waited for.
+          content: {application/json: {schema: {$ref: "#/components/schemas/AwaitedHosts"}}}
         default: {$ref: "#/components/responses/Refusal"}
 
   /v1/runs:
@@ -345,6 +392,9 @@ components:
     Result:
       description: The outcome, which may be a failure of the child.
       content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+    Freed:
+      description: The IDs that were released.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Freed"}}}
     RunStarted:
       description: The run is on disk.
       content: {application/json: {schema: {$ref: "#/components/schemas/RunStarted"}}}
@@ -413,6 +463,7 @@ components:
         memory_max: {type: string, description: "The [limit](lifecycle.md#limits) on the tree's memory, such as `\"512MiB\"`."}
         cpu_max: {type: string, description: "The limit on its CPU time: `\"50%\"` of one CPU, or a number of CPUs such as `1.5`."}
         tasks_max: {type: integer, description: "The limit on its processes and threads."}
+        scope: {type: string, enum: [host, fleet], default: "host", description: "Where the ID has at most one process: on this host, or on all those of its [fleet](fleet.md)."}
         # End of the generated keys.
         verbatim: {type: boolean, description: "Leave {socket} in the command as it is; otherwise it stands for the socket's path."}
         environ: {$ref: "#/components/schemas/Environ"}
@@ -446,10 +497,12 @@ components:
         timed_out: {type: boolean, description: ready_timeout passed first.}
         exit_code: {type: [integer, "null"]}
         signal: {type: [string, "null"]}
-        cause: {type: string, enum: [idle, evicted, unhealthy, oom], description: "Why it ended, if holdfast or the kernel chose that."}
+        cause: {type: string, enum: [idle, evicted, unhealthy, oom, taken], description: "Why it ended, if holdfast or the kernel chose that."}
         output: {$ref: "#/components/schemas/Strings", description: The last lines of a child that exited.}
         lock_path: {type: string}
         retained: {$ref: "#/components/schemas/Retention"}
+        host: {type: string, description: The other host of a fleet that holds the ID.}
+        gateway: {type: string, description: Where that host's gateway is reached.}
         reason: {type: string, description: A stable word for the cause of a failure., examples: [crash-loop, unreachable, held, locked]}
         message: {type: string}
         warning: {type: string}
@@ -461,13 +514,13 @@ components:
       properties:
         exit_code: {type: [integer, "null"]}
         signal: {type: [string, "null"], examples: [KILL]}
-        cause: {type: string, enum: [idle, evicted, unhealthy, oom], description: "Why it ended, if holdfast or the kernel chose that."}
+        cause: {type: string, enum: [idle, evicted, unhealthy, oom, taken], description: "Why it ended, if holdfast or the kernel chose that."}
 
     Retention:
       type: object
       required: [reason, error, since, alive]
       properties:
-        reason: {type: string, enum: [kill-unconfirmed, observe-failed, record-unreadable, foreign-host, other-namespace, release-failed]}
+        reason: {type: string, enum: [kill-unconfirmed, observe-failed, record-unreadable, foreign-host, other-namespace, release-failed, host-silent]}
         error: {type: string}
         since: {$ref: "#/components/schemas/Time"}
         ready_timeout: {$ref: "#/components/schemas/Duration"}
@@ -511,6 +564,7 @@ components:
         last_used: {$ref: "#/components/schemas/Time", description: When this daemon last saw a live ID ensured or connected to.}
         usage: {$ref: "#/components/schemas/Usage"}
         requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
+        scope: {type: string, enum: [fleet], description: It is live under a claim in the fleet.}
         outdated: {type: boolean, description: Its service has been changed or removed since it started.}
         detail: {type: string, description: "What the ID is waiting for, or what is wrong with it."}
 
@@ -572,6 +626,57 @@ components:
         pid: {type: integer}
         retained: {type: array, items: {$ref: "#/components/schemas/Result"}, description: The IDs that were not seen to stop.}
 
+    FleetStatus:
+      type: object
+      required: [name, frozen, ids]
+      properties:
+        name: {type: string, description: This host's.}
+        problem: {type: string, description: Why this host has not joined.}
+        frozen: {type: boolean, description: Some host is awaited after a restore.}
+        hosts: {type: array, items: {$ref: "#/components/schemas/FleetHost"}}
+        uncompacted: {type: boolean, description: etcd keeps more than a million revisions.}
+        ids: {type: array, items: {$ref: "#/components/schemas/FleetClaim"}}
+        next: {type: string, description: Absent on the last page.}
+    FleetHost:
+      type: object
+      required: [name, state, ids]
+      properties:
+        name: {type: string}
+        state: {type: string, enum: [alive, silent, freed]}
+        gateway: {type: string}
+        heard: {type: string, format: date-time, description: "Its last heartbeat, by its own clock."}
+        ids: {type: integer}
+        awaited: {type: boolean, description: It has yet to re-assert its claims after a restore.}
+        fenced_by: {type: string, description: The host whose fence command is running against it.}
+        freed: {type: string, description: Who fenced it or attested.}
+    FleetClaim:
+      type: object
+      required: [id, host, since]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        host: {type: string}
+        since: {type: string, format: date-time}
+    FenceRequest:
+      type: object
+      required: [host]
+      properties:
+        host: {type: string}
+    AttestRequest:
+      type: object
+      required: [host, why]
+      properties:
+        host: {type: string}
+        why: {type: string, maxLength: 1000}
+    Freed:
+      type: object
+      required: [host, ids]
+      properties:
+        host: {type: string}
+        ids: {$ref: "#/components/schemas/Strings"}
+    AwaitedHosts:
+      type: object
+      properties:
+        hosts: {$ref: "#/components/schemas/Strings"}
     RunRequest:
       type: object
       required: [path]

@@ -48,6 +48,9 @@ type Result struct {
 	Output   []string   `json:"output,omitzero"`
 	LockPath string     `json:"lock_path,omitempty"`
 	Retained *Retention `json:"retained,omitempty"`
+	// Host is the other host of a fleet that holds the ID, and Gateway where that is reached.
+	Host    string `json:"host,omitempty"`
+	Gateway string `json:"gateway,omitempty"`
 	// Reason is a stable word for the cause of a failure, Message a sentence.
 	Reason  string `json:"reason,omitempty"`
 	Message string `json:"message,omitempty"`
@@ -58,14 +61,14 @@ type Result struct {
 type Exit struct {
 	Code   *int    `json:"exit_code"`
 	Signal *string `json:"signal"`
-	// Cause is "idle", "evicted", "unhealthy" or "oom" if that is why it ended.
+	// Cause is "idle", "evicted", "unhealthy", "oom" or "taken" if that is why it ended.
 	Cause string `json:"cause,omitempty"`
 }
 
 // Retention is the evidence about a lock that is kept for want of an observation.
 type Retention struct {
 	// Reason is "kill-unconfirmed", "observe-failed", "record-unreadable",
-	// "foreign-host", "other-namespace" or "release-failed".
+	// "foreign-host", "other-namespace", "release-failed" or "host-silent".
 	Reason       string    `json:"reason"`
 	Error        string    `json:"error"`
 	Since        time.Time `json:"since"`
@@ -130,6 +133,8 @@ type Entry struct {
 	LastUsed time.Time `json:"last_used,omitzero"`
 	// Usage is only there if it was asked for, and could be read.
 	Usage *Usage `json:"usage,omitempty"`
+	// Scope is "fleet" for a live ID that has a claim in one.
+	Scope string `json:"scope,omitempty"`
 	// Requires lists the IDs that a live one needs.
 	Requires []string `json:"requires,omitempty"`
 	// Outdated is true of a live ID whose service has been changed or removed.

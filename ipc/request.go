@@ -40,6 +40,8 @@ type Spec struct {
 	Umask string `json:"umask,omitempty"`
 	// Restart is "never" (the default), "on-failure" or "always".
 	Restart string `json:"restart,omitempty"`
+	// Scope is "host" (the default), or "fleet" for one process on all the hosts of a fleet.
+	Scope string `json:"scope,omitempty"`
 	// EnvFile is the absolute path of a file of NAME=VALUE lines, read at each start.
 	EnvFile string `json:"env_file,omitempty"`
 	// PreStart is run before Command, under the ID's lock, and must exit 0.

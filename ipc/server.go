@@ -30,7 +30,7 @@ type Backend interface {
 
 // fullBackend is what a Backend may do besides. A supervisor.Supervisor does.
 type fullBackend interface {
-	AttachWhenFree(ctx context.Context, id string, pid int) (Result, error)
+	AttachWith(ctx context.Context, id string, pid int, scope string, queue bool) (Result, error)
 	PruneSome(PruneRequest) ([]string, error)
 	AddUsage([]Entry)
 }
@@ -133,7 +133,8 @@ func (s *Server) Shutdown(ctx context.Context) {
 }
 
 type execRequest struct {
-	ID string `json:"id"`
+	ID    string `json:"id"`
+	Scope string `json:"scope,omitempty"`
 	// Wait queues for the ID, for at most Timeout if that is set.
 	Wait    bool     `json:"wait,omitempty"`
 	Timeout Duration `json:"timeout,omitempty"`
@@ -141,7 +142,7 @@ type execRequest struct {
 
 func (s *Server) exec(ctx context.Context, request execRequest) (Result, error) {
 	pid := peerOf(ctx).pid
-	if !request.Wait {
+	if !request.Wait && request.Scope == "" {
 		return s.config.Backend.Attach(ctx, request.ID, pid)
 	}
 	full, ok := s.config.Backend.(fullBackend)
@@ -150,9 +151,9 @@ func (s *Server) exec(ctx context.Context, request execRequest) (Result, error) 
 	}
 	patience, cancel := context.WithTimeout(ctx, cmp.Or(time.Duration(request.Timeout), math.MaxInt64))
 	defer cancel()
-	result, err := full.AttachWhenFree(patience, request.ID, pid)
+	result, err := full.AttachWith(patience, request.ID, pid, request.Scope, request.Wait)
 	if errors.Is(err, context.DeadlineExceeded) {
-		return s.config.Backend.Attach(ctx, request.ID, pid) // which names the holder, or finds that it is the caller
+		return full.AttachWith(ctx, request.ID, pid, request.Scope, false) // which names the holder, or finds that it is the caller
 	}
 	return result, err
 }

@@ -24,6 +24,8 @@ const (
 	Rebooted
 	// Attested: an operator gave their word that nothing runs.
 	Attested
+	// Fenced: a command that cuts off the claim's host began after the claim, and succeeded.
+	Fenced
 )
 
 func (e Event) String() string {
@@ -42,6 +44,8 @@ func (e Event) String() string {
 		return "rebooted"
 	case Attested:
 		return "attested"
+	case Fenced:
+		return "fenced"
 	}
 	return "none"
 }
@@ -92,7 +96,7 @@ func Reduce(policy Policy, state State, event Event) (next State, permit Permit,
 	case SpawnFailed, SpawnDeclined:
 		// "No child exists" cannot outweigh having seen one.
 		state.released = !state.spawned
-	case Exited, Rebooted, Attested:
+	case Exited, Rebooted, Attested, Fenced:
 		state.released = true
 	}
 	if !state.released {

@@ -10,7 +10,7 @@ import (
 // The alphabet includes two values that are not events.
 var alphabet = []release.Event{
 	0, release.SpawnStarted, release.Ready, release.Exited, release.SpawnFailed,
-	release.SpawnDeclined, release.Rebooted, release.Attested, release.Attested + 1,
+	release.SpawnDeclined, release.Rebooted, release.Attested, release.Fenced, release.Fenced + 1,
 }
 
 // firstObservation is the specification: the index of the event that releases, or -1.
@@ -18,7 +18,7 @@ func firstObservation(policy release.Policy, events []release.Event) int {
 	childExists := false
 	for i, event := range events {
 		childExists = childExists || event == release.SpawnStarted
-		absent := event == release.Exited || event == release.Rebooted || event == release.Attested
+		absent := event == release.Exited || event == release.Rebooted || event == release.Attested || event == release.Fenced
 		neverBorn := !childExists && (event == release.SpawnFailed || event == release.SpawnDeclined)
 		if absent || neverBorn || event == release.Ready && policy == release.UntilReady {
 			return i

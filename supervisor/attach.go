@@ -15,21 +15,35 @@ import (
 // `holdfast exec` keeps its terminal. The outcome is running, or else occupied
 // with the holder named. The ID is held until the process and its tree are gone.
 func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result, error) {
-	return s.attachWhen(ctx, id, pid, false)
+	return s.AttachWith(ctx, id, pid, "", false)
 }
 
-// AttachWhenFree is Attach that waits, until ctx ends, for whoever holds the ID
-// and for those that began to wait before it.
-func (s *Supervisor) AttachWhenFree(ctx context.Context, id string, pid int) (ipc.Result, error) {
-	return s.attachWhen(ctx, id, pid, true)
+// AttachWith is Attach with the Scope of a Spec. With queue it waits, until ctx
+// ends, for whoever holds the ID and for those that began to wait here before it.
+func (s *Supervisor) AttachWith(ctx context.Context, id string, pid int, scope string, queue bool) (ipc.Result, error) {
+	if err := spec.Check(ipc.Spec{Scope: scope}); err != nil {
+		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
+	}
+	for {
+		result, err := s.attachWhen(ctx, id, pid, scope, queue)
+		if !queue || result.Host == "" {
+			return result, err
+		}
+		if s.awaitHolder(ctx, result.ID, &result.Host); ctx.Err() != nil {
+			return ipc.Result{}, ctx.Err()
+		}
+	}
 }
 
-func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, queue bool) (ipc.Result, error) {
+func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, scope string, queue bool) (ipc.Result, error) {
 	caller, terminal, err := s.names.Caller(pid)
 	if err != nil {
 		return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
 	}
 	return s.with(id, func(sl *slot) (_ ipc.Result, err error) {
+		if scope, err = s.scopeOf(sl.id, scope); err != nil {
+			return ipc.Result{}, err
+		}
 		mine := func() bool { return sl.child != nil && sl.child.life.Attached && sl.child.life.Tree.Root == caller }
 		if queue && !mine() {
 			if sl.unlocked(func() { err = sl.execs.enter(ctx, 1) }); err != nil {
@@ -55,7 +69,7 @@ func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, queue b
 			}
 			return c.heldResult(), nil
 		}
-		life := s.newLife(sl.id, sl.summary, record.Launch{Spec: ipc.Spec{Ready: string(spec.ReadyNone), Socket: sl.summary.Socket}})
+		life := s.newLife(sl.id, sl.summary, record.Launch{Spec: ipc.Spec{Ready: string(spec.ReadyNone), Socket: sl.summary.Socket, Scope: scope}})
 		// The caller stays in the cgroup of its login session, and keeps its output.
 		life.Tree.Cgroup, life.Tree.Output, life.Tree.Since, life.Tree.Root = "", "", caller.Start, caller
 		life.Attached, life.Terminal, life.Tree.Reaper = true, terminal, proc.Identity{}
@@ -78,6 +92,9 @@ func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, queue b
 func (m *monitor) attach(maxInstances int) phase {
 	id := m.slot.id
 	ctx, _ := m.listen()
+	if refused := m.claimInFleet(ctx); refused != nil {
+		return refused
+	}
 	if err := m.takeSeat(ctx, maxInstances); err != nil {
 		return m.giveUp(ctx, err)
 	}

@@ -31,6 +31,9 @@ func (s *Supervisor) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc
 
 func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 	for {
+		if err := sl.child.checkScope(asked.Scope); err != nil {
+			return ipc.Result{}, err
+		}
 		switch c := sl.child; {
 		case c == nil && sl.onDisk:
 			sl.awaitDisk() // it may be being pruned
@@ -145,7 +148,7 @@ func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 	}
 	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
 		if asked.Existing && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady {
-			return ipc.Result{}, refuse(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", sl.id)
+			return s.neverRan(ctx, sl)
 		}
 		sl.callers++
 		result, err := run(ctx, sl, &request{EnsureRequest: asked})

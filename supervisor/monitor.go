@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -30,6 +31,8 @@ type monitor struct {
 	claim   record.Claim
 	nonce   string
 	reducer release.State
+	// over is the permit for the end of the life, once that has been used here.
+	over    fleet.Proof
 	command proc.Command
 	// spawnedAt is zero unless this daemon did the spawning.
 	spawnedAt time.Time

@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -19,6 +20,8 @@ type order struct {
 	served      bool
 	failures    int
 	lastFailure string
+	// standby, if set, is the host of a fleet that the next retry waits for.
+	standby *string
 	// cancel ends the one retry, if it is armed.
 	cancel context.CancelFunc
 }
@@ -49,7 +52,7 @@ func (s *Supervisor) Autostart(ctx context.Context, id string) error {
 
 func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 	launch, err := s.plan(sl, asked)
-	if err != nil {
+	if err = cmp.Or(err, sl.child.checkScope(asked.Scope)); err != nil {
 		return ipc.Result{}, err
 	}
 	life := s.newLife(sl.id, sl.summary, launch)
@@ -126,7 +129,7 @@ func (s *Supervisor) rearm(sl *slot, failure string) {
 	delay := max(retryDelay(sl.order.failures), time.Until(sl.brakeUntil))
 	sl.order.failures++
 	sl.order.served, sl.order.lastFailure = false, failure
-	if s.arm(sl, delay) {
+	if standby := sl.order.standby != nil; s.arm(sl, delay) && !standby {
 		sl.note("order.backoff", "next attempt in "+duration.Rough(delay))
 	}
 }
@@ -135,11 +138,13 @@ func (s *Supervisor) rearm(sl *slot, failure string) {
 func (s *Supervisor) arm(sl *slot, delay time.Duration) bool {
 	sl.order.disarm()
 	ctx, cancel := context.WithCancel(s.ctx)
-	sl.order.cancel = cancel
+	holder := sl.order.standby
+	sl.order.cancel, sl.order.standby = cancel, nil
 	s.hold(sl)
 	armed := s.background(func() {
 		defer s.leave(sl)
 		if sleep(ctx, delay) == nil {
+			s.awaitHolder(ctx, sl.id, holder)
 			s.retry(ctx, sl)
 		}
 	})

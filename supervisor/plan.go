@@ -33,7 +33,7 @@ func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 				return record.Launch{}, fmt.Errorf("cannot read the caller's limits, so nothing was started: %w%s", err, remedy(err))
 			} // a caller that has gone, or hides, gets the daemon's
 		}
-		return whole(record.Launch{Spec: asked.Spec, Traits: asked.traits})
+		return s.whole(sl.id, record.Launch{Spec: asked.Spec, Traits: asked.traits})
 	}
 	launch, err := s.declared(sl.id, asked.Spec)
 	if launch == nil && err == nil {
@@ -43,21 +43,22 @@ func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 		return record.Launch{}, err
 	}
 	launch.Spec = spec.Override(launch.Spec, asked.Spec)
-	return whole(*launch)
+	return s.whole(sl.id, *launch)
 }
 
-func whole(launch record.Launch) (record.Launch, error) {
+func (s *Supervisor) whole(id string, launch record.Launch) (_ record.Launch, err error) {
 	if err := spec.CheckWhole(launch.Spec); err != nil {
 		return record.Launch{}, refuse(ipc.KindInvalid, "%v", err)
 	}
-	return launch, nil
+	launch.Scope, err = s.scopeOf(id, launch.Scope)
+	return launch, err
 }
 
 // tryOut says what can be known beforehand to keep a launch from starting.
 func (s *Supervisor) tryOut(id string, life record.Life, launch record.Launch) error {
 	life.Preparing = len(launch.PreStart) > 0 // which may make the program
 	_, err := s.names.Prepare(id, life, launch)
-	return err
+	return cmp.Or(err, s.checkFleet(life))
 }
 
 func (s *Supervisor) declared(id string, asked ipc.Spec) (*record.Launch, error) {
@@ -126,6 +127,7 @@ func (s *Supervisor) newLife(id string, summary record.Summary, launch record.La
 		StopMode:     launch.StopMode,
 		ForceKill:    launch.ForceKill == nil || *launch.ForceKill,
 		Launcher:     launch.Launcher,
+		Fleet:        launch.Scope == spec.ScopeFleet,
 		AccessGroup:  launch.AccessGroup,
 		Definition:   launch.Definition,
 		Requires:     launch.Requires,

@@ -16,6 +16,7 @@ import (
 // again in the background. Safety does not depend on it: no request acts on an
 // ID that has not been loaded.
 func (s *Supervisor) sweep() {
+	s.attendFleet()
 	complete := s.loadAll()
 	if close(s.firstSweep); complete {
 		return

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -84,7 +85,7 @@ func (m *monitor) release(permit release.Permit, seen observation) (err error) {
 	if m.claim != nil {
 		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
 	}
-	m.claim = nil
+	m.claim, m.over = nil, fleet.Proof{Nonce: m.nonce, Permit: permit}
 	m.update(func(c *child) { c.locked = false })
 	return nil
 }
@@ -200,15 +201,17 @@ func (m *monitor) end(result ipc.Result, err error) phase {
 	if err != nil {
 		failure = err.Error()
 	}
-	if m.published().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady {
+	if m.published().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
 		m.report("start.failed", failure)
 	}
+	m.releaseInFleet()
 	m.update(func(c *child) {
 		m.doneStarting()
 		m.pools.release(c)
 		if m.slot.child = nil; c.stoppedAtWill() {
 			m.slot.liftBrake()
 		}
+		m.reviewClaim(m.slot) // in case one has been found since
 		c.answer(result, err)
 		m.rearm(m.slot, failure)
 		m.slot.announce()

@@ -56,6 +56,8 @@ type simulation struct {
 	current *Supervisor
 	seams   *incarnation
 	ids     []string
+	// fit, if set, adds to each daemon, and returns what ends that.
+	fit func(*incarnation, *Config, *seams) func()
 }
 
 // simulate plays one schedule, and returns how many effects came before the calm.
@@ -107,7 +109,11 @@ func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 				sim.log("the daemon starts in container %d", seams.namespace)
 			}
 		})
-		s, _ := newSupervisor(Config{Services: simServices}, seams.seams())
+		config, parts, leave := Config{Services: simServices}, seams.seams(), func() {}
+		if sim.fit != nil {
+			leave = sim.fit(seams, &config, &parts)
+		}
+		s, _ := newSupervisor(config, parts)
 		s.sweep()
 		sim.do(func() { sim.current = s })
 		select {
@@ -115,6 +121,7 @@ func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 		case <-ctx.Done():
 		}
 		sim.do(func() { sim.current, sim.seams = nil, nil })
+		leave()
 		s.Close()
 		var downtime time.Duration
 		sim.do(func() {
@@ -302,18 +309,7 @@ func (sim *simulation) checkUsable() {
 		case living == 0 && entry.Retained != nil && !launcherPossible && entry.Retained.Reason != recordUnreadable:
 			complain("%s: nothing runs, but its lock has not freed itself", id)
 		}
-		if sim.stop(id) == ipc.OutcomeRetained {
-			// What holdfast cannot see, the operator finds and ends.
-			sim.do(func() {
-				for _, p := range sim.living(id) {
-					if p.outside {
-						sim.end(p, ipc.Exit{})
-					}
-				}
-			})
-			sim.resolve(id, true)
-			sim.resolve(id, true)
-		}
+		sim.forceStop(id)
 	}
 	for _, id := range sim.ids {
 		if outcome := sim.ensure(simRequest(id, true, "")); outcome != ipc.OutcomeReady && outcome != ipc.OutcomeRunning {
@@ -329,4 +325,19 @@ func (sim *simulation) checkUsable() {
 			sim.violate("a process, claim, instance or order is left after every stop")
 		}
 	})
+}
+
+func (sim *simulation) forceStop(id string) {
+	if sim.stop(id) == ipc.OutcomeRetained {
+		// What holdfast cannot see, the operator finds and ends.
+		sim.do(func() {
+			for _, p := range sim.living(id) {
+				if p.outside {
+					sim.end(p, ipc.Exit{})
+				}
+			}
+		})
+		sim.resolve(id, true)
+		sim.resolve(id, true)
+	}
 }

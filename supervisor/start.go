@@ -52,6 +52,9 @@ type plannedStart struct {
 // queue waits for all that a start needs of other IDs, with no lock taken yet.
 func (m *monitor) queue(planned plannedStart) phase {
 	ctx, _ := m.listen()
+	if refused := m.claimInFleet(ctx); refused != nil {
+		return refused
+	}
 	requires := planned.launch.Requires
 	var err error
 	if planned.caps.instances > 0 || len(requires) > 0 {
@@ -154,6 +157,9 @@ func (m *monitor) startAnew(planned plannedStart) phase {
 	m.nextClaim()
 	m.braked, m.failure, m.spawnedAt, planned.lastPort, planned.order = false, nil, time.Time{}, 0, nil
 	ctx, _ := m.listen()
+	if refused := m.claimInFleet(ctx); refused != nil {
+		return refused
+	}
 	return m.start(ctx, planned)
 }
 

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -170,6 +171,9 @@ func (s *Supervisor) lifeEntry(id string, summary record.Summary, life record.Li
 	entry.State, entry.PID, entry.Socket = state, life.Leader().PID, life.Socket
 	entry.Since, entry.Generation, entry.Requires = life.Since, life.Generation, life.Requires
 	entry.Address, entry.IdleTimeout = life.Address(), life.IdleTimeout
+	if life.Fleet {
+		entry.Scope = spec.ScopeFleet
+	}
 	if life.Attached {
 		entry.Detail = "held by " + describeHolder(life)
 	}

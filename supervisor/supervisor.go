@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -47,6 +48,8 @@ type Config struct {
 	// Stopping is called before the first signal of a stop that was asked for,
 	// which waits for it. It must not call the Supervisor.
 	Stopping func(id string)
+	// Fleet is set only by holdfast's own daemon, for IDs with the scope fleet.
+	Fleet fleet.Claims
 }
 
 // Service is a declared way to run an ID.

@@ -39,6 +39,9 @@ type world struct {
 	// crashed has the generation of each ID whose recorded leader has failed.
 	crashed map[string]uint64
 
+	// census, if set, is told of each birth and end, with 1 or -1.
+	census func(id string, change int)
+
 	effects    int
 	trace      []string
 	violations []string
@@ -127,11 +130,16 @@ func (w *world) fork(id string, parent *incarnation) *process {
 	w.ticks++
 	p := &process{Identity: proc.Identity{PID: pid, Start: w.ticks}, id: id, alive: true, parent: parent, namespace: parent.namespace, stubborn: w.chance(25), stuck: w.chance(10)}
 	w.processes = append(w.processes, p)
-	w.log("%s: %v is born", id, p.Identity)
+	if w.log("%s: %v is born", id, p.Identity); w.census != nil {
+		w.census(id, 1)
+	}
 	return p
 }
 
 func (w *world) end(p *process, exit ipc.Exit) {
+	if w.census != nil && p.alive {
+		w.census(p.id, -1)
+	}
 	if p.alive, p.exit = false, exit; w.listeners[p.id] == p {
 		delete(w.listeners, p.id)
 		// As in a prefork server, it serves on for a while, and then exits 0.

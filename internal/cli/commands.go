@@ -9,7 +9,7 @@ func (a *app) commands() []*cobra.Command {
 		a.systemdCommand(), a.doctorCommand(), a.completionCommand(),
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),
 		a.validateCommand(), a.fmtCommand(), a.lspCommand(),
-		a.flowCommand(), a.waitCommand(),
+		a.flowCommand(), a.fleetCommand(), a.waitCommand(),
 		a.gatewayCommand(), a.connectCommand(),
 	}
 }

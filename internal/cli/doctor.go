@@ -30,6 +30,7 @@ Exits 1 if something is broken; a warning alone exits 0.`,
 				return err
 			}
 			subject.Status, subject.StatusErr = a.status(command.Context())
+			subject.Fleet = a.fleetOverview
 			report := doctor.Examine(command.Context(), subject)
 			if a.json {
 				err = printJSON(a, report)

@@ -167,7 +167,7 @@ func (a *app) explain(result ipc.Result) {
 	for _, line := range result.Output {
 		fmt.Fprintf(a.stderr, "  | %s\n", shell.Printable(line))
 	}
-	if result.Retained != nil {
+	if result.Retained != nil && result.Host == "" {
 		a.printRetention(a.stderr, ipc.Entry{ID: result.ID, PID: result.PID, Socket: result.Socket, LockPath: result.LockPath, Retained: result.Retained})
 	}
 }

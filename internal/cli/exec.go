@@ -14,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -25,7 +26,7 @@ const (
 )
 
 func (a *app) execCommand() *cobra.Command {
-	var wait string
+	var wait, scope string
 	command := &cobra.Command{
 		Use:   "exec ID -- CMD...",
 		Short: "Run CMD in this terminal as the one process of ID",
@@ -56,7 +57,7 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder; with
 			if err != nil {
 				return a.cannotRun(err)
 			}
-			result, err := a.take(command.Context(), id, wait)
+			result, err := a.take(command.Context(), id, scope, wait)
 			if err != nil {
 				return err
 			}
@@ -68,18 +69,20 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder; with
 	}
 	command.Flags().StringVar(&wait, "wait", "", "queue for the ID while it is taken, or with =`duration` for at most so long")
 	command.Flags().Lookup("wait").NoOptDefVal = forever
+	command.Flags().StringVar(&scope, "scope", "", keys.Service.Key("scope").Flag)
 	return command
 }
 
 const forever = "forever"
 
 // take asks for the ID on behalf of this process.
-func (a *app) take(ctx context.Context, id, wait string) (result ipc.Result, err error) {
+func (a *app) take(ctx context.Context, id, scope, wait string) (result ipc.Result, err error) {
 	request := struct {
 		ID      string       `json:"id"`
+		Scope   string       `json:"scope,omitempty"`
 		Wait    bool         `json:"wait,omitempty"`
 		Timeout ipc.Duration `json:"timeout,omitempty"`
-	}{ID: id, Wait: wait != ""}
+	}{ID: id, Scope: scope, Wait: wait != ""}
 	if !request.Wait {
 		return post[ipc.Result](ctx, a, "/v1/exec", request)
 	}
@@ -91,14 +94,18 @@ func (a *app) take(ctx context.Context, id, wait string) (result ipc.Result, err
 		}
 		deadline = time.Now().Add(patience)
 	}
+	var overdue error
 	err = a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
 		if !deadline.IsZero() {
 			request.Timeout = ipc.Duration(max(time.Until(deadline).Round(time.Millisecond), time.Millisecond))
 		}
 		result, err = ipc.Call[ipc.Result](ctx, client, http.MethodPost, "/v1/exec", request)
+		if !deadline.IsZero() && time.Now().After(deadline) {
+			overdue, err = err, nil // or it would go on for as long as etcd is away
+		}
 		return err
 	})
-	return result, err
+	return result, cmp.Or(err, overdue)
 }
 
 // become marks this process as the root of the ID's tree, and replaces it.

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/internal/state/places"
@@ -46,6 +47,7 @@ type daemon struct {
 	server     *ipc.Server
 	control    *control
 	flows      flows
+	fleet      *fleet.Member
 	metrics    metrics
 	// inherited is the warning about what its starter has left it with, if any.
 	inherited string
@@ -103,9 +105,10 @@ func (d *daemon) open() (err error) {
 		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + brief(err)})
 	}
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
+	d.prepareFleet(d.emit, true)
 	d.supervisor, err = supervisor.Open(supervisor.Config{
 		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated,
-		Services: d.services.find, ServicesKnown: d.services.known, Events: d.emit, Stopping: d.flows.stops.Note,
+		Services: d.services.find, ServicesKnown: d.services.known, Events: d.emit, Stopping: d.flows.stops.Note, Fleet: d.fleet,
 	})
 	if err != nil {
 		return err
@@ -115,6 +118,7 @@ func (d *daemon) open() (err error) {
 	}
 	d.server = d.newServer()
 	if err := d.flows.open(d); err != nil {
+		d.fleet.Close()
 		d.supervisor.Close()
 		return err
 	}
@@ -131,6 +135,7 @@ func (d *daemon) close() {
 	var serving sync.WaitGroup
 	serving.Go(func() { d.server.Shutdown(ctx) })
 	d.flows.close()
+	d.fleet.Close()
 	d.supervisor.Close()
 	d.flows.publisher.Close()
 	serving.Wait()

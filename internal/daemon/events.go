@@ -38,9 +38,9 @@ func (d *daemon) emit(event ipc.Event) {
 func (d *daemon) logEvent(event ipc.Event) {
 	level := zerolog.InfoLevel
 	switch event.Type {
-	case "lock.retained", "config.rejected":
+	case "lock.retained", "config.rejected", "process.taken", "fleet.fence-failed":
 		level = zerolog.ErrorLevel
-	case "warning", "crash-loop", "start.failed", "health.failed", "process.unhealthy":
+	case "warning", "crash-loop", "start.failed", "health.failed", "process.unhealthy", "fleet.disconnected", "fleet.fencing", "fleet.freed", "fleet.restored":
 		level = zerolog.WarnLevel
 	}
 	line := d.log.WithLevel(level)

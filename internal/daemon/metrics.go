@@ -47,6 +47,8 @@ type metrics struct {
 	ensures  [len(ensureOutcomes)]atomic.Uint64
 	releases [len(observations)]atomic.Uint64
 	events   [len(eventCounters)]atomic.Uint64
+	// claimsTaken is reported only in a fleet.
+	claimsTaken atomic.Uint64
 
 	// mu keeps the parts of the histogram in step.
 	mu     sync.Mutex
@@ -78,6 +80,8 @@ func (m *metrics) observe(event ipc.Event) {
 		}
 	}
 	switch event.Type {
+	case "process.taken":
+		m.claimsTaken.Add(1)
 	case "process.ready":
 		if event.Elapsed == 0 {
 			return // an earlier daemon spawned it
@@ -108,6 +112,7 @@ func (d *daemon) serveMetrics(w http.ResponseWriter, _ *http.Request) error {
 	page.sample(fmt.Sprintf("{version=%q,tracking=%q}", version.String(), d.supervisor.Tracking()), 1)
 	page.census(entries, dormant, time.Now())
 	page.counts(&d.metrics)
+	page.fleet(d.fleet, d.metrics.claimsTaken.Load())
 	page.family("goroutines", "gauge", "Goroutines in the daemon.")
 	page.sample("", float64(runtime.NumGoroutine()))
 	page.family("events_dropped_total", "counter", "Events that could not be handed to NATS.")

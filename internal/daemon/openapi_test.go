@@ -14,6 +14,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/state/history"
@@ -108,6 +109,9 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"Step": reflect.TypeFor[run.Step](), "StepFailure": reflect.TypeFor[ledger.Failure](), "StepLogs": reflect.TypeFor[run.Logs](),
 		"PurgeRequest": reflect.TypeFor[run.PurgeRequest](), "Purged": reflect.TypeFor[run.Purged](),
 		"RetryRequest": reflect.TypeFor[run.RetryRequest](), "RunGlimpse": reflect.TypeFor[run.Glimpse](), "StepNote": reflect.TypeFor[run.Note](),
+		"FleetStatus": reflect.TypeFor[fleet.Status](), "FleetHost": reflect.TypeFor[fleet.Host](), "FleetClaim": reflect.TypeFor[fleet.Holding](),
+		"FenceRequest": reflect.TypeFor[fleet.FenceRequest](), "AttestRequest": reflect.TypeFor[fleet.AttestRequest](),
+		"Freed": reflect.TypeFor[fleet.Freed](), "AwaitedHosts": reflect.TypeFor[fleet.Awaited](),
 		"CallbackAnswer": reflect.TypeFor[run.Answer](), "CallbackReceipt": reflect.TypeFor[run.Receipt](),
 	}
 	document := readOpenAPI(t)

@@ -35,6 +35,7 @@ func (d *daemon) newServer() *ipc.Server {
 	server.Handle("GET /v1/events", d.serveEvents)
 	server.Handle("POST /v1/reload", d.serveReload)
 	server.Handle("POST /v1/shutdown", d.serveShutdown)
+	d.routeFleet(server)
 	return server
 }
 

@@ -120,7 +120,7 @@ func (d *daemon) reload() (Reloaded, error) {
 	}
 	names := append([]string{}, d.services.current.Load().Names()...)
 	d.emit(ipc.Event{Type: "config.reloaded", Detail: fmt.Sprintf("%d services", len(names))})
-	return Reloaded{names}, errors.Join(d.supervisor.Reload(d.ctx), d.apply(before.Autostart()))
+	return Reloaded{names}, errors.Join(d.configureFleet(true), d.supervisor.Reload(d.ctx), d.apply(before.Autostart()))
 }
 
 // apply acts on the configuration in force. It leaves alone the services that

@@ -76,13 +76,15 @@ func standIn(ctx context.Context, options Options, log zerolog.Logger) (err erro
 		_ = d.history.Append(event) // the log has it regardless
 		d.logEvent(event)
 	}
+	d.prepareFleet(keep, false)
 	d.supervisor, err = supervisor.Open(supervisor.Config{
-		Dir: string(d.Dir), Services: d.services.find, ServicesKnown: d.services.known, Events: keep, Stopping: stops.Note, StopOnly: true,
+		Dir: string(d.Dir), Services: d.services.find, ServicesKnown: d.services.known, Events: keep, Stopping: stops.Note, StopOnly: true, Fleet: d.fleet,
 	})
 	if err != nil {
 		return fmt.Errorf("cannot stop the children: %w", err)
 	}
 	defer d.supervisor.Close()
+	defer d.fleet.Close()
 	if retained := d.supervisor.StopAll(ctx); len(retained) > 0 {
 		return fmt.Errorf("cannot stop the children: %d outlived the grace, among them %q", len(retained), retained[0].ID)
 	}

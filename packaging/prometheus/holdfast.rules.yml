@@ -26,3 +26,29 @@ groups:
         annotations:
           summary: A process on {{ $labels.instance }} keeps ending soon after it starts
           description: Find the ID in backoff with "holdfast status", and read "holdfast logs ID".
+
+      - alert: HoldfastFleetHostSilent
+        expr: max(holdfast_fleet_stranded_ids) > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $value }} IDs are held by a host that is silent"
+          description: Find it with "holdfast fleet status", and bring it back, fence it or attest.
+
+      - alert: HoldfastFleetCannotClaim
+        expr: holdfast_fleet_joined == 0 or holdfast_fleet_awaited_hosts > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot start the fleet's IDs"
+          description: Run "holdfast doctor" there, which says why.
+
+      - alert: HoldfastFleetClaimTaken
+        expr: increase(holdfast_fleet_claims_taken_total[1h]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: An ID on {{ $labels.instance }} was released while it ran, and may have run twice
+          description: Find "process.taken" in "holdfast events" there, and check that ID's data.

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 )
 
@@ -104,7 +105,7 @@ func deadAddress(t *testing.T) string {
 
 func TestMetricsMatchTheManualAndAlerts(t *testing.T) {
 	k := testkit.Parallel(t)
-	k.Expect(0, "reload")
+	k.Join(fakeetcd.Serve(t, new(fakeetcd.Etcd)), "a").Expect(0, "reload")
 	manual, err := os.ReadFile("../../docs/monitoring.md")
 	check.NoError(t, err)
 	alerts, err := os.ReadFile("../../packaging/prometheus/holdfast.rules.yml")

@@ -52,6 +52,8 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(204, "GET /v1/wake/web@a", "")
 	api.call(200, "GET /metrics", "")
 
+	tryFleet(k, api)
+
 	api.call(200, "GET /v1/runs", "")
 	flow := k.Write("flow.hcl", `formula "f" {
 		task "ask" {

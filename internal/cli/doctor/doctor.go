@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -46,6 +47,8 @@ type Subject struct {
 	// Status and StatusErr are what `holdfast status` gets.
 	Status    ipc.Status
 	StatusErr error
+	// Fleet asks the daemon about its fleet.
+	Fleet func(context.Context) (fleet.Status, error)
 }
 
 type exam struct {
@@ -96,6 +99,7 @@ func Examine(ctx context.Context, subject Subject) Report {
 	if e.StatusErr == nil {
 		add("retained-locks", e.retainedLocks())
 	}
+	e.fleet(ctx, add)
 	return report
 }
 

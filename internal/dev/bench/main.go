@@ -32,7 +32,7 @@ func main() {
 	b := &bench{}
 	flag.StringVar(&b.holdfast, "holdfast", "bin/holdfast", "the binary to measure")
 	flag.IntVar(&b.rounds, "rounds", 200, "samples for each median")
-	only := flag.String("only", "", "a comma-separated choice of cold, warm, throughput, fleet, flows, waiting, editor, gateway and safety")
+	only := flag.String("only", "", "a comma-separated choice of cold, warm, throughput, fleet, etcd, flows, waiting, editor, gateway and safety")
 	flag.Parse()
 
 	var cancel context.CancelFunc
@@ -56,7 +56,7 @@ func main() {
 		run  func()
 	}{
 		{"cold", b.cold}, {"warm", b.warm}, {"throughput", b.throughput}, {"fleet", b.fleets},
-		{"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"gateway", b.gateway}, {"safety", b.safety},
+		{"etcd", b.etcd}, {"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"gateway", b.gateway}, {"safety", b.safety},
 	} {
 		if *only == "" || slices.Contains(strings.Split(*only, ","), part.name) {
 			b.scoped(part.run)

@@ -51,11 +51,22 @@ const builtVariable = "HOLDFAST_TEST_BIN"
 // passing on flags, and reports whether this is that second run. It needs root.
 func Isolate(t *testing.T, flags ...string) (inside bool) {
 	t.Helper()
+	return isolate(t, "--pid", flags)
+}
+
+// IsolateNetwork is Isolate with a network namespace too, which has no way out.
+func IsolateNetwork(t *testing.T, flags ...string) (inside bool) {
+	t.Helper()
+	return isolate(t, "-pn", flags)
+}
+
+func isolate(t *testing.T, namespaces string, flags []string) (inside bool) {
+	t.Helper()
 	if os.Getenv(builtVariable) != "" {
 		return true
 	}
 	// The shell is pid 1, and reaps orphans.
-	args := []string{"--pid", "--fork", "--mount-proc", "--kill-child", "sh", "-c", `"$@"; exit`, "init",
+	args := []string{namespaces, "--fork", "--mount-proc", "--kill-child", "sh", "-c", `"$@"; exit`, "init",
 		os.Args[0], "-test.v", "-test.timeout=0", "-test.run=^" + t.Name() + "$"}
 	command := exec.Command(Need(t, "unshare"), append(args, flags...)...)
 	command.Env = append(os.Environ(), builtVariable+"="+bin)

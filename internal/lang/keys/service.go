@@ -3,7 +3,7 @@ package keys
 // ServiceFile is the top level of a service file.
 var ServiceFile = &Block{
 	Noun:   "a service file",
-	Blocks: []*Block{Service, Access, Events, Callbacks, Flows, Gateway},
+	Blocks: []*Block{Service, Access, Events, Callbacks, Flows, Gateway, Fleet},
 }
 
 // ServiceVariables are what a key that Varies can use.
@@ -101,6 +101,9 @@ var Service = &Block{
 		{Name: "tasks_max", Type: Integer,
 			Help: "The limit on its processes and threads",
 			Flag: "limit its processes and threads to so many"},
+		{Name: "scope", Type: Enum, Values: []string{"host", "fleet"}, Default: `"host"`,
+			Help: "Where the ID has at most one process: on this host, or on all those of its [fleet](fleet.md)",
+			Flag: "`where` ID has at most one process: host (default) or fleet"},
 		{Name: "requires", Type: Strings, Varies: true,
 			Help: "IDs of other services to ensure first"},
 		{Name: "user", Type: String, Otherwise: "the daemon's",

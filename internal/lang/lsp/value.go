@@ -127,6 +127,8 @@ func (c *cursor) offerRoots(o *offers, key *keys.Key) {
 				o.add(completesVariable, variable.Name, variable.Name).Documentation = markdown(help(keys.ServiceVariables[i].Help))
 			}
 		}
+	case c.block.block == keys.Fleet && key.Type == keys.Command:
+		o.add(completesVariable, "host", "host").Documentation = markdown("The name of the host to fence")
 	case key.Type == keys.Schema:
 		for _, word := range []string{"string", "number", "bool", "enum", "list", "optional", "object"} {
 			o.add(completesKeyword, word, word)

@@ -28,6 +28,8 @@ type Config struct {
 	FlowStore     Store
 	// Gateway is nil without a gateway block.
 	Gateway *Gateway
+	// Fleet is nil on a host that is in none.
+	Fleet *Fleet
 
 	templates map[string]*template
 	patterns  map[string]Pattern
@@ -115,6 +117,8 @@ func (l *loader) file(body *hclsyntax.Body) {
 			l.callbacks(block)
 		case "flows":
 			l.flows(block)
+		case "fleet":
+			l.fleet(block)
 		case "gateway":
 			l.gateway(block)
 		}

@@ -58,7 +58,7 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 		"port": cty.StringVal(spec.PortMark),
 	}})
 	if report.Count() > 0 {
-		return Service{MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting}, true, &ipc.Error{
+		return Service{Spec: ipc.Spec{Scope: t.fixed.Scope}, MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting}, true, &ipc.Error{
 			Kind:    ipc.KindInvalid,
 			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
 		}

@@ -79,5 +79,11 @@ func Override(base, top ipc.Spec) ipc.Spec {
 // StopModeMain is the stop_mode that signals the leader before the rest.
 const StopModeMain = "main"
 
+// The values of scope.
+const (
+	ScopeHost  = "host"
+	ScopeFleet = "fleet"
+)
+
 // Shell is the command that runs a line of shell.
 func Shell(script string) []string { return []string{"/bin/sh", "-c", script} }

@@ -40,6 +40,8 @@ type Life struct {
 	Health      *Health      `json:"health,omitempty"`
 	Watchdog    ipc.Duration `json:"watchdog,omitempty"`
 	Limits      proc.Limits  `json:"limits,omitzero"`
+	// Fleet is true if it was started under a claim in etcd.
+	Fleet bool `json:"fleet,omitempty"`
 	// AccessGroup may connect to the socket.
 	AccessGroup string `json:"access_group,omitempty"`
 	// Notify is where the child sends notifications, if not in its socket's directory.

@@ -1,0 +1,34 @@
+package testkit
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/dev/realetcd"
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+)
+
+// NewEtcd prepares an etcd of one member on loopback, which ends with the test.
+func NewEtcd(t testing.TB) *realetcd.Server {
+	Need(t, "etcd")
+	server := &realetcd.Server{Dir: t.TempDir(), URL: "http://" + FreeAddress(t), PeerURL: "http://" + FreeAddress(t)}
+	t.Cleanup(server.Kill)
+	return server
+}
+
+// StartEtcd starts a member, or starts it again, and returns once it answers.
+func StartEtcd(t testing.TB, server *realetcd.Server, config etcd.Config) *etcd.Client {
+	t.Helper()
+	check.NoError(t, server.Start())
+	client, err := server.Await(config)
+	check.NoError(t, err)
+	return client
+}
+
+// Join writes the fleet block of a host, with more lines of it.
+func (k *Kit) Join(url, name string, lines ...string) *Kit {
+	k.Write("config/fleet.hcl", fmt.Sprintf("fleet {\netcd = [%q]\nname = %q\n%s\n}\n", url, name, strings.Join(lines, "\n")))
+	return k
+}

@@ -1,0 +1,184 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/holdfast/holdfast/release"
+)
+
+// Claims is what a supervisor needs of a Member.
+type Claims interface {
+	Attend(Local)
+	Check() error
+	Locate(ctx context.Context, id string) error
+	Claim(ctx context.Context, id string, after uint64, vacant Proof) (generation uint64, err error)
+	Release(id string, over Proof) (released bool)
+	Flush(ctx context.Context, id string)
+	Taken(id string) (why string)
+	Standby(ctx context.Context, id, holder string)
+}
+
+// Proof is the reducer's word that no process of an ID is left on a host.
+type Proof struct {
+	Nonce  string
+	Permit release.Permit
+}
+
+// Prove puts an observation to the reducer.
+func Prove(nonce string, observed release.Event) Proof {
+	_, permit, _ := release.Reduce(release.UntilExit, release.Begin(nonce), observed)
+	return Proof{nonce, permit}
+}
+
+// Valid is false unless the permit is for an end.
+func (p Proof) Valid() bool {
+	return p.Permit.Covers(p.Nonce) && p.Permit.Observation() != release.Ready
+}
+
+// Elsewhere is the error of a claim on an ID that another host holds.
+type Elsewhere struct{ Host Host }
+
+func (e *Elsewhere) Error() string { return fmt.Sprintf("host %q holds it", e.Host.Name) }
+
+// claim is an ID that etcd has, or may have, as this host's. Its intent is on the
+// disk from before its key is created until after that is deleted.
+type claim struct {
+	// value is an encoded claimValue. Only the session changes it.
+	value    string
+	standing standing
+	// request is the one that it was made for.
+	request *request
+	// why says how it was taken, and proof how it ended.
+	why   string
+	proof Proof
+	// deleted is true of one that is ended and gone, though a late create is not yet barred.
+	deleted bool
+}
+
+// request is a call of Claim.
+type request struct {
+	id     string
+	after  uint64
+	vacant Proof
+
+	answered   bool
+	generation uint64
+	err        error
+}
+
+// Check says why there is no fleet to claim in.
+func (m *Member) Check() error {
+	_, err := m.current()
+	return err
+}
+
+// Locate only reads. Its error is an *Elsewhere if another host holds the ID.
+func (m *Member) Locate(ctx context.Context, id string) error {
+	v, err := m.current()
+	if err != nil {
+		return err
+	}
+	stored, err := v.values(ctx, v.keys.claim, []string{id})
+	holder := decode[claimValue](stored[id]).Host
+	if err != nil || stored[id] == "" || holder == v.Name {
+		return unavailable(err)
+	}
+	hosts, err := m.describe(ctx, v, []string{holder}, false)
+	if err != nil {
+		return unavailable(err)
+	}
+	return &Elsewhere{hosts[0].Host}
+}
+
+// Claim returns once the ID is this host's, with a generation above after and
+// above all that the ID has had. Vacant ends any earlier claim of this host.
+// Whatever Claim returns, Release must follow once nothing of the ID runs.
+func (m *Member) Claim(ctx context.Context, id string, after uint64, vacant Proof) (uint64, error) {
+	v, err := m.current()
+	if err != nil {
+		return 0, err
+	}
+	if !vacant.Valid() {
+		return 0, errors.New("a claim needs proof that nothing of the ID runs here")
+	}
+	wanted := &request{id: id, after: after, vacant: vacant}
+	m.update(func() {
+		m.release(id, vacant)
+		m.requests[id] = wanted
+	})
+	signal(m.wake)
+	limited, cancel := context.WithTimeout(ctx, v.patience())
+	defer cancel()
+	m.await(limited, func() bool { return wanted.answered })
+	m.update(func() {
+		m.answer(wanted, 0, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, errors.New("it has not answered in time")))))
+	})
+	return wanted.generation, wanted.err
+}
+
+// answer needs m.mu held. Only the first answer counts.
+func (m *Member) answer(wanted *request, generation uint64, err error) {
+	if !wanted.answered {
+		wanted.answered, wanted.generation, wanted.err = true, generation, err
+		delete(m.requests, wanted.id)
+	}
+}
+
+// Release gives up this host's claim on the ID, and reports whether there was
+// one. It does not block: the session delivers it, now or when it can. If the
+// daemon dies first, the next one finds the intent, and looks for itself.
+func (m *Member) Release(id string, over Proof) (released bool) {
+	m.update(func() { released = m.release(id, over) })
+	return released
+}
+
+func (m *Member) release(id string, over Proof) bool {
+	c := m.claims[id]
+	if c == nil || c.standing == ended || !over.Valid() {
+		return false
+	}
+	c.standing, c.proof, m.ending[id] = ended, over, true
+	signal(m.wake)
+	return true
+}
+
+// Flush waits until other hosts can claim a released ID, unless etcd is away.
+func (m *Member) Flush(ctx context.Context, id string) {
+	if v, err := m.current(); err == nil {
+		ctx, cancel := context.WithTimeout(ctx, Timeout(v.Heartbeat))
+		defer cancel()
+		m.await(ctx, func() bool { return !m.ending[id] || m.problem != nil })
+	}
+}
+
+// Taken says how this host has lost its claim on the ID, or returns "".
+func (m *Member) Taken(id string) string {
+	return locked(m, func() string {
+		if c := m.claims[id]; c != nil && c.standing == taken {
+			return c.why
+		}
+		return ""
+	})
+}
+
+// standby is a call of Standby.
+type standby struct {
+	id, holder string
+	// checked is the value of the key freed at the last look, if there has been one.
+	checked *string
+	done    context.CancelFunc
+}
+
+// Standby returns once a claim is worth trying again: etcd answers, and holder
+// no longer has the ID. While nothing is released, it costs no request.
+func (m *Member) Standby(ctx context.Context, id, holder string) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	waiting := &standby{id: id, holder: holder, done: cancel}
+	m.update(func() { m.standbys[waiting] = true })
+	<-ctx.Done()
+	m.update(func() { delete(m.standbys, waiting) })
+}

@@ -1,0 +1,266 @@
+package fleet
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
+)
+
+// FenceRequest names the host to fence.
+type FenceRequest struct {
+	Host string `json:"host"`
+}
+
+// AttestRequest is an operator's word that nothing runs on a host, and why.
+type AttestRequest struct {
+	Host string `json:"host"`
+	Why  string `json:"why"`
+}
+
+// Freed lists the IDs that a fence or an attestation has released.
+type Freed struct {
+	Host string   `json:"host"`
+	IDs  []string `json:"ids"`
+}
+
+// target is a host and its claims, as they were before the evidence about it was
+// gathered. That evidence says nothing of any later claim.
+type target struct {
+	described
+	claims map[string]string
+}
+
+func (m *Member) aim(ctx context.Context, v *view, name string) (t target, err error) {
+	if err := ident.CheckHost(name); err != nil {
+		return t, refuse(ipc.KindInvalid, "%v", err)
+	}
+	hosts, err := m.describe(ctx, v, []string{name}, true)
+	if err != nil {
+		return t, err
+	}
+	if t.described = hosts[0]; t.record == "" && !t.Awaited && t.IDs == 0 {
+		return t, refuse(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
+	}
+	ids, err := v.list(ctx, v.keys.held(name, ""))
+	if err != nil {
+		return t, err
+	}
+	t.claims, err = v.values(ctx, v.keys.claim, ids)
+	maps.DeleteFunc(t.claims, func(_, value string) bool { return decode[claimValue](value).Host != name })
+	return t, err
+}
+
+// fenceTimeout ends a fence command that hangs, which releases nothing.
+const fenceTimeout = 5 * time.Minute
+
+// Fence runs the fence command against a host, and if that succeeds releases the
+// claims that the host had before.
+func (m *Member) Fence(ctx context.Context, request FenceRequest) (Freed, error) {
+	v, err := m.current()
+	if err != nil {
+		return Freed{}, err
+	}
+	freed, err := m.fence(ctx, v, request.Host, 0)
+	return freed, unavailable(err)
+}
+
+// fence leaves alone a host that has written after the revision silentAt, unless that is 0.
+func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64) (Freed, error) {
+	if v.FenceCommand == nil {
+		return Freed{}, refuse(ipc.KindInvalid, "the fleet block has no fence_command: add one, or make sure yourself and run `holdfast fleet attest`")
+	}
+	if name == v.Name {
+		return Freed{}, refuse(ipc.KindConflict, "host %q cannot fence itself: run this on another", name)
+	}
+	t, err := m.aim(ctx, v, name)
+	if err != nil {
+		return Freed{}, err
+	}
+	command, err := v.FenceCommand(name)
+	if err != nil {
+		return Freed{}, refuse(ipc.KindInvalid, "%v", err)
+	}
+	mark := encode(fenceValue{current(), v.Name, rand.Text()})
+	var run func(context.Context, string, []string) error
+	m.update(func() {
+		if m.fencing[name] == "" && m.local.Run != nil {
+			m.fencing[name], run = mark, m.local.Run
+		}
+	})
+	if run == nil {
+		return Freed{}, refuse(ipc.KindConflict, "this host is already fencing %q: wait for that", name)
+	}
+	defer m.endFence(ctx, v, name, mark)
+	if err := m.beginFence(ctx, v, t, mark, silentAt); err != nil {
+		return Freed{}, err
+	}
+	m.emit(ipc.Event{Type: "fleet.fencing", Detail: fmt.Sprintf("host %s, which holds %d ID(s)", name, len(t.claims))})
+	limited, cancel := context.WithTimeout(ctx, fenceTimeout)
+	defer cancel()
+	if err := run(limited, name, command); err != nil {
+		m.update(func() { m.counts.FencesFailed++ })
+		m.emit(ipc.Event{Type: "fleet.fence-failed", Detail: fmt.Sprintf("host %s: %v", name, err)})
+		return Freed{}, refuse(ipc.KindInternal, "cannot fence host %q, so nothing was released: %v", name, err)
+	}
+	m.update(func() { m.counts.Fences++ })
+	// If it has joined since, it may have rebooted, and only its old claims go.
+	how := "fenced by " + v.Name
+	if _, err := v.markFreed(ctx, t, how); err != nil {
+		return Freed{}, err
+	}
+	return m.free(ctx, v, t, Prove(mark, release.Fenced), how)
+}
+
+// beginFence marks the target in the same step that finds this host unmarked, so
+// two hosts never fence each other.
+func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string, silentAt int64) error {
+	if silentAt != 0 && t.revision >= silentAt {
+		return refuse(ipc.KindConflict, "host %q has been heard from", t.Name)
+	}
+	if t.FencedBy != "" {
+		// The mark of a host that has itself fallen silent may be taken over.
+		if fencer, err := m.describe(ctx, v, []string{t.FencedBy}, false); err != nil {
+			return err
+		} else if fencer[0].State == Alive && t.FencedBy != v.Name {
+			return refuse(ipc.KindConflict, "host %q is already fencing %q: wait for that", t.FencedBy, t.Name)
+		}
+	}
+	// A join changes this host's record, which bars this request if it comes late.
+	record, problem := locked(m, func() string { return m.record }), locked(m, func() error { return m.problem })
+	if problem != nil {
+		return problem
+	}
+	conditions := []etcd.Condition{etcd.Is(v.keys.host(v.Name), record), etcd.Is(v.keys.fence(v.Name), ""), etcd.Is(v.keys.fence(t.Name), t.fence)}
+	if silentAt != 0 {
+		conditions = append(conditions, etcd.Is(v.keys.epoch(t.Name), t.epoch))
+	}
+	reply, err := v.Store.Txn(ctx, etcd.Txn{
+		If: conditions, Then: []etcd.Op{etcd.Put(v.keys.fence(t.Name), mark)},
+		Else: []etcd.Op{etcd.Get(v.keys.fence(t.Name)), etcd.Get(v.keys.fence(v.Name))},
+	})
+	switch {
+	case err != nil, reply.Succeeded, reply.Results[0].Value() == mark:
+		return err
+	case reply.Results[1].Value() != "":
+		return refuse(ipc.KindConflict, "host %q is fencing this one, so this one fences nobody", decode[fenceValue](reply.Results[1].Value()).By)
+	}
+	return refuse(ipc.KindConflict, "the fleet changed before the fence of %q began: see `holdfast fleet status`, and try again", t.Name)
+}
+
+// endFence also has the session join again, which removes the mark if this could not.
+func (m *Member) endFence(ctx context.Context, v *view, name, mark string) {
+	_, _ = v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{v.unmark(name, mark)}})
+	m.update(func() {
+		delete(m.fencing, name)
+		m.stale = true
+	})
+	signal(m.wake)
+}
+
+func (v *view) unmark(name, mark string) etcd.Op {
+	return etcd.When(etcd.Is(v.keys.fence(name), mark), etcd.Delete(v.keys.fence(name)))
+}
+
+// unmarkAll is the ops that remove the marks that a host has made, but for those to keep.
+func (v *view) unmarkAll(ctx context.Context, by string, keep func(name, mark string) bool) (ops []etcd.Op, err error) {
+	results, err := v.read(ctx, etcd.Page(v.keys.fence(""), "", 0))
+	if err != nil {
+		return nil, err
+	}
+	for _, pair := range results[0].Range.Pairs {
+		name, mark := strings.TrimPrefix(string(pair.Key), v.keys.fence("")), string(pair.Value)
+		if decode[fenceValue](mark).By == by && !keep(name, mark) && len(ops) < writeBatch {
+			ops = append(ops, v.unmark(name, mark))
+		}
+	}
+	return ops, nil
+}
+
+// dropOldFences removes the marks of this host's fences that are over.
+func (s *session) dropOldFences(ctx context.Context) error {
+	ops, err := s.unmarkAll(ctx, s.Name, func(name, mark string) bool {
+		return locked(s.Member, func() bool { return s.fencing[name] == mark })
+	})
+	if len(ops) > 0 {
+		_, err = s.commit(ctx, ops...)
+	}
+	return err
+}
+
+// Attest releases a host's claims on an operator's word, unless the host is heard from.
+func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, error) {
+	const maxWhy = 1000
+	if strings.TrimSpace(request.Why) == "" || len(request.Why) > maxWhy {
+		return Freed{}, refuse(ipc.KindInvalid, "an attestation says why nothing runs on the host, in at most %d bytes", maxWhy)
+	}
+	v, err := m.current()
+	if err != nil {
+		return Freed{}, err
+	}
+	t, err := m.aim(ctx, v, request.Host)
+	if err != nil {
+		return Freed{}, unavailable(err)
+	}
+	if t.State == Alive {
+		pause(ctx, time.Duration(decode[hostValue](t.record).Heartbeat)*5/2, nil)
+	}
+	how := fmt.Sprintf("attested on %s: %s", v.Name, request.Why)
+	marked, err := v.markFreed(ctx, t, how, etcd.Is(v.keys.epoch(t.Name), t.epoch))
+	if err == nil && !marked {
+		err = refuse(ipc.KindConflict, "attestation refused: host %q is alive; stop its IDs there", t.Name)
+	}
+	if err != nil {
+		return Freed{}, unavailable(err)
+	}
+	freed, err := m.free(ctx, v, t, Prove(rand.Text(), release.Attested), how)
+	return freed, unavailable(err)
+}
+
+// void is the op that bars a host's late requests, and if it lives, makes it join again.
+func (v *view) void(t target) etcd.Op {
+	return etcd.Put(v.keys.epoch(t.Name), encode(epochValue{version: current(), Time: t.Heard, Nonce: rand.Text()}))
+}
+
+// markFreed records that a host is gone, unless it has joined since it was aimed at.
+func (v *view) markFreed(ctx context.Context, t target, how string, conditions ...etcd.Condition) (marked bool, err error) {
+	ops, err := v.unmarkAll(ctx, t.Name, func(string, string) bool { return false })
+	if err != nil {
+		return false, err
+	}
+	key, record := v.keys.host(t.Name), decode[hostValue](t.record)
+	record.version, record.Freed = current(), how
+	reply, err := v.Store.Txn(ctx, etcd.Txn{
+		If:   append(conditions, etcd.Is(key, t.record)),
+		Then: append(ops, etcd.Put(key, encode(record)), v.void(t), etcd.Delete(v.keys.awaited(t.Name))),
+		Else: []etcd.Op{etcd.Get(key)},
+	})
+	return err == nil && (reply.Succeeded || reply.Results[0].Value() == encode(record)), err
+}
+
+// free deletes the target's claims. What an error leaves stays held, for another try.
+func (m *Member) free(ctx context.Context, v *view, t target, over Proof, how string) (Freed, error) {
+	freed := Freed{t.Name, append([]string{}, sorted(t.claims)...)}
+	for batch := range slices.Chunk(freed.IDs, writeBatch) {
+		ops := []etcd.Op{v.void(t), etcd.Put(v.keys.freed(), rand.Text())}
+		for _, id := range batch {
+			ops = append(ops, v.remove(t.Name, id, t.claims[id], over))
+		}
+		if _, err := v.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
+			return Freed{}, fmt.Errorf("%w; some claims may be left, so run the command again", err)
+		}
+		for _, id := range batch {
+			m.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: over.Permit.Observation().String(), Detail: "from host " + t.Name})
+		}
+	}
+	m.emit(ipc.Event{Type: "fleet.freed", Observation: over.Permit.Observation().String(), Detail: fmt.Sprintf("host %s was %s", t.Name, how)})
+	return freed, nil
+}

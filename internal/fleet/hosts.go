@@ -1,0 +1,133 @@
+package fleet
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// State is what is known of a host. A silent one keeps its IDs.
+type State string
+
+// The states of a host.
+const (
+	Alive  State = "alive"
+	Silent State = "silent"
+	// Gone is for one that has been fenced or attested, and has not come back.
+	Gone State = "freed"
+)
+
+// Host is the status of one host.
+type Host struct {
+	Name    string `json:"name"`
+	State   State  `json:"state"`
+	Gateway string `json:"gateway,omitempty"`
+	// Heard is the time of its last heartbeat, by its own clock.
+	Heard time.Time `json:"heard,omitzero"`
+	IDs   int       `json:"ids"`
+	// Awaited is true until it has re-asserted its claims after a restore.
+	Awaited bool `json:"awaited,omitempty"`
+	// FencedBy is the host whose fence command is running against it.
+	FencedBy string `json:"fenced_by,omitempty"`
+	// Freed says who fenced it or attested.
+	Freed string `json:"freed,omitempty"`
+}
+
+// described is a Host with the values that it was read from.
+type described struct {
+	Host
+	record, epoch, fence string
+	// revision is that of its epoch.
+	revision int64
+}
+
+func (h hostValue) silence() time.Duration { return silentBeats * time.Duration(h.Heartbeat) }
+
+// describe reads about hosts. Counting a host's IDs takes etcd longer the more it has.
+func (m *Member) describe(ctx context.Context, v *view, names []string, count bool) ([]described, error) {
+	var ops []etcd.Op
+	for _, name := range names {
+		ops = append(ops, etcd.Get(v.keys.host(name)), etcd.Get(v.keys.epoch(name)), etcd.Get(v.keys.fence(name)), etcd.Get(v.keys.awaited(name)))
+		if count {
+			ops = append(ops, etcd.Count(v.keys.held(name, "")))
+		}
+	}
+	// Taken first, so that a slow read cannot make a host look silent.
+	clock, now := locked(m, func() beats { return m.beats }), time.Now()
+	results, err := v.read(ctx, ops...)
+	if err != nil {
+		return nil, err
+	}
+	hosts := make([]described, len(names))
+	for i, name := range names {
+		own := results[i*len(ops)/len(names):]
+		h := described{record: own[0].Value(), epoch: own[1].Value(), fence: own[2].Value(), revision: own[1].Pair().Modified}
+		record := decode[hostValue](h.record)
+		h.Host = Host{
+			Name: name, State: Alive, Gateway: record.Gateway, Heard: decode[epochValue](h.epoch).Time,
+			Awaited: own[3].Value() != "", FencedBy: decode[fenceValue](h.fence).By, Freed: record.Freed,
+		}
+		if record.Freed != "" {
+			h.State = Gone
+		} else if !record.known() || clock.silent(h.revision, h.Heard, now, record.silence()) {
+			h.State = Silent
+		}
+		if count {
+			h.IDs = own[4].Range.Count
+		}
+		hosts[i] = h
+	}
+	return hosts, nil
+}
+
+// lookAround counts the silent hosts, and begins the fences that fence_after calls for.
+func (s *session) lookAround(ctx context.Context) error {
+	clock := locked(s.Member, func() beats { return s.beats })
+	quiet := etcd.Page(s.keys.epoch(""), "", 0)
+	if quiet.Range.MaxModified = clock.before((silentBeats - 1) * s.Heartbeat); quiet.Range.MaxModified == 0 {
+		return nil
+	}
+	results, err := s.read(ctx, quiet)
+	if err != nil {
+		return err
+	}
+	var names []string
+	for _, pair := range results[0].Range.Pairs {
+		names = append(names, strings.TrimPrefix(string(pair.Key), s.keys.epoch("")))
+	}
+	hosts, err := s.describe(ctx, s.view, names, true)
+	if err != nil {
+		return err
+	}
+	var silent, stranded int
+	for _, h := range hosts {
+		if h.State == Silent {
+			silent++
+		}
+		if h.State != Alive && h.IDs > 0 {
+			stranded += h.IDs
+			s.fenceIfDue(ctx, h, clock)
+		}
+	}
+	s.update(func() { s.counts.SilentHosts, s.counts.StrandedIDs = silent, stranded })
+	return nil
+}
+
+// fenceIfDue is all that a timeout does: it runs the command.
+func (s *session) fenceIfDue(ctx context.Context, h described, clock beats) {
+	wait := max(s.FenceAfter, decode[hostValue](h.record).silence())
+	silentAt := clock.before(wait)
+	busy := locked(s.Member, func() bool { return s.fencing[h.Name] != "" })
+	if s.FenceAfter == 0 || h.revision >= silentAt || silentAt == 0 || busy || time.Now().Before(s.retryFence[h.Name]) {
+		return
+	}
+	s.retryFence[h.Name] = time.Now().Add(wait)
+	s.work.Go(func() {
+		if _, err := s.fence(ctx, s.view, h.Name, silentAt); err != nil && ctx.Err() == nil {
+			s.emit(ipc.Event{Type: "warning", Detail: "fence_after: " + err.Error()})
+		}
+	})
+}

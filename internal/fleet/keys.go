@@ -1,0 +1,170 @@
+package fleet
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// keys is the prefix under which a fleet lives in etcd. Conditions compare values
+// and never revisions, which repeat after a restore. Given "", a method returns
+// what all the keys of its kind begin with.
+type keys string
+
+// claim holds a claimValue. It is what holds the ID.
+func (k keys) claim(id string) string { return string(k) + "ids/" + id }
+
+// held lists a host's claims, so that it need not read everyone's.
+func (k keys) held(host, id string) string { return string(k) + "held/" + host + "/" + id }
+
+// host holds a hostValue, which binds a name to a state directory.
+func (k keys) host(name string) string { return string(k) + "hosts/" + name }
+
+// epoch holds an epochValue.
+func (k keys) epoch(name string) string { return string(k) + "epochs/" + name }
+
+// fence holds a fenceValue while a fence command runs against the host.
+func (k keys) fence(name string) string { return string(k) + "fences/" + name }
+
+// awaited exists while a host has yet to re-assert its claims after a restore.
+// No ID is claimed while there is any.
+func (k keys) awaited(name string) string { return string(k) + "awaited/" + name }
+
+// freed is written with each release, so that standbys need look only then.
+func (k keys) freed() string { return string(k) + "freed" }
+
+// base is added to the revision of a claim to give its generation. It only rises.
+func (k keys) base() string { return string(k) + "base" }
+
+const formatVersion = 1
+
+// version begins every value, in etcd and on disk.
+type version struct {
+	Version int `json:"version"`
+}
+
+func current() version        { return version{formatVersion} }
+func (v version) known() bool { return v.Version == formatVersion }
+
+type claimValue struct {
+	version
+	Host string `json:"host"`
+	// Nonce belongs to one life. A delete compares it, so it can come at any time.
+	Nonce string    `json:"nonce"`
+	Since time.Time `json:"since"`
+}
+
+type hostValue struct {
+	version
+	// Token is that of the directory's identity, and Serial counts its joins.
+	Token  string `json:"token"`
+	Serial uint64 `json:"serial"`
+	Place
+	Gateway   string       `json:"gateway,omitempty"`
+	Heartbeat ipc.Duration `json:"heartbeat,omitempty"`
+	// Freed says who fenced it or attested, if it has not joined since.
+	Freed string `json:"freed,omitempty"`
+}
+
+// epochValue is compared and replaced by each write of its host. So of all that
+// a host has sent at most one request can still be applied, and once it has
+// joined again, none. It is also the host's heartbeat.
+type epochValue struct {
+	version
+	// Serial is the host's, or 0 if another host has voided the epoch with a Nonce.
+	Serial uint64    `json:"serial"`
+	Writes uint64    `json:"writes"`
+	Time   time.Time `json:"time,omitzero"`
+	Nonce  string    `json:"nonce,omitempty"`
+}
+
+type fenceValue struct {
+	version
+	By    string `json:"by"`
+	Nonce string `json:"nonce"`
+}
+
+type versioned interface{ known() bool }
+
+func encode[T versioned](value T) string {
+	text, _ := json.Marshal(value) // none has a field that can fail
+	return string(text)
+}
+
+// decode returns the zero value, which is not known, for what it cannot read.
+func decode[T versioned](text string) (value T) {
+	if json.Unmarshal([]byte(text), &value) != nil || !value.known() {
+		return *new(T)
+	}
+	return value
+}
+
+func parseBase(text string) (uint64, error) {
+	base, err := strconv.ParseUint("0"+text, 10, 63)
+	if err != nil {
+		return 0, fmt.Errorf("the key base in etcd is %.40q: set it to a number above every generation", text)
+	}
+	return base, nil
+}
+
+// These stay within etcd's default of 128 ops, which counts nested ones too.
+const (
+	writeBatch = 32
+	readBatch  = 120
+	pageSize   = 1000
+)
+
+// view is a fleet as one set of settings reaches it. It never changes.
+type view struct {
+	Settings
+	keys keys
+}
+
+// read runs ops, which need not see one revision if they are many.
+func (v *view) read(ctx context.Context, ops ...etcd.Op) (results []etcd.Result, err error) {
+	for batch := range slices.Chunk(ops, readBatch) {
+		reply, err := v.Store.Txn(ctx, etcd.Txn{Then: batch})
+		if err != nil {
+			return nil, err
+		}
+		results = append(results, reply.Results...)
+	}
+	return results, nil
+}
+
+// list reads the keys under prefix in pages, and returns what follows it in each.
+func (v *view) list(ctx context.Context, prefix string) (names []string, err error) {
+	for after, more := "", true; more; {
+		page, err := v.read(ctx, etcd.Page(prefix, after, pageSize))
+		if err != nil {
+			return nil, err
+		}
+		for _, pair := range page[0].Range.Pairs {
+			after = strings.TrimPrefix(string(pair.Key), prefix)
+			names = append(names, after)
+		}
+		more = page[0].Range.More
+	}
+	return names, nil
+}
+
+// values reads the key of each name. One that is absent is "".
+func (v *view) values(ctx context.Context, key func(string) string, names []string) (map[string]string, error) {
+	ops := make([]etcd.Op, len(names))
+	for i, name := range names {
+		ops[i] = etcd.Get(key(name))
+	}
+	results, err := v.read(ctx, ops...)
+	values := make(map[string]string, len(results))
+	for i, result := range results {
+		values[names[i]] = result.Value()
+	}
+	return values, err
+}

@@ -1,0 +1,256 @@
+// Package fleet extends the promise to several hosts, through etcd.
+//
+// A host creates an ID's key before it spawns, and only a permit from package
+// release deletes that key. Nothing expires. A heartbeat says which hosts are
+// silent, which changes what callers are told and never who holds what.
+//
+// One goroutine, the session, sends all of a host's writes about its own claims,
+// one at a time. After any doubt about one it joins again, which bars whatever
+// is still on its way, and then compares what it holds with what etcd has.
+//
+// To read it, begin with keys.go and decide.go. Then claim.go is what the
+// supervisor calls, session.go and join.go what follows, and fence.go the only
+// code that frees another host's claims.
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// Settings is a fleet block.
+type Settings struct {
+	Store etcd.Store
+	// Prefix ends in a slash.
+	Prefix, Name, Gateway string
+	Heartbeat             time.Duration
+	// FenceCommand is nil if there is none, and FenceAfter 0 if only people fence.
+	FenceCommand func(host string) ([]string, error)
+	FenceAfter   time.Duration
+}
+
+// Timeout is how long an endpoint has to answer a host with such a heartbeat.
+func Timeout(heartbeat time.Duration) time.Duration { return max(heartbeat, 500*time.Millisecond) }
+
+// Member is one state directory's part in a fleet. Until it is given settings
+// it does nothing, and refuses every claim. It is safe for concurrent use.
+type Member struct {
+	disk Disk
+	emit func(ipc.Event)
+	// wake tells the session that there is work, and nudge the reviewer.
+	wake, nudge chan struct{}
+
+	// configuring guards stop, which ends the session and the reviewer.
+	configuring sync.Mutex
+	stop        func()
+
+	// These belong to the session, and outlast it.
+	identity     Identity
+	place        Place
+	acknowledged epochValue
+	// lostWrites and freedBy are what a join has found, until that has been acted on.
+	lostWrites bool
+	freedBy    string
+
+	// mu is never held while waiting, or for IO.
+	mu      sync.Mutex
+	changed chan struct{}
+	local   Local
+	view    *view
+	// problem is why the session has not joined, and nil while it first tries.
+	problem error
+	joined  bool
+	// record is the hostValue of its last join.
+	record string
+	// stale asks the session to join again.
+	stale    bool
+	claims   map[string]*claim
+	requests map[string]*request
+	// ending and unreviewed are sets of keys of claims.
+	ending, unreviewed map[string]bool
+	standbys           map[*standby]bool
+	// fencing has the fenceValue of each host that this one is fencing.
+	fencing map[string]string
+	beats   beats
+	counts  Counts
+}
+
+// Local is the supervisor's side of a Member.
+type Local struct {
+	// Review calls Release if nothing of the ID runs here, and else stops it if it is Taken.
+	Review func(id string) error
+	// Run returns nil only if the command exited 0. The command does not outlive the daemon.
+	Run func(ctx context.Context, host string, command []string) error
+}
+
+// New touches neither the disk nor the network. Emit must not call the Member.
+func New(disk Disk, emit func(ipc.Event)) *Member {
+	return &Member{
+		disk: disk, emit: emit, wake: make(chan struct{}, 1), nudge: make(chan struct{}, 1),
+		claims: map[string]*claim{}, requests: map[string]*request{}, ending: map[string]bool{}, unreviewed: map[string]bool{},
+		standbys: map[*standby]bool{}, fencing: map[string]string{},
+	}
+}
+
+// Attend names the supervisor, whose IDs must be ready to be loaded. No session begins before it.
+func (m *Member) Attend(local Local) {
+	m.configuring.Lock()
+	defer m.configuring.Unlock()
+	m.update(func() { m.local = local })
+	m.begin()
+}
+
+// Configure puts settings in force, or with nil leaves the fleet. After an error
+// the last ones stand.
+func (m *Member) Configure(settings *Settings) error {
+	m.configuring.Lock()
+	defer m.configuring.Unlock()
+	m.end()
+	defer m.begin()
+	var next *view
+	if settings != nil {
+		next = &view{*settings, keys(settings.Prefix)}
+	}
+	if m.view == nil && next != nil {
+		if err := m.load(); err != nil {
+			return err
+		}
+	}
+	var err error
+	m.update(func() {
+		renamed := next == nil || next.Name != m.identity.Name || next.Prefix != m.identity.Prefix
+		if renamed && len(m.claims) > 0 && m.identity.Name != "" {
+			err = fmt.Errorf("this state directory has %d claim(s) as host %q under %s: keep that name and prefix until their IDs are stopped",
+				len(m.claims), m.identity.Name, m.identity.Prefix)
+			return
+		}
+		if renamed {
+			m.acknowledged, m.lostWrites, m.freedBy, m.identity.Copy = epochValue{}, false, "", false
+		}
+		for waiting := range m.standbys {
+			waiting.done() // its service may have changed too
+		}
+		if m.view, m.beats, m.problem = next, (beats{}), nil; next != nil {
+			m.identity.Name, m.identity.Prefix, m.beats.every = next.Name, next.Prefix, next.Heartbeat
+		}
+	})
+	return err
+}
+
+// load takes over what earlier daemons may have claimed. Until the supervisor has
+// looked, any of it may be running.
+func (m *Member) load() error {
+	stored, err := m.disk.Load()
+	if err != nil {
+		return fmt.Errorf("cannot read the fleet's records: %w", err)
+	}
+	m.identity, m.place = stored.Identity, stored.Place
+	m.update(func() {
+		clear(m.claims)
+		for id, value := range stored.Intents {
+			m.claims[id], m.unreviewed[id] = &claim{value: value, standing: held}, true
+		}
+	})
+	return nil
+}
+
+// Close ends the session. Claims stay: leaving is no observation.
+func (m *Member) Close() {
+	m.configuring.Lock()
+	defer m.configuring.Unlock()
+	m.end()
+	m.update(func() { m.local = Local{} })
+}
+
+func (m *Member) begin() {
+	if m.view == nil || m.local.Review == nil {
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	s := &session{Member: m, view: m.view, retryFence: map[string]time.Time{}}
+	review := m.local.Review
+	s.work.Go(func() { s.run(ctx) })
+	s.work.Go(func() { m.review(ctx, review) })
+	m.stop = func() {
+		cancel()
+		s.work.Wait()
+	}
+}
+
+func (m *Member) end() {
+	if m.stop != nil {
+		m.stop()
+		m.update(func() { m.stop, m.joined = nil, false })
+	}
+}
+
+// review has the supervisor look at each claim that it may not know the state of.
+func (m *Member) review(ctx context.Context, look func(id string) error) {
+	for ctx.Err() == nil {
+		var retry <-chan time.Time
+		for _, id := range locked(m, func() []string { return sorted(m.unreviewed) }) {
+			// It stays in the set meanwhile, as false unless it is asked for again.
+			m.update(func() { m.unreviewed[id] = false })
+			if ctx.Err() != nil || look(id) != nil {
+				retry = time.After(time.Second)
+				continue
+			}
+			m.update(func() {
+				if !m.unreviewed[id] {
+					delete(m.unreviewed, id)
+				}
+			})
+		}
+		select {
+		case <-m.nudge:
+		case <-retry:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// askForReview needs m.mu held.
+func (m *Member) askForReview(id string) {
+	m.unreviewed[id] = true
+	signal(m.nudge)
+}
+
+var errNoFleet = &ipc.Error{Kind: ipc.KindInvalid, Message: "this host is in no fleet: add a fleet block to its service files, and run `holdfast reload`"}
+
+// current returns the settings in force.
+func (m *Member) current() (*view, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.view == nil {
+		return nil, cmp.Or[error](m.problem, errNoFleet)
+	}
+	return m.view, nil
+}
+
+// Explain gives a Member that has no settings the reason, to refuse callers with.
+func (m *Member) Explain(why error) {
+	m.update(func() {
+		if m.view == nil {
+			m.problem = why
+		}
+	})
+}
+
+// unavailable explains a failure to a caller, unless it has been explained.
+func unavailable(err error) error {
+	if _, explained := errors.AsType[*ipc.Error](err); explained || err == nil {
+		return err
+	}
+	return refuse(ipc.KindUnavailable, "cannot use etcd: %v", err)
+}
+
+func refuse(kind ipc.Kind, format string, args ...any) error {
+	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
+}

@@ -1,0 +1,112 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+)
+
+// Status is one page of a fleet's IDs. The first page also has the rest.
+type Status struct {
+	// Name is this host's, and Problem why it has not joined.
+	Name    string `json:"name"`
+	Problem string `json:"problem,omitempty"`
+	// Frozen is true while some host is awaited after a restore.
+	Frozen bool   `json:"frozen"`
+	Hosts  []Host `json:"hosts,omitempty"`
+	// Uncompacted is true if etcd keeps far more history than it needs.
+	Uncompacted bool      `json:"uncompacted,omitempty"`
+	IDs         []Holding `json:"ids"`
+	// Next, unless this is the last page, is the ID to list after.
+	Next string `json:"next,omitempty"`
+}
+
+// Holding is one claim. Since is by its host's clock.
+type Holding struct {
+	ID    string    `json:"id"`
+	Host  string    `json:"host"`
+	Since time.Time `json:"since"`
+}
+
+// MaxPage is the most IDs in a Status.
+const MaxPage = pageSize
+
+// longHistory is a number of revisions that take a few hundred megabytes.
+const longHistory = 1_000_000
+
+// Status lists up to limit IDs that follow after.
+func (m *Member) Status(ctx context.Context, after string, limit int) (Status, error) {
+	v, err := m.current()
+	if err != nil {
+		return Status{}, err
+	}
+	// A daemon that has just started would not find itself.
+	brief, cancel := context.WithTimeout(ctx, v.patience())
+	defer cancel()
+	m.await(brief, func() bool { return m.joined || m.problem != nil })
+	reply, err := v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{etcd.Page(v.keys.claim(""), after, limit), etcd.Count(v.keys.awaited(""))}})
+	if err != nil {
+		return Status{}, unavailable(err)
+	}
+	status := Status{Name: v.Name, Frozen: reply.Results[1].Range.Count > 0, IDs: []Holding{}}
+	if problem := locked(m, func() error { return m.problem }); problem != nil {
+		status.Problem = problem.Error()
+	}
+	for _, pair := range reply.Results[0].Range.Pairs {
+		id, value := strings.TrimPrefix(string(pair.Key), v.keys.claim("")), decode[claimValue](string(pair.Value))
+		if status.IDs = append(status.IDs, Holding{id, value.Host, value.Since}); reply.Results[0].Range.More {
+			status.Next = id
+		}
+	}
+	if after != "" {
+		return status, nil
+	}
+	if old := etcd.Get(v.keys.base()); reply.Header.Revision > longHistory {
+		old.Range.At = reply.Header.Revision - longHistory
+		if _, err = v.read(ctx, old); err != nil && !errors.Is(err, etcd.ErrCompacted) {
+			return Status{}, unavailable(err)
+		}
+		status.Uncompacted = err == nil
+	}
+	status.Hosts, err = m.allHosts(ctx, v)
+	return status, unavailable(err)
+}
+
+func (m *Member) allHosts(ctx context.Context, v *view) (hosts []Host, err error) {
+	names, err := v.list(ctx, v.keys.host(""))
+	if err != nil {
+		return nil, err
+	}
+	awaited, err := v.list(ctx, v.keys.awaited(""))
+	if err != nil {
+		return nil, err
+	}
+	all, err := m.describe(ctx, v, slices.Compact(slices.Sorted(slices.Values(append(names, awaited...)))), true)
+	for _, h := range all {
+		hosts = append(hosts, h.Host)
+	}
+	return hosts, err
+}
+
+// Counts is what a Member knows without asking etcd.
+type Counts struct {
+	Joined bool
+	// Claims are this host's, of which Undelivered have ended.
+	Claims, Undelivered int
+	// SilentHosts hold StrandedIDs. Awaited hosts keep the fleet frozen.
+	SilentHosts, StrandedIDs, Awaited int
+	Fences, FencesFailed              int
+}
+
+// Counts reports false if the host is in no fleet.
+func (m *Member) Counts() (Counts, bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	counts := m.counts
+	counts.Joined, counts.Claims, counts.Undelivered = m.joined, len(m.claims), len(m.ending)
+	return counts, m.view != nil || m.problem != nil
+}

@@ -1,0 +1,66 @@
+package fleet
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+)
+
+// update runs change under the mutex, and wakes all who await.
+func (m *Member) update(change func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if change(); m.changed != nil {
+		close(m.changed)
+		m.changed = nil
+	}
+}
+
+func locked[T any](m *Member, read func() T) T {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return read()
+}
+
+// await returns once done is true under the mutex, or ctx has ended.
+func (m *Member) await(ctx context.Context, done func() bool) {
+	for ctx.Err() == nil {
+		changed := locked(m, func() chan struct{} {
+			if done() {
+				return nil
+			}
+			if m.changed == nil {
+				m.changed = make(chan struct{})
+			}
+			return m.changed
+		})
+		if changed == nil {
+			return
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func signal(to chan<- struct{}) {
+	select {
+	case to <- struct{}{}:
+	default:
+	}
+}
+
+// pause waits for d, a signal, or the end of ctx.
+func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-wake:
+	case <-ctx.Done():
+	}
+}
+
+func sorted[T any](set map[string]T) []string { return slices.Sorted(maps.Keys(set)) }

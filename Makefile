@@ -11,7 +11,7 @@ FAULTS ?= 2000
 BINARY ?=
 CASES ?=
 
-.PHONY: build install test lint demo torture torture-fleet stress test-vm bench docs dist clean
+.PHONY: build install test lint demo torture torture-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -29,6 +29,7 @@ lint:
 	go build -tags nonats ./...
 	go vet ./...
 	go vet -tags nonats ./...
+	go vet -tags heavy ./test/recipes
 	$(GOLANGCI_LINT) run --allow-parallel-runners ./...
 
 demo: build
@@ -47,6 +48,10 @@ stress:
 # With EXPIRE=1 a silent host's claims expire, and it must fail.
 torture-fleet:
 	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/fleet -args -faults=$(FAULTS) $(if $(EXPIRE),-expire)
+
+# All of docs/recipes.md, with no skip allowed. It needs root, chromium, gopls, cron and the programs that .ci/run lists.
+test-recipes:
+	HOLDFAST_TEST_STRICT=1 go test $(TESTFLAGS) -count=1 -tags heavy ./test/recipes
 
 # Boots an emulated Debian, for all of test/vm/cases or for CASES. It needs root, QEMU and mmdebstrap.
 test-vm:

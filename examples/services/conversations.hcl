@@ -1,7 +1,7 @@
 # One worker for each conversation. From the repository's root:
 #
 #   go build -o bin/ ./examples/worker
-#   export HOLDFAST_CONFIG=$PWD/examples/services
+#   export HOLDFAST_CONFIG=$PWD/examples/services/conversations.hcl
 #   bin/worker say "$(holdfast ensure chat@alpha)" hello
 #
 # After the worker ends, for whatever reason, the next ensure resumes it.

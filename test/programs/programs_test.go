@@ -66,7 +66,7 @@ func (p *program) saysHello() {
 
 func TestPostgreSQL(t *testing.T) {
 	testkit.EachMode(t, func(t *testing.T, k *testkit.Kit) {
-		bin := postgresBin(t)
+		bin := testkit.PostgresBin(t)
 		p := newProgram(t, k, ".s.PGSQL.5432", "data/postmaster.pid")
 		// It refuses to run as root.
 		owner, user := k, ""
@@ -97,12 +97,4 @@ func TestPostgreSQL(t *testing.T) {
 		p.live()
 		check.Mentions(t, tool("pg_controldata", "run/data"), " shut down\n")
 	})
-}
-
-// postgresBin also looks where Debian keeps the server, off the PATH.
-func postgresBin(t *testing.T) string {
-	if servers, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres"); len(servers) > 0 {
-		return filepath.Dir(servers[len(servers)-1])
-	}
-	return filepath.Dir(testkit.Need(t, "postgres"))
 }

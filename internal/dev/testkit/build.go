@@ -119,6 +119,15 @@ func Need(t testing.TB, program string) string {
 	return ""
 }
 
+// PostgresBin returns the folder of PostgreSQL's server, which Debian keeps off the PATH, or skips the test.
+func PostgresBin(t testing.TB) string {
+	t.Helper()
+	if servers, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres"); len(servers) > 0 {
+		return filepath.Dir(servers[len(servers)-1])
+	}
+	return filepath.Dir(Need(t, "postgres"))
+}
+
 // NeedRoot skips the test unless it runs as root.
 func NeedRoot(t testing.TB) {
 	t.Helper()

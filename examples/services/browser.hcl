@@ -1,0 +1,17 @@
+service "browser" {
+  command = [
+    "chromium", "--headless",
+    "--user-data-dir=/srv/browser/${instance}",
+    "--remote-debugging-port=${port}",
+  ]
+  port  = "auto"
+  ready = "http:/json/version"
+
+  # Chromium saves its cookies on INT, but not on TERM. It ends its own helpers.
+  stop_signal = "INT"
+  stop_mode   = "main"
+
+  idle_timeout  = "5min"
+  max_instances = 20
+  max_starting  = 2
+}

@@ -57,7 +57,7 @@ test-recipes:
 test-vm:
 	bash test/vm/run.sh $(CASES)
 
-# Compares with the peers that are installed: s6, runit, supervisor, nginx, systemd-socket-proxyd and configurable-http-proxy.
+# Compares with those of the peers in docs/performance.md that are installed. It needs a C compiler.
 bench: build
 	go run ./internal/dev/bench -holdfast bin/holdfast
 

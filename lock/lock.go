@@ -178,7 +178,7 @@ func (c *Claim) Update(terms json.RawMessage) error {
 	if err != nil {
 		return err
 	}
-	return atomicfile.Write(c.dir.claims.Path(c.id), append(data, '\n'))
+	return atomicfile.WriteVolatile(c.dir.claims.Path(c.id), append(data, '\n'))
 }
 
 var errNotHeld = errors.New("the claim is no longer held")

@@ -58,18 +58,19 @@ func inParallel(count int, work func(int)) {
 // fleet is a daemon with many ready IDs.
 type fleet struct {
 	*daemon
-	size, turn int
-	started    time.Duration
-	resting    usage
+	size, turn  int
+	idleTimeout time.Duration
+	started     time.Duration
+	resting     usage
 	// idle is the percentage of a core that it uses at rest.
 	idle float64
 }
 
-func (b *bench) newFleet(size int) *fleet {
-	f := &fleet{daemon: b.newDaemon(), size: size}
+func (b *bench) newFleet(size int, idleTimeout time.Duration) *fleet {
+	f := &fleet{daemon: b.newDaemon(), size: size, idleTimeout: idleTimeout}
 	f.up()
 	f.started = timed(func() { inParallel(size, func(n int) { f.spawn(fmt.Sprint("id", n)) }) })
-	const quiet = 20 * time.Second
+	quiet := max(20*time.Second, idleTimeout/2)
 	time.Sleep(3 * time.Second)
 	before := usageOf(f.pid())
 	time.Sleep(quiet)
@@ -78,7 +79,9 @@ func (b *bench) newFleet(size int) *fleet {
 	return f
 }
 
-func (f *fleet) spawn(id string) { f.ensure(id, f.path("tiny"), "{socket}", "park") }
+func (f *fleet) spawn(id string) {
+	f.ensureWith(id, ipc.Spec{Command: []string{f.path("tiny"), "{socket}"}, IdleTimeout: ipc.Duration(f.idleTimeout)})
+}
 
 func (f *fleet) timeCold() time.Duration {
 	defer func() {
@@ -107,10 +110,16 @@ func (f *fleet) timeRecovery() time.Duration {
 	return took
 }
 
+// idle measures over half of the timeout, which takes in several of the daemon's looks.
+func (b *bench) idle() {
+	f := b.newFleet(1000, 2*time.Minute)
+	row("1,000 ready IDs with an `idle_timeout` of 2 min", fmt.Sprintf("%.1f MiB PSS, %.3f%% CPU at rest", f.resting.mebibytes, f.idle), "", "< 0.1%")
+}
+
 // fleets keeps both daemons up, so that their samples can be taken in turn.
 func (b *bench) fleets() {
-	small, large := b.newFleet(1000), b.newFleet(10_000)
-	row("Daemon with 1,000 ready IDs", fmt.Sprintf("%.1f MiB PSS, %d threads, %.3f%% CPU at rest", small.resting.mebibytes, small.resting.threads, small.idle), "", "≤ 32 MiB, ≤ 20, < 0.05%")
+	small, large := b.newFleet(1000, 0), b.newFleet(10_000, 0)
+	row("Daemon with 1,000 ready IDs", fmt.Sprintf("%.1f MiB PSS, %d threads, %.3f%% CPU at rest", small.resting.mebibytes, small.resting.threads, small.idle), "", "≤ 28 MiB, ≤ 20, < 0.05%")
 	const base = " that at 1,000"
 	row("At 10,000 IDs: memory", fmt.Sprintf("%.0f MiB PSS, %d threads", large.resting.mebibytes, large.resting.threads), times(large.resting.mebibytes, small.resting.mebibytes)+base, "≤ 10×")
 	row("At 10,000 IDs: descriptors", strconv.Itoa(large.resting.descriptors), "", "about one an ID")

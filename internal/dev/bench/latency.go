@@ -36,12 +36,15 @@ func (b *bench) cold() {
 	}
 	d := b.newDaemon()
 	d.up()
-	api := func() time.Duration {
-		defer d.stop("tiny")
+	api := func(id string) time.Duration {
+		defer d.stop(id)
 		time.Sleep(rest)
-		return timed(func() { d.ensure("tiny", b.path("tiny"), "{socket}") })
+		return timed(func() { d.ensure(id, b.path("tiny"), "{socket}") })
 	}
-	trials, names := []func() time.Duration{floor, api}, []string{"floor", "api"}
+	var made int
+	first := func() time.Duration { made++; return api(fmt.Sprint("new", made)) }
+	resume := func() time.Duration { return api("tiny") }
+	trials, names := []func() time.Duration{floor, first, resume}, []string{"floor", "first", "resume"}
 	slow := map[string]time.Duration{}
 	for _, p := range b.peers("plain") {
 		b.launch(p)
@@ -69,12 +72,13 @@ func (b *bench) cold() {
 		took[names[i]] = m
 	}
 	row("Floor: a direct spawn and a connect loop", show(took["floor"]), "", "")
-	row("Cold `ensure` through the API", show(took["api"]), times(took["api"], took["floor"])+" the floor", "≤ 2×")
+	row("First start through the API", show(took["first"]), over(took["first"], took["floor"], "the floor"), "≤ 3×")
+	row("Resume through the API", show(took["resume"]), over(took["resume"], took["floor"], "the floor"), "≤ 3×")
 	best := took["flock script"]
 	if s6, measured := took["s6"]; measured {
 		best = min(best, s6)
 	}
-	row("Cold `ensure` through the CLI", show(took["holdfast"]), times(took["holdfast"], best)+" the faster of s6 and the flock script", "< 1×")
+	row("Resume through the CLI", show(took["holdfast"]), times(took["holdfast"], best)+" the faster of s6 and the flock script", "< 1×")
 	for _, name := range []string{"s6", "flock script", "runit", "supervisord"} {
 		if d, measured := took[name]; measured {
 			row("Cold start with "+name, show(d), "", "")
@@ -91,8 +95,8 @@ func (b *bench) warm() {
 		func() time.Duration { return timed(func() { run(d.cli(args...)) }) },
 		func() time.Duration { return timed(func() { run(d.cli("ensure", "tiny", "--timeout", "10s")) }) },
 	)
-	row("Warm `ensure` through the CLI", show(took[1]), times(took[1], took[0])+" an empty Go program", "≤ 2.2×")
-	row("The same with a flag", show(took[2]), times(took[2], took[0])+" an empty Go program", "")
+	row("Warm `ensure` through the CLI", show(took[1]), over(took[1], took[0], "an empty Go program"), "≤ 1.5×")
+	row("The same with a flag", show(took[2]), over(took[2], took[0], "an empty Go program"), "≤ 2.7×")
 }
 
 func (b *bench) throughput() {

@@ -32,7 +32,7 @@ func main() {
 	b := &bench{}
 	flag.StringVar(&b.holdfast, "holdfast", "bin/holdfast", "the binary to measure")
 	flag.IntVar(&b.rounds, "rounds", 200, "samples for each median")
-	only := flag.String("only", "", "a comma-separated choice of cold, warm, throughput, fleet, etcd, flows, waiting, editor, gateway and safety")
+	only := flag.String("only", "", "a comma-separated choice of cold, warm, systemd, throughput, idle, fleet, etcd, flows, waiting, editor, gateway and safety")
 	flag.Parse()
 
 	var cancel context.CancelFunc
@@ -41,11 +41,12 @@ func main() {
 	b.holdfast = must(filepath.Abs(b.holdfast))
 	b.scratch = must(os.MkdirTemp("", "hf-bench-"))
 	defer os.RemoveAll(b.scratch)
-	for _, program := range []string{"tiny", "empty", "emptyserver"} {
+	for _, program := range []string{"empty", "emptyserver"} {
 		build := b.command("go", "build", "-trimpath", "-ldflags=-s -w", "-o", b.scratch, "./internal/dev/bench/"+program)
 		build.Env = append(os.Environ(), "CGO_ENABLED=0")
 		run(build)
 	}
+	run(b.command("cc", "-O2", "-static", "-o", b.path("tiny"), "internal/dev/bench/tiny/tiny.c"))
 	// A copy that has just been written is in the page cache as the others are.
 	check(os.WriteFile(b.path("holdfast"), must(os.ReadFile(b.holdfast)), 0o755))
 	b.holdfast = b.path("holdfast")
@@ -55,8 +56,9 @@ func main() {
 		name string
 		run  func()
 	}{
-		{"cold", b.cold}, {"warm", b.warm}, {"throughput", b.throughput}, {"fleet", b.fleets},
-		{"etcd", b.etcd}, {"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"gateway", b.gateway}, {"safety", b.safety},
+		{"cold", b.cold}, {"warm", b.warm}, {"systemd", b.systemd}, {"throughput", b.throughput},
+		{"idle", b.idle}, {"fleet", b.fleets}, {"etcd", b.etcd},
+		{"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"safety", b.safety},
 	} {
 		if *only == "" || slices.Contains(strings.Split(*only, ","), part.name) {
 			b.scoped(part.run)
@@ -163,6 +165,11 @@ func show(d time.Duration) string {
 
 func times[N ~int64 | ~float64 | ~int](a, b N) string {
 	return fmt.Sprintf("%.2f×", float64(a)/float64(b))
+}
+
+// over gives a cost both ways, since a ratio alone depends on what the floor is.
+func over(took, floor time.Duration, what string) string {
+	return fmt.Sprintf("%s %s, or %s more", times(took, floor), what, show(took-floor))
 }
 
 func hardware() string {

@@ -106,8 +106,10 @@ func (d *daemon) crash() {
 	d.client.Close()
 }
 
-func (d *daemon) ensure(id string, command ...string) {
-	if result := must(d.client.Ensure(d.ctx, ipc.EnsureRequest{ID: id, Spec: ipc.Spec{Command: command}})); result.Outcome != ipc.OutcomeReady {
+func (d *daemon) ensure(id string, command ...string) { d.ensureWith(id, ipc.Spec{Command: command}) }
+
+func (d *daemon) ensureWith(id string, spec ipc.Spec) {
+	if result := must(d.client.Ensure(d.ctx, ipc.EnsureRequest{ID: id, Spec: spec})); result.Outcome != ipc.OutcomeReady {
 		panic(fmt.Sprintf("%+v", result))
 	}
 }
@@ -167,9 +169,6 @@ until test -S sock; do sleep 0.005; done
 // s6 is told of readiness on a descriptor, so nothing polls.
 func (b *bench) s6(mode string) peer {
 	dir := b.newDir()
-	if mode != "slow" {
-		mode = "notify"
-	}
 	write(dir+"/run", fmt.Sprintf("#!/bin/sh\nNOTIFY=1 exec %q %q %s\n", b.path("tiny"), dir+"/sock", mode))
 	write(dir+"/notification-fd", "3\n")
 	write(dir+"/down", "")

@@ -201,7 +201,7 @@ func plausible(life *Life, err error) (*Life, error) {
 
 // SaveInstance records a ready process.
 func (s *Store) SaveInstance(id string, life Life) error {
-	return write(atomicfile.Write, s.instances.Path(id), id, life)
+	return write(atomicfile.WriteVolatile, s.instances.Path(id), id, life)
 }
 
 // RemoveInstance forgets a process that has ended. Like a claim, it takes a permit.
@@ -214,7 +214,7 @@ func (s *Store) RemoveInstance(id, nonce string, permit release.Permit) error {
 
 // SaveSummary stores the ID's counters.
 func (s *Store) SaveSummary(id string, summary Summary) error {
-	return write(atomicfile.Write, s.path(summaries, id), id, summary)
+	return write(atomicfile.WriteSmall, s.path(summaries, id), id, summary)
 }
 
 // Launch returns what the ID last ran, or nil.

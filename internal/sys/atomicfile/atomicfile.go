@@ -3,6 +3,7 @@
 package atomicfile
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
@@ -13,11 +14,45 @@ import (
 
 // Write replaces path, creating its directory if need be. It survives a crash
 // of the process, but not always a loss of power.
-func Write(path string, data []byte) error { return write(path, data, false) }
+func Write(path string, data []byte) error { return write(path, data, false, os.Rename) }
+
+// WriteVolatile is Write for a file that means nothing after a reboot. It is
+// quicker, because ext4 and btrfs flush a file that is renamed over another.
+func WriteVolatile(path string, data []byte) error {
+	return write(path, data, false, func(draft, path string) error {
+		if unix.Renameat2(unix.AT_FDCWD, draft, unix.AT_FDCWD, path, unix.RENAME_EXCHANGE) != nil {
+			return os.Rename(draft, path) // there is none yet, or the filesystem cannot exchange
+		}
+		_ = Remove(draft) // or else the next write reuses it
+		return nil
+	})
+}
+
+// sector is the least that a disk writes whole or not at all.
+const sector = 512
+
+// WriteSmall is Write for text that may end in spaces. If that fits in a sector it
+// is padded to one, and overwritten in place, which no crash or loss of power can
+// tear. Only a reader that races the writer could see a mixture.
+func WriteSmall(path string, text []byte) error {
+	if len(text) > sector {
+		return Write(path, text)
+	}
+	padded := append(bytes.Repeat([]byte{' '}, sector-1), '\n')
+	copy(padded, bytes.TrimSuffix(text, []byte{'\n'}))
+	if file, err := Open(path, unix.O_WRONLY|unix.O_NONBLOCK); err == nil {
+		defer file.Close()
+		if info, err := file.Stat(); err == nil && info.Size() == sector {
+			_, err = file.Write(padded)
+			return err
+		}
+	}
+	return Write(path, padded)
+}
 
 // WriteDurably is Write, and returns only once the file is on the disk.
 func WriteDurably(path string, data []byte) error {
-	if err := write(path, data, true); err != nil {
+	if err := write(path, data, true, os.Rename); err != nil {
 		return err
 	}
 	// The directory itself may be new.
@@ -61,7 +96,7 @@ func Open(path string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), path), nil
 }
 
-func write(path string, data []byte, sync bool) error {
+func write(path string, data []byte, sync bool, rename func(draft, path string) error) error {
 	draft := path + ".tmp"
 	file, err := Open(draft, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC)
 	if err != nil {
@@ -71,7 +106,7 @@ func write(path string, data []byte, sync bool) error {
 		err = file.Sync()
 	}
 	if err = errors.Join(err, file.Close()); err == nil {
-		err = os.Rename(draft, path)
+		err = rename(draft, path)
 	}
 	if err != nil {
 		_ = os.Remove(draft)

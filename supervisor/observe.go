@@ -47,6 +47,11 @@ func (m *monitor) newWatch() watch {
 func (m *monitor) awaitReady(ctx context.Context, command proc.Command) (seen observation) {
 	life := m.published().life
 	seen.server, seen.err = m.sockets.AwaitReady(ctx, m.slot.id, life, command)
+	if refusal := seen.server.Refusal; refusal != nil {
+		m.slot.mu.Lock()
+		m.child.refusal = refusal
+		m.slot.mu.Unlock()
+	}
 	if seen.err != nil || life.Launcher || seen.server.Process == life.Leader() {
 		return seen
 	}

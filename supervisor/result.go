@@ -80,6 +80,9 @@ func (m *monitor) exitedResult(v verdict) ipc.Result {
 		result.Reason, result.Message = observeFailed, fmt.Sprintf("stopped because it could not be watched: %v", v.cause)
 	case v.timedOut:
 		result.Message = fmt.Sprintf("timed out after %s waiting for %s, and then %s", m.life.ReadyTimeout, awaited(m.life), result.Message)
+		if refusal := m.published().refusal; refusal != nil {
+			result.Message += "; " + refusal.Error()
+		}
 	case m.life.Stopping:
 		result.Reason, result.Message = reasonStopped, "it was stopped before it was ready"
 	default:

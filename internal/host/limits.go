@@ -41,7 +41,7 @@ func (h *Host) checkLimits(limits proc.Limits) (err error) {
 		err = limits.Check(h.cgroup)
 	}
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrLimits, err)
+		return fmt.Errorf("%w: %w; drop the limit, or run the daemon under its unit on a host with cgroup v2", ErrLimits, err)
 	}
 	return nil
 }

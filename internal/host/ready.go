@@ -51,6 +51,7 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	}
 	timer := time.NewTimer(slowest)
 	defer timer.Stop()
+	var refusal error
 	for pause, hurry := time.Millisecond, 0; ; {
 		server, err := h.Probe(ctx, id, life, command)
 		if err == nil && life.AccessGroup != "" && life.Ready.Kind == spec.ReadySocket && server.Outsider == nil {
@@ -62,6 +63,9 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		if err == nil || errors.Is(err, ErrMismatch) {
 			return server, err
 		}
+		if errors.Is(err, ErrCheckFailed) && life.Ready.HTTP != "" {
+			refusal = err
+		}
 		// listen follows bind within microseconds and raises no event, and
 		// the runtime's timers cannot sleep for less than a millisecond.
 		if hurry > 0 {
@@ -72,7 +76,7 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		timer.Reset(pause)
 		select {
 		case <-ctx.Done():
-			return Server{}, ctx.Err()
+			return Server{Refusal: refusal}, ctx.Err()
 		case <-timer.C:
 			pause = min(pause*2, slowest)
 		case <-hints:

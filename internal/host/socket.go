@@ -23,6 +23,8 @@ type Server struct {
 	Listener uint64
 	// Outsider is set if the listener is not the child's.
 	Outsider *Outsider
+	// Refusal is how it last failed its HTTP check, if the wait for it was given up.
+	Refusal error
 }
 
 // Outsider is a listener that is not the ID's to signal or to wait for.

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -102,4 +103,15 @@ func TestHTTPReadinessAndHealthOnASocket(t *testing.T) {
 	testkit.Eventually(t, "it is replaced", func() bool { return k.Entry("a").Generation > 1 })
 	testkit.IsGone(t, frozen)
 	check.Same(t, "the cause", k.Entry("a").LastExit.Cause, "unhealthy")
+}
+
+func TestAStartThatTimesOutSaysWhatTheServerAnswered(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("sick", "")
+	patience := 250 * time.Millisecond
+	testkit.Eventually(t, "it has had the time to answer", func() bool {
+		patience *= 2
+		ensure := testkit.With(fmt.Sprintf("ensure a%s --ready http:/up --ready-timeout %[1]s", patience), testkit.Need(t, "python3"), "-c", sickly, "{socket}")
+		return strings.Contains(k.Expect(3, ensure...).Stderr, "GET /up: the answer is 503")
+	})
 }

@@ -58,7 +58,7 @@ func main() {
 	}{
 		{"cold", b.cold}, {"warm", b.warm}, {"systemd", b.systemd}, {"throughput", b.throughput},
 		{"idle", b.idle}, {"fleet", b.fleets}, {"etcd", b.etcd},
-		{"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"safety", b.safety},
+		{"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"gateway", b.gateway}, {"safety", b.safety},
 	} {
 		if *only == "" || slices.Contains(strings.Split(*only, ","), part.name) {
 			b.scoped(part.run)

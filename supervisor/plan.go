@@ -50,7 +50,9 @@ func (s *Supervisor) whole(id string, launch record.Launch) (_ record.Launch, er
 	if err := spec.CheckWhole(launch.Spec); err != nil {
 		return record.Launch{}, refuse(ipc.KindInvalid, "%v", err)
 	}
-	launch.Scope, err = s.scopeOf(id, launch.Scope)
+	if !launch.Declared || launch.Overrides.Scope != "" {
+		launch.Scope, err = s.scopeOf(id, launch.Scope)
+	}
 	return launch, err
 }
 

@@ -114,7 +114,7 @@ func (m *Member) Claim(ctx context.Context, id string, after uint64, vacant Proo
 	defer cancel()
 	m.await(limited, func() bool { return wanted.answered })
 	m.update(func() {
-		m.answer(wanted, 0, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, errors.New("it has not answered in time")))))
+		m.answer(wanted, 0, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, errSlow))))
 	})
 	return wanted.generation, wanted.err
 }

@@ -115,7 +115,7 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 	// If it has joined since, it may have rebooted, and only its old claims go.
 	how := "fenced by " + v.Name
 	if _, err := v.markFreed(ctx, t, how); err != nil {
-		return Freed{}, err
+		return Freed{}, fmt.Errorf("%w; the command succeeded, but nothing was released, so fence it again", err)
 	}
 	return m.free(ctx, v, t, Prove(mark, release.Fenced), how)
 }
@@ -135,9 +135,9 @@ func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string,
 		}
 	}
 	// A join changes this host's record, which bars this request if it comes late.
-	record, problem := locked(m, func() string { return m.record }), locked(m, func() error { return m.problem })
-	if problem != nil {
-		return problem
+	record, err := m.awaitRecord(ctx, v)
+	if err != nil {
+		return err
 	}
 	conditions := []etcd.Condition{etcd.Is(v.keys.host(v.Name), record), etcd.Is(v.keys.fence(v.Name), ""), etcd.Is(v.keys.fence(t.Name), t.fence)}
 	if silentAt != 0 {

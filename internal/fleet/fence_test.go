@@ -28,7 +28,6 @@ func TestAFenceReleasesOnlyOnSuccessAndOnlyEarlierClaims(t *testing.T) {
 			a.Close()
 			return nil
 		}
-		time.Sleep(time.Second)
 		_, err = b.Fence(w.Context(), FenceRequest{"a"})
 		check.NoError(w, err)
 		check.Same(w, "the holders", fmt.Sprint([]string{w.holder("old"), w.holder("renewed"), w.holder("new")}), "[ a a]")

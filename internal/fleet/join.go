@@ -16,7 +16,7 @@ import (
 
 // join takes the name with a new epoch, and then brings etcd and this host into line.
 func (s *session) join(ctx context.Context) error {
-	s.update(func() { s.stale = false })
+	s.update(func() { s.stale, s.record = false, "" })
 	// A probation counts only while etcd answers every look.
 	watched := s.probation
 	s.probation = probation{}

@@ -67,7 +67,7 @@ type Member struct {
 	// problem is why the session has not joined, and nil while it first tries.
 	problem error
 	joined  bool
-	// record is the hostValue of its last join.
+	// record is the hostValue that the session has written, or "" while it joins.
 	record string
 	// stale asks the session to join again.
 	stale    bool
@@ -187,7 +187,7 @@ func (m *Member) begin() {
 func (m *Member) end() {
 	if m.stop != nil {
 		m.stop()
-		m.update(func() { m.stop, m.joined = nil, false })
+		m.update(func() { m.stop, m.joined, m.record = nil, false, "" })
 	}
 }
 
@@ -241,6 +241,23 @@ func (m *Member) Explain(why error) {
 			m.problem = why
 		}
 	})
+}
+
+var errSlow = errors.New("it has not answered in time")
+
+// awaitRecord waits for a join that is under way, and returns what that wrote.
+func (m *Member) awaitRecord(ctx context.Context, v *view) (record string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, v.patience())
+	defer cancel()
+	err = unavailable(errSlow)
+	m.await(ctx, func() bool {
+		settled := m.joined && m.record != "" && !m.stale || m.problem != nil
+		if settled {
+			record, err = m.record, m.problem
+		}
+		return settled
+	})
+	return record, err
 }
 
 // unavailable explains a failure to a caller, unless it has been explained.

@@ -45,15 +45,13 @@ func (m *Member) Status(ctx context.Context, after string, limit int) (Status, e
 		return Status{}, err
 	}
 	// A daemon that has just started would not find itself.
-	brief, cancel := context.WithTimeout(ctx, v.patience())
-	defer cancel()
-	m.await(brief, func() bool { return m.joined || m.problem != nil })
+	_, problem := m.awaitRecord(ctx, v)
 	reply, err := v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{etcd.Page(v.keys.claim(""), after, limit), etcd.Count(v.keys.awaited(""))}})
 	if err != nil {
 		return Status{}, unavailable(err)
 	}
 	status := Status{Name: v.Name, Frozen: reply.Results[1].Range.Count > 0, IDs: []Holding{}}
-	if problem := locked(m, func() error { return m.problem }); problem != nil {
+	if problem != nil {
 		status.Problem = problem.Error()
 	}
 	for _, pair := range reply.Results[0].Range.Pairs {

@@ -170,6 +170,7 @@ func TestOnlyAFenceThatSucceedsReleases(t *testing.T) {
 	check.Mentions(t, p.b.Expect(1, "doctor").Stdout, "a is silent, and holds 1 ID", "broken   fleet-fence")
 	testkit.Eventually(t, "the metrics show it", func() bool { return strings.Contains(metrics(p.b), "holdfast_fleet_stranded_ids 1") })
 	p.b.Write("config/power off", "#!/bin/sh\necho no answer from $1; exit 3\n")
+	p.b.KillDaemon() // so that the fence comes before the next one has joined
 	check.Mentions(t, p.b.Expect(1, "fleet", "fence", "a").Stderr, "exited with code 3", "fleet/fences/a")
 	check.Same(t, "its output", p.b.Read("state/fleet/fences/a"), "no answer from a\n")
 	p.b.Expect(4, p.ensure("x")...)

@@ -254,3 +254,22 @@ func TestTheRecordsOfVersionOne(t *testing.T) {
 	_, err = Dir(dir).Load()
 	check.Mentions(t, fmt.Sprint(err), "host.json is damaged")
 }
+
+func TestStatusTellsOfALongHistory(t *testing.T) {
+	scenario(t, func(w world) {
+		a := w.node("a")
+		for _, past := range []error{nil, etcd.ErrCompacted} {
+			a.route(func(txn etcd.Txn) (etcd.Reply, error) {
+				if first := txn.Then[0].Range; first != nil && first.At > 0 && past != nil {
+					return etcd.Reply{}, past
+				}
+				reply, err := w.etcd.Txn(w.Context(), txn)
+				reply.Header.Revision += longHistory
+				return reply, err
+			})
+			status, err := a.Status(w.Context(), "", 1)
+			check.NoError(w, err)
+			check.Same(w, "uncompacted", status.Uncompacted, past == nil)
+		}
+	})
+}

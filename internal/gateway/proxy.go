@@ -32,6 +32,7 @@ type settings struct {
 type proxy struct {
 	settings atomic.Pointer[settings]
 	pool     *pool
+	peers    peers
 	// open counts requests, of which HTTP/2 brings many on one connection.
 	open    atomic.Int64
 	buffers buffers
@@ -41,7 +42,7 @@ type proxy struct {
 }
 
 func newProxy(ensure ensurer, logger *log.Logger) *proxy {
-	return &proxy{pool: newPool(ensure), log: logger, mute: log.New(io.Discard, "", 0), complaints: rate.NewLimiter(1, 30)}
+	return &proxy{pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, log: logger, mute: log.New(io.Discard, "", 0), complaints: rate.NewLimiter(1, 30)}
 }
 
 // exchange is one request on its way.
@@ -50,11 +51,12 @@ type exchange struct {
 	match
 	settings *settings
 	w        http.ResponseWriter
+	in       *http.Request
 	body     requestBody
 }
 
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{proxy: p, settings: p.settings.Load(), w: w}
+	x := &exchange{proxy: p, settings: p.settings.Load(), w: w, in: r}
 	var err error
 	x.match, err = find(x.settings.routes, r)
 	defer p.open.Add(-1)
@@ -126,7 +128,7 @@ func (x *exchange) trusts(remote string) bool {
 
 // RoundTrip implements http.RoundTripper.
 func (x *exchange) RoundTrip(r *http.Request) (*http.Response, error) {
-	response, err := x.pool.roundTrip(x.target, r, &x.body, x.settings.WakeTimeout, x.settings.MaxWaiting)
+	response, err := x.deliver(r)
 	if err != nil {
 		return nil, err
 	}

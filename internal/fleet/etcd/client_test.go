@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -163,7 +164,7 @@ func TestTLSAndUsers(t *testing.T) {
 	}
 }
 
-func TestAFullEtcdStillDeletes(t *testing.T) {
+func TestAFullEtcdStillDeletesAndCompacts(t *testing.T) {
 	t.Parallel()
 	server := testkit.NewEtcd(t)
 	server.Flags = []string{"--quota-backend-bytes", "500000"}
@@ -181,4 +182,13 @@ func TestAFullEtcdStillDeletes(t *testing.T) {
 	reply, err := client.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{etcd.When(etcd.Is("key", "mine"), etcd.Delete("key")), etcd.Count("key")}})
 	check.NoError(t, err)
 	check.Same(t, "the keys left", reply.Results[1].Range.Count, 0)
+
+	past := etcd.Get("key")
+	past.Range.At = 2
+	reply, err = client.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{past}})
+	check.NoError(t, err)
+	check.Same(t, "the past", reply.Results[0].Value(), "mine")
+	check.NoError(t, exec.Command(testkit.Need(t, "etcdctl"), "--endpoints", server.URL, "--command-timeout", "1m", "compact", "3").Run())
+	_, err = client.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{past}})
+	check.Same(t, "it is compacted", errors.Is(err, etcd.ErrCompacted), true)
 }

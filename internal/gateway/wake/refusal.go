@@ -30,6 +30,7 @@ const (
 	AtCapacity      Reason = "at-capacity"
 	Retained        Reason = "retained"
 	Occupied        Reason = "occupied"
+	Elsewhere       Reason = "elsewhere"
 	Overloaded      Reason = "overloaded"
 	Unavailable     Reason = "unavailable"
 	SlowStart       Reason = "slow-start"
@@ -46,7 +47,7 @@ func (r Reason) Status() int {
 		return http.StatusNotFound
 	case RateLimited:
 		return http.StatusTooManyRequests
-	case AtCapacity, Retained, Occupied, Overloaded, Unavailable:
+	case AtCapacity, Retained, Occupied, Elsewhere, Overloaded, Unavailable:
 		return http.StatusServiceUnavailable
 	case SlowStart:
 		return http.StatusGatewayTimeout
@@ -74,6 +75,13 @@ func ReasonOf(err error) Reason {
 	return NoAnswer
 }
 
+// Away is the error for an ID that another host of the fleet holds. Gateway is
+// that host's, if it names one.
+type Away struct{ Gateway, Detail string }
+
+func (a *Away) Error() string { return string(Elsewhere) + ": " + a.Detail }
+func (a *Away) Unwrap() error { return Elsewhere }
+
 // Judge returns nil if the answer to an ensure says that the ID's own process
 // may be sent requests, and otherwise an error with a Reason.
 func Judge(result ipc.Result, err error) error {
@@ -93,6 +101,9 @@ func Judge(result ipc.Result, err error) error {
 	case ipc.OutcomeRetained:
 		reason = Retained
 	case ipc.OutcomeOccupied:
+		if Reason(result.Reason) == Elsewhere {
+			return &Away{result.Gateway, detail}
+		}
 		if reason = Reason(result.Reason); reason != AtCapacity && reason != Unreachable {
 			reason = Occupied
 		}

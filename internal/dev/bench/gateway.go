@@ -9,10 +9,10 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/ipc"
@@ -83,7 +83,7 @@ func (b *bench) wakes(d *daemon, gateway string) {
 func (b *bench) activated(proxyd string) time.Duration {
 	address, socket := freeAddress(), b.newDir()+"/sock"
 	activator := b.command("systemd-socket-activate", "--listen", address,
-		"/bin/sh", "-c", `"$0" "$2" & until [ -S "$2" ]; do :; done; exec "$1" "$2"`, b.path("web"), proxyd, socket)
+		"/bin/sh", "-c", `: "$("$0" "$2" &)"; exec "$1" "$2"`, b.path("web"), proxyd, socket)
 	activator.Stderr, activator.SysProcAttr = nil, &unix.SysProcAttr{Setpgid: true}
 	notes := must(activator.StderrPipe())
 	b.background(activator)
@@ -170,20 +170,31 @@ func (b *bench) serving(address string, server *exec.Cmd) {
 func load(address string, connections int, requests int64) {
 	request := []byte("GET / HTTP/1.1\r\nHost: a.localhost\r\n\r\n")
 	var sent atomic.Int64
-	var callers sync.WaitGroup
+	var callers errgroup.Group // a panic in one of them would skip the cleanups
 	for range connections {
-		callers.Go(func() {
-			conn := must(net.Dial("tcp", address))
+		conn := must(net.Dial("tcp", address))
+		callers.Go(func() (err error) {
 			defer conn.Close()
-			for replies := bufio.NewReader(conn); sent.Add(1) <= requests; {
-				must(conn.Write(request))
-				reply, err := http.ReadResponse(replies, nil)
-				check(err)
-				if body := must(io.ReadAll(reply.Body)); reply.Body.Close() != nil || string(body) != "hello\n" {
-					panic(reply.Status + ": " + string(body))
+			for replies := bufio.NewReader(conn); err == nil && sent.Add(1) <= requests; {
+				if _, err = conn.Write(request); err == nil {
+					err = readHello(replies)
 				}
 			}
+			return err
 		})
 	}
-	callers.Wait()
+	check(callers.Wait())
+}
+
+func readHello(replies *bufio.Reader) error {
+	reply, err := http.ReadResponse(replies, nil)
+	if err != nil {
+		return err
+	}
+	defer reply.Body.Close()
+	body, err := io.ReadAll(reply.Body)
+	if err == nil && string(body) != "hello\n" {
+		err = fmt.Errorf("%s: %s", reply.Status, body)
+	}
+	return err
 }

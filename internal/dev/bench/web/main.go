@@ -29,5 +29,6 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	_ = os.Stdout.Close() // which tells whoever reads it that we listen
 	log.Fatal(http.Serve(listener, handler))
 }

@@ -11,7 +11,7 @@ FAULTS ?= 2000
 BINARY ?=
 CASES ?=
 
-.PHONY: build install test lint demo torture torture-fleet stress test-recipes test-vm bench docs dist clean
+.PHONY: build install test lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -35,6 +35,10 @@ lint:
 demo: build
 	CGO_ENABLED=0 go build -trimpath -o bin/worker ./examples/worker
 	PATH="$(CURDIR)/bin:$$PATH" sh examples/demo.sh
+
+# Two hosts and an etcd on loopback. It needs etcd.
+demo-fleet: build
+	PATH="$(CURDIR)/bin:$$PATH" sh examples/fleet/demo.sh
 
 # Root adds cgroup tracking, a second user and pid namespaces. BINARY names another holdfast to try.
 torture:

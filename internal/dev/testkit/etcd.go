@@ -14,6 +14,7 @@ import (
 func NewEtcd(t testing.TB) *realetcd.Server {
 	Need(t, "etcd")
 	server := &realetcd.Server{Dir: t.TempDir(), URL: "http://" + FreeAddress(t), PeerURL: "http://" + FreeAddress(t)}
+	server.Flags = []string{"--unsafe-no-fsync"} // so that a busy disk does not pass for an outage
 	t.Cleanup(server.Kill)
 	return server
 }

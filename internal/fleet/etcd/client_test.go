@@ -131,7 +131,7 @@ func TestTLSAndUsers(t *testing.T) {
 	address, err := url.Parse(server.URL)
 	check.NoError(t, err)
 	check.NoError(t, secrets.Make(net.ParseIP(address.Hostname())))
-	server.URL, server.Flags = "https://"+address.Host, secrets.Flags()
+	server.URL, server.Flags = "https://"+address.Host, append(server.Flags, secrets.Flags()...)
 	client := testkit.StartEtcd(t, server, secrets.Config()) // before there are users
 	check.NoError(t, secrets.EnableAuth(server.URL))
 	_, err = client.Txn(t.Context(), read())
@@ -167,7 +167,7 @@ func TestTLSAndUsers(t *testing.T) {
 func TestAFullEtcdStillDeletesAndCompacts(t *testing.T) {
 	t.Parallel()
 	server := testkit.NewEtcd(t)
-	server.Flags = []string{"--quota-backend-bytes", "500000"}
+	server.Flags = append(server.Flags, "--quota-backend-bytes", "500000")
 	client := testkit.StartEtcd(t, server, etcd.Config{})
 	put := func(value string) error {
 		_, err := client.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{etcd.Put("key", value)}})

@@ -64,6 +64,9 @@ func (m *monitor) findSeat(ctx context.Context, limit int, arrived time.Time) (l
 			return nil, true, nil
 		}
 		others, moved := m.pools.unpromised(m.child)
+		waitOn := func() bool {
+			return keepsWaiting(time.Since(arrived), time.Since(moved), time.Duration(m.life.ReadyTimeout))
+		}
 		var candidates []usage
 		var soon bool
 		for _, other := range others {
@@ -87,10 +90,13 @@ func (m *monitor) findSeat(ctx context.Context, limit int, arrived time.Time) (l
 			if soon = soon || verdict == notYet; verdict == atOnce && m.stopIfUnused(ctx, candidate, m.child) {
 				return candidate.child, false, nil
 			}
+			if verdict == atOnce && candidate.life.BusyCheck != "" && !waitOn() {
+				break // or slow busy_checks would add up
+			}
 			// It has been used, or has begun to stop by itself, since we looked.
 			soon = soon || verdict == atOnce && m.changedSince(candidate)
 		}
-		if !soon || !keepsWaiting(time.Since(arrived), time.Since(moved), time.Duration(m.life.ReadyTimeout)) {
+		if !soon || !waitOn() {
 			return nil, false, fmt.Errorf("%w, %d, and no instance can be stopped for it: stop one, or raise the cap", errAtCapacity, limit)
 		}
 		if err := sleep(ctx, 20*time.Millisecond); err != nil {

@@ -43,7 +43,8 @@ func serviceName(id string) string {
 	return name
 }
 
-// seat gives c a seat if fewer than limit are taken, or limit is 0.
+// seat gives c the seat that is kept for its ID, or else a new one if fewer than
+// limit are taken, or limit is 0.
 func (p *pools) seat(c *child, limit int) (_ *pool, seated bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -51,6 +52,10 @@ func (p *pools) seat(c *child, limit int) (_ *pool, seated bool) {
 	mine := p.byName[name]
 	if mine == nil {
 		mine = &pool{}
+	}
+	if kept := slices.IndexFunc(mine.seated, func(other *child) bool { return other.slot == c.slot }); kept >= 0 {
+		mine.seated[kept] = c
+		return mine, true
 	}
 	if limit > 0 && p.taken(name, mine) >= limit {
 		return mine, false
@@ -113,6 +118,17 @@ func (p *pools) collect(from, heir *child, limit int) (_ *pool, seated bool) {
 		p.unseat(heir)
 	}
 	return mine, slices.Contains(mine.seated, heir)
+}
+
+// keepSeat saves the seat of a serving child for the next of its ID, until the
+// function that it returns is called. It needs that child's slot locked.
+func (p *pools) keepSeat(c *child) (giveUp func()) {
+	standIn := &child{slot: c.slot}
+	p.promise(c, standIn) // a child that is serving has no heir
+	return func() {
+		p.collect(c, standIn, math.MaxInt)
+		p.release(standIn)
+	}
 }
 
 // release gives up all that c has, once nothing of it runs.

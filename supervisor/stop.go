@@ -69,8 +69,10 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 // restart needs sl.mu held. It gives way to any stop that came after it.
 func (s *Supervisor) restart(sl *slot, asked *request, stops int) (ipc.Result, error) {
 	if sl.stops == stops {
-		if sl.child != nil {
-			sl.child.restarting = true
+		if c := sl.child; c != nil {
+			if c.restarting = true; c.serving() {
+				defer s.pools.keepSeat(c)()
+			}
 		}
 		if result, err := s.stop(context.Background(), sl); err != nil || result.Outcome != ipc.OutcomeStopped {
 			return result, err

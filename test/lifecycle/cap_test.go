@@ -2,6 +2,7 @@ package lifecycle_test
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
@@ -70,4 +71,48 @@ func TestMaxStartingQueuesABurst(t *testing.T) {
 	check.Same(t, "starts", len(k.Noted("start")), 2)
 	k.Write("gate", "")
 	k.AwaitNoted("start", 4)
+}
+
+func TestARestartKeepsItsPlaceUnderTheCap(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Declare("app", k.Child("-seats", "2", "-exit-gate", k.Path("gate")), "max_instances = 2", `kill_grace = "1h"`)
+	k.Expect(0, "ensure", "app@a")
+	k.Expect(0, "ensure", "app@b")
+	restart := k.Start("restart", "--json", "app@a")
+	k.AwaitNoted("term", 1)
+	client := k.Client()
+	k.Write("gate", "")
+	for asked := false; !asked; {
+		select {
+		case <-restart.Done():
+			asked = true
+		default:
+		}
+		result, err := client.Ensure(t.Context(), ipc.EnsureRequest{ID: "app@rival"})
+		check.NoError(t, err)
+		check.Same(t, "the rival's reason", result.Reason, "at-capacity")
+	}
+	check.Same(t, "the outcome", testkit.ResultOf(t, restart).Outcome, ipc.OutcomeReady)
+
+	// A lower cap stops nobody, not even by way of a restart.
+	k.Declare("app", k.Child(), "max_instances = 1")
+	k.Expect(0, "reload")
+	k.Expect(0, "restart", "--service", "app")
+	k.Expect(0, "stop", "app@a")
+	k.Expect(5, "ensure", "app@a")
+	k.Expect(0, "stop", "app@b")
+	k.Expect(0, "ensure", "app@a")
+}
+
+func TestBusyChecksThatHangDoNotAddUpAtTheCap(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Declare("app", k.Child(), "max_instances = 4", `idle_timeout = "1h"`, fmt.Sprintf("cwd = %q", k.Scratch), `busy_check = "echo >>asked; sleep 1000"`)
+	for n := range 4 {
+		k.Expect(0, "ensure", fmt.Sprint("app@", n))
+	}
+	check.Same(t, "the reason", k.Result(5, "ensure", "app@new").Reason, "at-capacity")
+	// Each takes two of the three seconds. A slow host may not even get to the first one's echo.
+	if asked, _ := os.ReadFile(k.Path("asked")); len(asked) > 2 {
+		t.Fatalf("the caller waited for %d checks", len(asked))
+	}
 }

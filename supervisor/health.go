@@ -59,6 +59,10 @@ func (m *monitor) keepWatch() (end func()) {
 	}
 }
 
+// heldUp is how late we may notice a deadline before it is we who were paused,
+// perhaps with the answer waiting.
+const heldUp = time.Second
+
 // awaitFailedChecks returns once enough checks in a row have failed. One that
 // could not be made says nothing of the child.
 func (s *Supervisor) awaitFailedChecks(ctx context.Context, c *child, life record.Life) (why string, err error) {
@@ -68,9 +72,13 @@ func (s *Supervisor) awaitFailedChecks(ctx context.Context, c *child, life recor
 		if command.Env == nil && health.Check.HTTP == "" {
 			command = s.recallCommand(id, life)
 		}
-		try, cancel := context.WithTimeout(ctx, interval)
+		due := time.Now().Add(interval)
+		try, cancel := context.WithDeadline(ctx, due)
 		c.duringCheck(func() { err = s.sockets.Check(try, life, health.Check, command) })
 		if cancel(); errors.Is(err, context.DeadlineExceeded) {
+			if time.Since(due) > heldUp {
+				continue
+			}
 			err = fmt.Errorf("%w: there was no answer in %s", host.ErrCheckFailed, health.Interval)
 		}
 		switch {

@@ -86,8 +86,12 @@ func (s *Supervisor) leave(sl *slot) {
 }
 
 // canRest is true of a dormant ID that idles, and of which the disk knows all.
-// There may be any number of those, so only their names are kept.
+// There may be any number of those, so only their names are kept. If the clock
+// has been set back, the disk does not know when a brake ends.
 func (sl *slot) canRest() bool {
+	if sl.summary.ShortLives >= maxShortLives && sl.summary.Ended.After(time.Now()) {
+		return false
+	}
 	return sl.loaded && sl.summary.Idles && sl.child == nil && sl.order.Order == nil && !sl.ephemeral && !sl.unsaved.summary && !sl.unsaved.order
 }
 

@@ -1,6 +1,8 @@
 package lifecycle_test
 
 import (
+	"fmt"
+	"os"
 	"testing"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
@@ -44,4 +46,20 @@ func TestALimitThatCannotHoldRefusesTheStart(t *testing.T) {
 		check.Mentions(t, result.Message, "cgroup tracking")
 	}
 	check.Same(t, "starts", len(k.Noted("start")), 0)
+}
+
+func TestACheckDuringWhichTheDaemonWasPausedCountsForNothing(t *testing.T) {
+	k := testkit.Parallel(t)
+	// The first check stands for one that is paused with the daemon, as in a frozen container.
+	k.Write("check", `if mkdir paused; then kill -STOP $(cat daemon); sleep 3; kill -CONT $(cat daemon); sleep 1000; fi; echo >again`)
+	exists := func(name string) bool {
+		_, err := os.Stat(k.Path(name))
+		return err == nil
+	}
+	k.Expect(0, "daemon", "--detach")
+	daemon, _ := k.Daemon()
+	k.Write("daemon", fmt.Sprint(daemon.PID))
+	k.Expect(0, append([]string{"--health-check=check:. ./check"}, testkit.With("ensure a --health-interval 1500ms --health-failures 1", k.Child()...)...)...)
+	testkit.Eventually(t, "it is checked again, or stopped", func() bool { return exists("again") || len(k.Noted("term")) > 0 })
+	check.Same(t, "checked again", exists("again"), true)
 }

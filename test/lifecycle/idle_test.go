@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -165,4 +166,18 @@ func freeze(t *testing.T, pid int) {
 			return err != nil || !strings.Contains(string(status), "T (stopped)")
 		})
 	})
+}
+
+func TestTheBrakeOfADormantIDEndsThoughTheClockWasSetBack(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Expect(0, testkit.With("ensure a --idle-timeout 1h", k.Child()...)...)
+	k.Expect(0, "stop", "a")
+	k.KillDaemon()
+	path := k.Dir.Join("ids", "a.json")
+	stored, err := os.ReadFile(path)
+	check.NoError(t, err)
+	braked := regexp.MustCompile(`"ended": *"\d{4}`).ReplaceAll(stored, []byte(`"short_lives":5,"ended":"2200`))
+	check.NoError(t, os.WriteFile(path, braked, 0o600))
+	check.Same(t, "the short lives are stored", len(braked) > len(stored), true)
+	testkit.Eventually(t, "it starts", func() bool { return k.Run("ensure", "a").Code == 0 })
 }

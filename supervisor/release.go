@@ -41,6 +41,11 @@ func (m *monitor) conclude(v verdict) phase {
 func (m *monitor) becomeUsable(state ipc.State, v verdict) {
 	m.life.WasReady, m.life.Retained, m.command, m.startAgain = true, nil, proc.Command{}, nil
 	m.doneStarting()
+	var exposed string
+	if v.seen.server.Exposed {
+		exposed = fmt.Sprintf("port %d is open to the network, since the program listens on every interface: tell it to bind 127.0.0.1", m.life.Port)
+		m.report("warning", exposed) // a gateway shows nobody the answer
+	}
 	m.update(func(c *child) {
 		c.state, c.detail, c.probe.outsider = state, "", v.seen.server.Outsider
 		c.lastUsed = time.Now()
@@ -48,7 +53,7 @@ func (m *monitor) becomeUsable(state ipc.State, v verdict) {
 		m.saveOrWarn(m.slot)
 		// If it is about to be stopped, its callers get the end of that instead.
 		if c.serving() || state == ipc.StateRunning {
-			c.answer(m.attemptResult(c.liveResult(), v), nil)
+			c.answer(withWarning(m.attemptResult(c.liveResult(), v), exposed), nil)
 		}
 	})
 }

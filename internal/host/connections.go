@@ -64,7 +64,14 @@ func (h *Host) LastLook(life record.Life) Use {
 // socketTable dumps each kind of socket when it is first needed.
 type socketTable struct {
 	unix func() (unixSockets, error)
-	tcp  func() (map[uint16][]sockdiag.TCPSocket, error)
+	tcp  func() (tcpSockets, error)
+}
+
+type tcpSockets struct {
+	byPort map[uint16][]sockdiag.TCPSocket
+	// dialled has the far end of each open connection. Behind NAT, as a
+	// container's published port may be, the client's end is all that shows.
+	dialled map[netip.AddrPort]bool
 }
 
 type unixSockets struct {
@@ -89,15 +96,22 @@ func newSocketTable() socketTable {
 			}
 			return table, err
 		}),
-		tcp: sync.OnceValues(func() (map[uint16][]sockdiag.TCPSocket, error) {
+		tcp: sync.OnceValues(func() (tcpSockets, error) {
 			all, err := sockdiag.TCP(sockdiag.Listening | sockdiag.Handshaking | sockdiag.Established | sockdiag.HalfClosed | sockdiag.PeerClosed)
-			byPort := map[uint16][]sockdiag.TCPSocket{}
-			for _, socket := range all {
-				byPort[socket.Local.Port()] = append(byPort[socket.Local.Port()], socket)
-			}
-			return byPort, err
+			return indexTCP(all), err
 		}),
 	}
+}
+
+func indexTCP(all []sockdiag.TCPSocket) tcpSockets {
+	table := tcpSockets{map[uint16][]sockdiag.TCPSocket{}, map[netip.AddrPort]bool{}}
+	for _, socket := range all {
+		table.byPort[socket.Local.Port()] = append(table.byPort[socket.Local.Port()], socket)
+		if socket.State == sockdiag.Established {
+			table.dialled[socket.Remote] = true
+		}
+	}
+	return table
 }
 
 func (table socketTable) use(life record.Life) Use {
@@ -142,11 +156,14 @@ func (table socketTable) socketUse(life record.Life) Use {
 
 // portUse cannot tell if it finds no listener where one has answered.
 func (table socketTable) portUse(address string, hasAnswered bool) Use {
-	byPort, err := table.tcp()
+	all, err := table.tcp()
 	name, number, _ := net.SplitHostPort(address)
 	port, _ := strconv.ParseUint(number, 10, 16)
 	ip, _ := netip.ParseAddr(name)
-	sockets, listed := byPort[uint16(port)], false
+	if all.dialled[netip.AddrPortFrom(ip, uint16(port))] {
+		return Use{Connected: true}
+	}
+	sockets, listed := all.byPort[uint16(port)], false
 	// Another program may have the same port on another address.
 	anothers := func(local netip.AddrPort) bool {
 		return ip.IsValid() && !ip.IsUnspecified() && local.Addr() != ip && !local.Addr().IsUnspecified() && local.Addr() != netip.IPv6Loopback() &&
@@ -159,7 +176,7 @@ func (table socketTable) portUse(address string, hasAnswered bool) Use {
 			listed = true
 		case socket.State == sockdiag.PeerClosed:
 			// A client on this host that has only finished sending still has its socket.
-			if slices.ContainsFunc(byPort[socket.Remote.Port()], func(peer sockdiag.TCPSocket) bool {
+			if slices.ContainsFunc(all.byPort[socket.Remote.Port()], func(peer sockdiag.TCPSocket) bool {
 				return peer.Local == socket.Remote && peer.Remote == socket.Local && peer.Inode != 0
 			}) {
 				return Use{Connected: true}

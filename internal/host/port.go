@@ -3,8 +3,10 @@ package host
 import (
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/holdfast/holdfast/internal/sys/probe"
+	"github.com/holdfast/holdfast/internal/sys/sockdiag"
 )
 
 // PortRange lists the ports that may be handed out, as the first and last of the
@@ -27,6 +29,14 @@ func (h *Host) PortRange() (first, last int, err error) {
 		return 0, 0, fmt.Errorf("cannot choose a port: the kernel uses %d to %d for outgoing connections; narrow net.ipv4.ip_local_port_range, or give a number", from, to)
 	}
 	return first, last, nil
+}
+
+// isExposed reports whether something listens at the port on every interface.
+func isExposed(port int) (bool, error) {
+	listeners, err := sockdiag.TCP(sockdiag.Listening)
+	return slices.ContainsFunc(listeners, func(listener sockdiag.TCPSocket) bool {
+		return int(listener.Local.Port()) == port && listener.Local.Addr().IsUnspecified()
+	}), err
 }
 
 // PortIsFree reports whether a child could bind the port now.

@@ -59,6 +59,12 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 				h.warn(id, fmt.Errorf("cannot open %s to group %s: %w", life.Socket, life.AccessGroup, err))
 			}
 		}
+		if err == nil && life.AutoPort {
+			var lookErr error
+			if server.Exposed, lookErr = isExposed(life.Port); lookErr != nil {
+				h.warn(id, fmt.Errorf("cannot tell whether port %d is open to the network: %w", life.Port, lookErr))
+			}
+		}
 		// An unknown answer is not ready, but no cause to give up early either.
 		if err == nil || errors.Is(err, ErrMismatch) {
 			return server, err

@@ -25,6 +25,8 @@ type Server struct {
 	Outsider *Outsider
 	// Refusal is how it last failed its HTTP check, if the wait for it was given up.
 	Refusal error
+	// Exposed is true if, as it became ready, its chosen port was seen open on every interface.
+	Exposed bool
 }
 
 // Outsider is a listener that is not the ID's to signal or to wait for.
@@ -53,9 +55,13 @@ func (h *Host) ClearAddress(ctx context.Context, id string, life record.Life) (*
 	if err := h.keepAlias(life.Socket); err != nil {
 		return nil, err
 	}
+	address, own := life.Address(), life.Port != 0 && !life.AutoPort && !life.Launcher
 	if life.Ready.Kind == spec.ReadyTCP {
-		if outsider, err := h.tcpOutsider(ctx, id, life.Ready.Target, proc.Tree{}); !errors.Is(err, probe.ErrNoListener) {
-			if err == nil && outsider.Owner == "" && life.Ready.Own {
+		address, own = life.Ready.Target, life.Ready.Own
+	}
+	if life.Ready.Kind == spec.ReadyTCP || own {
+		if outsider, err := h.tcpOutsider(ctx, id, address, proc.Tree{}); !errors.Is(err, probe.ErrNoListener) {
+			if err == nil && outsider.Owner == "" && own {
 				return nil, fmt.Errorf("%w: stop it, or choose another port", outsider)
 			}
 			return outsider, err

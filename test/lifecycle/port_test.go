@@ -115,3 +115,26 @@ func TestAStartThatTimesOutSaysWhatTheServerAnswered(t *testing.T) {
 		return strings.Contains(k.Expect(3, ensure...).Stderr, "GET /up: the answer is 503")
 	})
 }
+
+func TestTheFirstAnswerWarnsOfAPortThatIsOpenToTheNetwork(t *testing.T) {
+	if !testkit.IsolateNetwork(t) {
+		return
+	}
+	k := testkit.New(t)
+	check.NoError(t, k.Command(testkit.Need(t, "ip"), "link", "set", "lo", "up").Run())
+	check.Mentions(t, k.Result(0, testkit.With("ensure --port auto open", k.Child("-tcp", "0.0.0.0:{port}")...)...).Warning, "open to the network")
+	check.Same(t, "the next warning", k.Result(0, "ensure", "open").Warning, "")
+	k.AwaitEvent("open", "open to the network")
+	check.Same(t, "the warning", k.Result(0, testkit.With("ensure --port auto private", k.Child("-tcp", "127.0.0.1:{port}")...)...).Warning, "")
+}
+
+func TestAPortThatIsTakenIsOccupiedWhateverTheReadiness(t *testing.T) {
+	k := testkit.Parallel(t)
+	stranger, err := net.Listen("tcp", "127.0.0.1:0")
+	check.NoError(t, err)
+	defer stranger.Close()
+	_, port, _ := net.SplitHostPort(stranger.Addr().String())
+	for _, ready := range []string{"none", "check:true", "notify"} {
+		check.Mentions(t, k.Result(5, "ensure", "a", "--port", port, "--ready", ready, "--", "sleep", "1000").Message, fmt.Sprint("pid ", os.Getpid()))
+	}
+}

@@ -24,11 +24,11 @@ type serviceNow struct {
 
 // hash covers what a live child keeps until it is restarted.
 func (service Service) hash() string {
-	service.Restart, service.AccessGroup, service.Autostart = "", "", false
+	service.Restart = ""
 	text, _ := json.Marshal(struct {
 		ipc.Spec
 		Rest [][]string
-	}{service.Spec, [][]string{service.ResumeCommand, service.Requires, {service.User, service.Group}}})
+	}{service.Spec, [][]string{service.ResumeCommand, {service.User, service.Group}}})
 	return ident.Hash(string(text))
 }
 

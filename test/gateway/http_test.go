@@ -132,12 +132,12 @@ func TestConnectionsAreBounded(t *testing.T) {
 	const hold = "GET /hold HTTP/1.1\r\nHost: alice.localhost\r\n\r\n"
 	first, _ := r.raw(hold)
 	_, second := r.raw(hold)
-	r.awaitNoted("hold", 2)
+	r.awaitHeld(2)
 	_, third := r.raw(hold)
 	r.Status() // time enough, mostly, for a third to get through that should not
 	check.Same(t, "the requests that were let in", r.noted("hold"), 2)
 	check.NoError(t, first.Close())
-	r.awaitNoted("hold", 3)
+	r.awaitHeld(3)
 	r.Write("release", "")
 	check.Same(t, "the answers", r.line(second)+r.line(third), "HTTP/1.1 200 OKHTTP/1.1 200 OK")
 	r.ok(r.get("alice", "/")) // for which one of those, now idle, must make room
@@ -175,7 +175,7 @@ func TestReloadKeepsRequestsAndTheLastGoodFiles(t *testing.T) {
 	check.Mentions(t, r.Expect(2, "gateway").Stderr, "no gateway block")
 	r.serve(byHost)
 	held := r.later("alice", "/hold")
-	r.awaitNoted("hold", 1)
+	r.awaitHeld(1)
 	r.configure(`route "ap" { header = "X-Tenant" }`)
 	r.reload(`did you mean "app"`)
 	r.configure(`route "app" { header = "X-Tenant" }`, "max_connections = 9")
@@ -222,7 +222,7 @@ func TestDraining(t *testing.T) {
 			r.app()
 			r.serve(byHost, fmt.Sprintf("drain_timeout = %q", c.timeout))
 			held := r.later("alice", "/hold")
-			r.awaitNoted("hold", 1)
+			r.awaitHeld(1)
 			r.terminate()
 			c.then(r)
 			check.Same(t, "the status", (<-held).status, c.status)

@@ -185,7 +185,7 @@ func (r *rig) refused(a answer, status int, reason string) {
 // noted counts the lines of the app's journal that end in text.
 func (r *rig) noted(text string) int { return strings.Count(r.Read("journal"), text+"\n") }
 
-func (r *rig) awaitNoted(text string, count int) {
+func (r *rig) awaitHeld(count int) {
 	r.t.Helper()
-	testkit.Eventually(r.t, "the app notes "+text, func() bool { return r.noted(text) >= count })
+	testkit.Eventually(r.t, "the app holds the requests", func() bool { return r.noted("hold") >= count })
 }

@@ -37,11 +37,11 @@ gateway {
 	run(d.cli("daemon", "--detach", "--config", config))
 	b.serving(address, d.cli("gateway", "--config", config))
 	b.wakes(d, address)
-	b.proxies(address, d.ready("web@a").Address)
+	b.proxies(address, d.ensureWeb().Address)
 }
 
-func (d *daemon) ready(id string) ipc.Result {
-	result := must(d.client.Ensure(d.ctx, ipc.EnsureRequest{ID: id}))
+func (d *daemon) ensureWeb() ipc.Result {
+	result := must(d.client.Ensure(d.ctx, ipc.EnsureRequest{ID: "web@a"}))
 	if result.Outcome != ipc.OutcomeReady {
 		panic(fmt.Sprintf("%+v", result))
 	}
@@ -50,7 +50,7 @@ func (d *daemon) ready(id string) ipc.Result {
 
 // wakes times a dormant ID until the whole answer has come, on a new connection.
 func (b *bench) wakes(d *daemon, gateway string) {
-	d.ready("web@a")
+	d.ensureWeb()
 	cold := func(work func()) func() time.Duration {
 		return func() time.Duration {
 			d.stop("web@a")
@@ -59,9 +59,9 @@ func (b *bench) wakes(d *daemon, gateway string) {
 		}
 	}
 	trials := []func() time.Duration{
-		cold(func() { d.ready("web@a") }),
+		cold(func() { d.ensureWeb() }),
 		cold(func() { load(gateway, 1, 1) }),
-		cold(func() { load(d.ready("web@a").Address, 1, 1) }),
+		cold(func() { load(d.ensureWeb().Address, 1, 1) }),
 	}
 	const proxyd = "/usr/lib/systemd/systemd-socket-proxyd"
 	if installed("systemd-socket-activate") && installed(proxyd) {

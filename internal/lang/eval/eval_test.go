@@ -109,7 +109,7 @@ func TestASearchIsPaidForBeforeItBegins(t *testing.T) {
 		`[for h in list : regex("^[a-z0-9-]+", h)]`: true,
 	} {
 		budget := new(Budget)
-		Value(parse(t, source), hosts(many), budget)
+		_, _ = Value(parse(t, source), hosts(many), budget)
 		check.Same(t, "whether the budget holds for "+source, budget.Err() == nil, fits)
 	}
 }
@@ -134,7 +134,7 @@ func TestWhatWouldBeHugeRunsOutOfBudget(t *testing.T) {
 		`"${tonumber("1e600000000")}x"`, `list[lower("1E600000000")]`, `ceil("1e600000000")`,
 	} {
 		budget := new(Budget)
-		if Value(parse(t, source), ctx, budget); !errors.Is(budget.Err(), ErrTooLarge) {
+		if _, _ = Value(parse(t, source), ctx, budget); !errors.Is(budget.Err(), ErrTooLarge) {
 			t.Errorf("%s cost only %d", source, budget.Spent())
 		}
 	}
@@ -164,7 +164,7 @@ func BenchmarkLists(b *testing.B) {
 			b.Run(fmt.Sprint(source, "/", count), func(b *testing.B) {
 				expr, ctx := parse(b, source), hosts(count)
 				for b.Loop() {
-					Value(expr, ctx, new(Budget))
+					_, _ = Value(expr, ctx, new(Budget))
 				}
 			})
 		}
@@ -178,7 +178,7 @@ func TestNothingWaitsForAnEvaluation(t *testing.T) {
 		heavy := func(budget *Budget) (int, error) {
 			budget.Spend(2 * lightSize)
 			<-stuck
-			return 0, nil
+			return 0, budget.Err()
 		}
 		ends := make(chan error)
 		for range cap(turns) + 1 {

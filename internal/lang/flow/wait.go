@@ -88,10 +88,10 @@ func (c *compiler) insideTarget(step *stepNode, p path) (path, bool) {
 		if needs == nil {
 			return nil, false
 		}
-		switch need := needs[0]; {
-		case need.step == step.follows:
+		switch need := needs[0]; need.step {
+		case step.follows:
 			return need.inside, true
-		case need.step == step:
+		case step:
 			c.Addf(need.at, "wait %q cannot use its own value, which it has only once it is over", step.Label).Hint = hint
 			return nil, false
 		}

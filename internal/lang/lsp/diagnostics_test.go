@@ -40,12 +40,12 @@ func TestPositionsAfterOtherThanASCII(t *testing.T) {
 	e := newEditor(t)
 	for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
 		for _, mark := range []string{"", bom} {
-			text := mark + strings.ReplaceAll("/* 👩‍👩‍👧 e\u0301 */ service \"a\" { command = [\"日本😀\", instanse] }\n\n"+
+			text := mark + strings.ReplaceAll("/* 👩‍👩‍👧 e\u0301 */ service \"a\" { command = [\"日本😀\", instnce] }\n\n"+
 				"service \"b\" {\n\tcommand = [\"😀\", sokcet]\n}", "\n", lineEnd)
 			e.edit("a.hcl", text)
 			found := e.diagnostics("a.hcl")
 			check.Same(t, "the number of diagnostics", len(found), 2)
-			for i, want := range [][2]string{{"instanse", "instance"}, {"sokcet", "socket"}} {
+			for i, want := range [][2]string{{"instnce", "instance"}, {"sokcet", "socket"}} {
 				check.Same(t, "the marked text", slice(t, text, found[i].Range), want[0])
 				offered := ask[[]completion](e, "completion", "a.hcl", found[i].Range.End)
 				check.Same(t, "the text that a completion replaces", slice(t, text, offered[0].Edit.Range), want[0])
@@ -122,7 +122,7 @@ func TestWhoseFileItIs(t *testing.T) {
 		{"a.hcl", "job \"x\" {}\nformula \"f\" {}", true},
 		{"a.hcl", `formula "f" { task "`, true},
 		{"a.hcl", `flows { retention = "x" }`, true},
-		{"a.hcl", `varaible "x" {}`, true},
+		{"a.hcl", `variablle "x" {}`, true},
 		{"a.conf", `service "a" {}`, true},
 	} {
 		e := besideShared(t)

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"fmt"
 	"net"
 	"net/http"
 	"net/url"
@@ -56,6 +57,20 @@ func find(routes []route, r *http.Request) (match, error) {
 		return m, nil
 	}
 	return match{}, wake.NoRoute
+}
+
+// escapeStrays escapes what clients often leave bare in a path. One such byte
+// would have net/url escape the whole path anew, which makes a slash of %2F.
+func escapeStrays(path string) string {
+	var escaped strings.Builder
+	for _, b := range []byte(path) {
+		if b <= ' ' || b > '~' || strings.IndexByte("\"#<>\\^`{|}", b) >= 0 {
+			fmt.Fprintf(&escaped, "%%%02X", b)
+		} else {
+			escaped.WriteByte(b)
+		}
+	}
+	return escaped.String()
 }
 
 func hostName(host string) string {

@@ -58,6 +58,7 @@ type exchange struct {
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{proxy: p, settings: p.settings.Load(), w: w, in: r}
 	var err error
+	r.URL.RawPath = escapeStrays(r.URL.RawPath)
 	x.match, err = find(x.settings.routes, r)
 	defer p.open.Add(-1)
 	if open := p.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
@@ -81,6 +82,11 @@ func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 	out.URL.Scheme, out.URL.Host, out.URL.RawQuery = "http", "localhost", r.In.URL.RawQuery
 	// The server answers this when the body is first read, which is once the process is up.
 	delete(out.Header, "Expect")
+	// After this upgrade the client's next requests, for any instance, would pass unseen.
+	if strings.Contains(strings.ToLower(out.Header.Get("Upgrade")), "h2c") {
+		delete(out.Header, "Upgrade")
+		delete(out.Header, "Connection")
+	}
 	if out.Body != nil {
 		x.body.source, out.Body = out.Body, &x.body
 	}
@@ -90,9 +96,12 @@ func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 		out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
 	}
 	for name := range out.Header {
-		if !trusted && isForwarding(name) {
+		if !trusted && isForwarding(name) || x.route.Header != "" && cgiName(name) == cgiName(x.route.Header) {
 			delete(out.Header, name)
 		}
+	}
+	if name := x.route.Header; name != "" {
+		out.Header[name] = r.In.Header[name] // even if Connection names it, since another gateway may route by it
 	}
 	r.SetXForwarded()
 	for _, name := range [...]string{"Forwarded", "X-Forwarded-Host", "X-Forwarded-Proto"} {
@@ -108,15 +117,17 @@ func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 	}
 }
 
-// isForwarding is true of the headers in which a proxy tells of its client. To
-// CGI and its heirs, an underscore in a name is the same as a dash.
+// isForwarding is true of the headers in which a proxy tells of its client.
 func isForwarding(name string) bool {
 	if name == "" || name[0] != 'X' {
 		return false
 	}
-	name = strings.ReplaceAll(strings.ToLower(name), "_", "-")
+	name = cgiName(name)
 	return strings.HasPrefix(name, "x-forwarded-") || name == "x-real-ip"
 }
+
+// cgiName folds a header's name as CGI and its heirs do, to whom an underscore is a dash.
+func cgiName(name string) string { return strings.ReplaceAll(strings.ToLower(name), "_", "-") }
 
 func (x *exchange) trusts(remote string) bool {
 	if len(x.settings.TrustedProxies) == 0 {

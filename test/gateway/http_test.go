@@ -52,6 +52,15 @@ func TestWhatTheProcessReceives(t *testing.T) {
 	check.Same(t, "the redirect", r.get("www", "/app/alice?x=1").header.Get("Location"), "/app/alice/?x=1")
 	check.Same(t, "Vary", r.get("www", "/", "X-Tenant", "alice").header.Get("Vary"), "X-Tenant")
 	r.refused(r.get("www", "/"), 404, "no-route")
+	wants(r.shown(r.get("www", "/show/", "X-Tenant", "alice", "Connection", "X-Tenant", "X_Tenant", "bob")), map[string]string{"X-Tenant": "alice", "X_Tenant": ""})
+	wants(r.shown(r.get("www", "/app/alice/show/", "Connection", "Upgrade", "Upgrade", "h2c")), map[string]string{"Connection": "", "Upgrade": ""})
+	unescaped := func(path string) answer {
+		request := r.request(http.MethodGet, "www", "/", nil)
+		request.URL.Opaque = path
+		return r.send(request)
+	}
+	wants(r.shown(unescaped("/app/alice/show/a%2Fb|é")), map[string]string{"Uri": "/show/a%2Fb%7C%C3%A9"})
+	r.refused(unescaped("/app/alice%2Fshow/|"), 404, "invalid-instance")
 
 	r.configure(routes, `trusted_proxies = ["127.0.0.0/8"]`)
 	r.reload("reloaded")

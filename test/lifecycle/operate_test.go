@@ -107,7 +107,7 @@ func TestLogsHaveTimes(t *testing.T) {
 	if line.Line != "early" || line.Time.Before(began) || line.Time.After(between) {
 		t.Errorf("got %+v, want it between %v and %v", line, began, between)
 	}
-	check.Same(t, "--version", k.Expect(0, "--version").Stdout, "holdfast version devel\n")
+	check.Same(t, "--version", k.Expect(0, "--version").Stdout, "holdfast version "+k.Status().Daemon.Version+"\n")
 }
 
 func TestAMisspeltServiceIsNoSuccess(t *testing.T) {

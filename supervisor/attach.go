@@ -41,6 +41,9 @@ func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, scope s
 		return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
 	}
 	return s.with(id, func(sl *slot) (_ ipc.Result, err error) {
+		if err := s.checkScopeKnown(sl.id, scope); err != nil {
+			return ipc.Result{}, err
+		}
 		if scope, err = s.scopeOf(sl.id, scope); err != nil {
 			return ipc.Result{}, err
 		}

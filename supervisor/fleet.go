@@ -37,6 +37,18 @@ func (s *Supervisor) scopeOf(id, asked string) (string, error) {
 	return spec.ScopeFleet, nil
 }
 
+// checkScopeKnown is for a caller's own command. On a host of a fleet, service
+// files that could not be read may give its ID the scope fleet.
+func (s *Supervisor) checkScopeKnown(id, asked string) error {
+	if asked != "" || s.config.Fleet == nil || s.servicesKnown() {
+		return nil
+	}
+	if err := s.config.Fleet.Check(); err != nil && !errors.Is(err, fleet.ErrNoFleet) {
+		return refuse(ipc.KindInvalid, "cannot tell the scope of %q, unless --scope gives it: %v", id, err)
+	}
+	return nil
+}
+
 // checkFleet says why a life can never have its claim.
 func (s *Supervisor) checkFleet(life record.Life) error {
 	switch {
@@ -118,6 +130,13 @@ func (s *Supervisor) neverRan(ctx context.Context, sl *slot) (ipc.Result, error)
 		return elsewhereResult(sl.id, elsewhere.Host), nil
 	}
 	return ipc.Result{}, cmp.Or(err, refuse(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", sl.id))
+}
+
+// adoptInFleet keeps a fleet's life from going on with no claim, if its intent is lost.
+func (m *monitor) adoptInFleet() {
+	if m.life.Fleet && m.config.Fleet != nil {
+		m.config.Fleet.Adopt(m.slot.id)
+	}
 }
 
 // releaseInFleet comes before a monitor's callers are answered, so that an ID

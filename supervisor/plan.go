@@ -27,6 +27,9 @@ type request struct {
 // what it last ran.
 func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 	if len(asked.Command) > 0 {
+		if err := s.checkScopeKnown(sl.id, asked.Scope); err != nil && !asked.Ephemeral {
+			return record.Launch{}, err
+		}
 		if asked.traits == nil && asked.CallerPID > 0 && asked.Environ != nil {
 			var err error
 			if asked.traits, err = s.names.CallerTraits(asked.CallerPID); record.Transient(err) {

@@ -132,6 +132,7 @@ func (m *monitor) resume(f finding) phase {
 		return m.conclude(m.newWatch().observe(f.ended, verdict{}))
 	}
 	if !m.foreign {
+		m.adoptInFleet()
 		m.warn(m.slot.id, m.upkeep.Track(m.slot.id, m.life))
 		m.report("process.adopted", string(f.state))
 		if recorded := cmp.Or(f.Claim, f.Instance); recorded == nil || recorded.Tree.Namespace == nil || recorded.Leader() != m.life.Leader() {

@@ -2,7 +2,9 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"net/http"
 	"os"
 	"strconv"
@@ -21,6 +23,12 @@ func (d *daemon) prepareFleet(emit func(ipc.Event), mayFence bool) {
 	d.fleet = fleet.New(fleet.Dir(d.Dir.Join("fleet")), emit)
 	if err := d.configureFleet(mayFence); err != nil {
 		emit(ipc.Event{Type: "warning", Detail: err.Error()})
+	}
+	if broken := d.services.current.Load().broken; broken != nil {
+		// Only a host that has been in a fleet has this directory.
+		if _, err := os.Stat(d.Dir.Join("fleet")); !errors.Is(err, fs.ErrNotExist) {
+			d.fleet.Explain(brokenFiles(broken))
+		}
 	}
 }
 

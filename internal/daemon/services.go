@@ -88,12 +88,16 @@ func (s *services) explain(request ipc.EnsureRequest, result ipc.Result, err err
 		return result, err
 	}
 	if refusal, ok := errors.AsType[*ipc.Error](err); ok && refusal.Kind == ipc.KindUnknownID {
-		return result, &ipc.Error{Kind: ipc.KindInvalid, Message: "the service files have mistakes; mend them and run `holdfast reload`: " + brief(broken)}
+		return result, brokenFiles(broken)
 	}
 	if result.Warning == "" {
 		result.Warning = "the service files have mistakes, so the ID's last command stands; `holdfast reload` shows them"
 	}
 	return result, err
+}
+
+func brokenFiles(why error) error {
+	return invalid("the service files have mistakes; mend them and run `holdfast reload`: " + brief(why))
 }
 
 // brief leaves out the source snippets, which may show the values of an env.

@@ -15,6 +15,9 @@ func (v *view) newClaim() string {
 	return encode(claimValue{current(), v.Name, rand.Text(), time.Now().UTC()})
 }
 
+// made is false of a claim that is not known, or that bears another host's name.
+func (v *view) made(c *claim) bool { return decode[claimValue](c.value).Host == v.Name }
+
 // create is the ops that write a claim.
 func (v *view) create(id, value string) []etcd.Op {
 	return []etcd.Op{etcd.Put(v.keys.claim(id), value), etcd.Put(v.keys.held(v.Name, id), "")}
@@ -177,7 +180,7 @@ func (s *session) deliver(ctx context.Context) error {
 // The intents stay until a join has barred any late create.
 func (s *session) deliverAtQuota(ctx context.Context) {
 	for {
-		batch, ops := s.nextEnded(func(c *claim) bool { return !c.deleted })
+		batch, ops := s.nextEnded(func(c *claim) bool { return !c.deleted && s.made(c) })
 		if len(batch) == 0 {
 			return
 		}

@@ -15,6 +15,7 @@ type Claims interface {
 	Check() error
 	Locate(ctx context.Context, id string) error
 	Claim(ctx context.Context, id string, after uint64, vacant Proof) (generation uint64, err error)
+	Adopt(id string)
 	Release(id string, over Proof) (released bool)
 	Flush(ctx context.Context, id string)
 	Taken(id string) (why string)
@@ -127,6 +128,17 @@ func (m *Member) answer(wanted *request, generation uint64, err error) {
 	}
 }
 
+// Adopt says that a life which was started under a claim goes on. If the intent
+// has been lost, the next join writes the claim again, or finds it taken.
+func (m *Member) Adopt(id string) {
+	m.update(func() {
+		if m.claims[id] == nil {
+			m.claims[id], m.stale = &claim{standing: held}, true
+			signal(m.wake)
+		}
+	})
+}
+
 // Release gives up this host's claim on the ID, and reports whether there was
 // one. It does not block: the session delivers it, now or when it can. If the
 // daemon dies first, the next one finds the intent, and looks for itself.
@@ -178,7 +190,11 @@ func (m *Member) Standby(ctx context.Context, id, holder string) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	waiting := &standby{id: id, holder: holder, done: cancel}
-	m.update(func() { m.standbys[waiting] = true })
+	m.update(func() {
+		if m.standbys[waiting] = true; m.view == nil {
+			cancel() // no session would end the wait
+		}
+	})
 	<-ctx.Done()
 	m.update(func() { delete(m.standbys, waiting) })
 }

@@ -67,7 +67,9 @@ func (s *session) takeName(ctx context.Context, stored string) error {
 	reply, err := s.advance(ctx, etcd.Is(key, stored), epochValue{version: current(), Serial: me.Serial, Time: time.Now().UTC()},
 		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.freed(), rand.Text())})
 	if err == nil {
-		s.round = reply.Results[0].Value()
+		if s.round = reply.Results[0].Value(); s.round != "" {
+			s.freedBy = "" // a fence ends the wait for its host, so this one is from the backup
+		}
 		s.update(func() { s.record = encode(record) })
 	}
 	return err
@@ -96,7 +98,8 @@ func (s *session) catchUp(ctx context.Context) error {
 }
 
 // stayOut is for a directory that is refused the name. It writes nothing to etcd,
-// and stops whatever it runs without a claim.
+// stops whatever it runs without a claim, and forgets the claims that have ended,
+// so that it can take another name. If it is admitted after all, etcd lists them.
 func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bool) error {
 	if seenBeating {
 		// It stays out when the other falls silent, which proves nothing.
@@ -104,6 +107,9 @@ func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bo
 	}
 	if s.identity.Copy && !s.copyRecorded {
 		s.copyRecorded = s.disk.SaveIdentity(s.identity) == nil
+	}
+	for _, id := range locked(s.Member, func() []string { return sorted(s.ending) }) {
+		s.forget(id)
 	}
 	stored, err := s.values(ctx, s.keys.claim, locked(s.Member, func() []string { return sorted(s.claims) }))
 	s.update(func() {
@@ -152,8 +158,8 @@ func (s *session) reconcile(ctx context.Context) error {
 				repairs = append(repairs, etcd.Delete(s.keys.held(s.Name, id)))
 				continue
 			}
-			if c == nil || c.value == "" {
-				// A restore has brought it back, or a loss of power has taken its intent.
+			if c == nil || !s.made(c) {
+				// A restore has brought it back, or its intent is lost, or was copied from another host.
 				c = cmp.Or(c, &claim{standing: held})
 				c.value = s.newClaim()
 				s.claims[id], intents[id] = c, c.value

@@ -18,6 +18,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"sync"
 	"time"
 
@@ -153,7 +154,9 @@ func (m *Member) load() error {
 	}
 	m.identity, m.place = stored.Identity, stored.Place
 	m.update(func() {
-		clear(m.claims)
+		// Those that Adopt has made stay, since the disk may have no intent for them.
+		maps.DeleteFunc(m.claims, func(_ string, c *claim) bool { return c.value != "" || c.standing == ended })
+		clear(m.ending)
 		for id, value := range stored.Intents {
 			m.claims[id], m.unreviewed[id] = &claim{value: value, standing: held}, true
 		}
@@ -222,14 +225,15 @@ func (m *Member) askForReview(id string) {
 	signal(m.nudge)
 }
 
-var errNoFleet = &ipc.Error{Kind: ipc.KindInvalid, Message: "this host is in no fleet: add a fleet block to its service files, and run `holdfast reload`"}
+// ErrNoFleet is what a Member refuses with if it has no settings, and no other reason.
+var ErrNoFleet = &ipc.Error{Kind: ipc.KindInvalid, Message: "this host is in no fleet: add a fleet block to its service files, and run `holdfast reload`"}
 
 // current returns the settings in force.
 func (m *Member) current() (*view, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.view == nil {
-		return nil, cmp.Or[error](m.problem, errNoFleet)
+		return nil, cmp.Or[error](m.problem, ErrNoFleet)
 	}
 	return m.view, nil
 }

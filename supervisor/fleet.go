@@ -37,6 +37,11 @@ func (s *Supervisor) scopeOf(id, asked string) (string, error) {
 	return spec.ScopeFleet, nil
 }
 
+// inFleet is true while the ID lives or is ordered with the scope fleet. It needs sl.mu held.
+func (sl *slot) inFleet() bool {
+	return sl.child != nil && sl.child.life.Fleet || sl.order.Order != nil && sl.order.Spec.Scope == spec.ScopeFleet
+}
+
 // checkScopeKnown is for a caller's own command. On a host of a fleet, service
 // files that could not be read may give its ID the scope fleet.
 func (s *Supervisor) checkScopeKnown(id, asked string) error {

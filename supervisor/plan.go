@@ -27,6 +27,9 @@ type request struct {
 // what it last ran.
 func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, error) {
 	if len(asked.Command) > 0 {
+		if asked.Scope == "" && sl.inFleet() {
+			asked.Scope = spec.ScopeFleet // for the order too, and for the second half of a restart
+		}
 		if err := s.checkScopeKnown(sl.id, asked.Scope); err != nil && !asked.Ephemeral {
 			return record.Launch{}, err
 		}

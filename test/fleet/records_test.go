@@ -41,3 +41,16 @@ func TestAProcessWhoseClaimIsLostEverywhereIsStopped(t *testing.T) {
 	check.Same(t, "why it ended", p.a.Await("x", ipc.StateDormant).LastExit.Cause, "taken")
 	testkit.IsGone(t, child)
 }
+
+func TestANewCommandKeepsTheScopeOfALiveOrOrderedID(t *testing.T) {
+	p := newPair(t, patient)
+	p.a.Expect(0, p.ensure("x")...)
+	p.a.Expect(0, testkit.With("restart x", p.a.Child()...)...)
+	check.Same(t, "the scope", p.a.Entry("x").Scope, "fleet")
+	p.b.Expect(0, testkit.With("start x --scope fleet --restart always", p.a.Child()...)...)
+	p.b.Await("x", ipc.StateBackoff)
+	p.b.Expect(5, testkit.With("ensure x", p.a.Child()...)...)
+	p.b.Expect(0, "stop", "x")
+	p.a.Expect(0, testkit.With("restart x --scope host", p.a.Child()...)...)
+	check.Same(t, "the IDs that are claimed", len(status(p.a).IDs), 0)
+}

@@ -36,7 +36,19 @@ type Tree struct {
 }
 
 // Owns reports whether the process, or an ancestor of it, belongs to the tree.
+// One that has ended shows nothing of where it belonged, so the answer is ErrGone.
 func (tree Tree) Owns(id Identity) (bool, error) {
+	if owned, err := tree.owns(id); owned || err != nil {
+		return owned, err
+	}
+	alive, err := id.Alive()
+	if !alive {
+		err = cmp.Or(err, ErrGone)
+	}
+	return false, err
+}
+
+func (tree Tree) owns(id Identity) (bool, error) {
 	for pid := id.PID; pid > 1; {
 		info, err := readStat(pid)
 		if errors.Is(err, ErrGone) {

@@ -295,7 +295,9 @@ func (sim *simulation) checkUsable() {
 		var living int
 		var launcherPossible bool
 		sim.do(func() {
-			living, launcherPossible = len(sim.living(id)), id == "launcher" || sim.disk.launches[id].damaged
+			// A daemon that could read neither the record nor the command has had to assume one.
+			assumed := sim.disk.claims[id].present && sim.disk.claims[id].content.Launcher
+			living, launcherPossible = len(sim.living(id)), id == "launcher" || sim.disk.launches[id].damaged || assumed
 		})
 		switch {
 		case living > 0 && (entry.State == ipc.StateDormant || entry.State == ipc.StateBackoff):

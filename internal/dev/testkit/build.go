@@ -62,6 +62,7 @@ func IsolateNetwork(t *testing.T, flags ...string) (inside bool) {
 
 func isolate(t *testing.T, namespaces string, flags []string) (inside bool) {
 	t.Helper()
+	NeedRoot(t)
 	if os.Getenv(builtVariable) != "" {
 		return true
 	}

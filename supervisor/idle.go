@@ -68,7 +68,7 @@ func (s *Supervisor) lookForIdle() {
 		if next.IsZero() {
 			return
 		}
-		var seen []usage
+		seen := make([]usage, 0, len(due))
 		for _, c := range due {
 			c.slot.mu.Lock()
 			if u := s.usageOf(c); u.stoppable {
@@ -133,6 +133,7 @@ func (s *Supervisor) usageOf(c *child) usage {
 
 // withoutConnections returns those of the children that are seen to have none.
 func (s *Supervisor) withoutConnections(all []usage) (unconnected []usage) {
+	unconnected = make([]usage, 0, len(all))
 	lives := make([]record.Life, len(all))
 	for i, u := range all {
 		lives[i] = u.life

@@ -49,6 +49,7 @@ type daemon struct {
 	flows      flows
 	fleet      *fleet.Member
 	metrics    metrics
+	trimmer    *trimmer
 	// inherited is the warning about what its starter has left it with, if any.
 	inherited string
 	// changed hints that the counts in systemd's status line may be out of date.
@@ -66,7 +67,7 @@ func Run(ctx context.Context, options Options) error {
 	signal.Notify(signals, unix.SIGTERM, unix.SIGINT, unix.SIGHUP, unix.SIGPIPE)
 	defer signal.Stop(signals)
 
-	d := &daemon{Options: options, log: newLogger(os.Stderr), changed: make(chan struct{}, 1)}
+	d := &daemon{Options: options, log: newLogger(os.Stderr), trimmer: newTrimmer(), changed: make(chan struct{}, 1)}
 	d.ctx, d.leave = context.WithCancelCause(ctx)
 	defer d.leave(nil)
 	var err error

@@ -28,6 +28,7 @@ func (d *daemon) emit(event ipc.Event) {
 	}
 	d.logEvent(event)
 	d.metrics.observe(event)
+	d.trimmer.noteEvent()
 	d.flows.publisher.Publish(event)
 	select {
 	case d.changed <- struct{}{}:

@@ -74,6 +74,7 @@ func (o openAPI) flatten(s schema) schema {
 func TestOpenAPIHasEveryRoute(t *testing.T) {
 	dir := places.Dir(t.TempDir())
 	d := &daemon{
+		trimmer: newTrimmer(),
 		Options: Options{Dir: dir, Config: dir.Join("config"), Tracking: "process"},
 		control: &control{dir: dir}, history: history.NewWriter(dir.History(), history.FileLimit),
 	}

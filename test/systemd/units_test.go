@@ -59,7 +59,7 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 func verify(k *testkit.Kit, manager, dir string) {
 	k.T.Helper()
 	analyze := testkit.Need(k.T, "systemd-analyze")
-	units, err := filepath.Glob(dir + "/holdfast*")
+	units, err := filepath.Glob(dir + "/holdfast*[^d]") // not the directories of drop-ins
 	check.NoError(k.T, err)
 	reply := k.Begin(k.Command(analyze, append([]string{"verify", manager, "--man=no"}, units...)...)).Wait()
 	if reply.Code != 0 || strings.Contains(reply.Stderr, "holdfast") {

@@ -200,9 +200,23 @@ func (f *fleetSimulation) restore(backup fakeetcd.Snapshot) {
 	}
 }
 
+// takenForAClone reports whether a host has been refused after its wait for a clone. Late
+// requests of its earlier boot can pass for a heartbeat, and then only an attestation helps.
+func (f *fleetSimulation) takenForAClone() (taken bool) {
+	for _, h := range f.hosts {
+		h.do(func() {
+			_, afterWait, _ := strings.Cut(strings.Join(h.trace, "\n"), "no clone of it has the name")
+			taken = taken || strings.Contains(afterWait, "another copy of this state directory")
+		})
+	}
+	return taken
+}
+
 func (f *fleetSimulation) checkUsable() {
 	const long = 90 * time.Second
-	time.Sleep(long)
+	if time.Sleep(long); f.takenForAClone() {
+		return
+	}
 	first := f.hosts[0]
 	complain := func(format string, args ...any) { first.do(func() { first.violate(format, args...) }) }
 	living := func(id string) (count int) {

@@ -296,8 +296,9 @@ func (sim *simulation) checkUsable() {
 		var launcherPossible bool
 		sim.do(func() {
 			// A daemon that could read neither the record nor the command has had to assume one.
-			assumed := sim.disk.claims[id].present && sim.disk.claims[id].content.Launcher
-			living, launcherPossible = len(sim.living(id)), id == "launcher" || sim.disk.launches[id].damaged || assumed
+			trace := strings.Join(sim.trace, "\n")
+			assumed := strings.Contains(trace, id+": read launch: input/output error") && strings.Contains(trace, id+": its record.")
+			living, launcherPossible = len(sim.living(id)), id == "launcher" || sim.disk.launches[id].damaged || assumed || sim.disk.claims[id].content.Launcher
 		})
 		switch {
 		case living > 0 && (entry.State == ipc.StateDormant || entry.State == ipc.StateBackoff):

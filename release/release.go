@@ -1,8 +1,10 @@
 // Package release decides when a claim on an ID may be given up.
 //
 // It is one pure function, [Reduce], with no clock, IO or goroutine. A timeout
-// is not among its events, so time cannot free an ID. Giving up a claim takes a
-// [Permit], and only Reduce can make one.
+// is not among its events, so time cannot free an ID. Giving up a claim on this
+// host takes a [Permit], and only Reduce can make one. A fleet's key in etcd
+// takes none: it goes once its host holds nothing of the ID, or has been fenced
+// or attested.
 package release
 
 // Event is something that was observed about a claim.

@@ -73,10 +73,6 @@ func (c *child) checkScope(asked string) error {
 	return nil
 }
 
-// vacancy is what a slot with no child stands for: its last life was seen to
-// end, or its records were loaded and no process of it was found.
-func vacancy() fleet.Proof { return fleet.Prove("vacant", release.Exited) }
-
 // claimInFleet gives a fleet's life its claim and its generation, or ends the attempt.
 func (m *monitor) claimInFleet(ctx context.Context) (refused phase) {
 	if !m.life.Fleet {
@@ -85,9 +81,10 @@ func (m *monitor) claimInFleet(ctx context.Context) (refused phase) {
 	id, generation, err := m.slot.id, uint64(0), m.checkFleet(m.life)
 	if err == nil {
 		m.update(func(c *child) { c.detail = "waiting for etcd" })
-		generation, err = m.config.Fleet.Claim(ctx, id, m.life.Generation-1, vacancy())
+		generation, err = m.config.Fleet.Claim(ctx, id, m.life.Generation-1)
 	}
-	if m.over = (fleet.Proof{}); err == nil {
+	m.lastObserved = 0
+	if err == nil {
 		m.life.Generation = generation
 		m.update(func(c *child) { c.detail = "" })
 		return nil
@@ -150,11 +147,12 @@ func (m *monitor) releaseInFleet() {
 	if m.config.Fleet == nil {
 		return
 	}
-	if !m.over.Valid() {
+	observed := m.lastObserved
+	if observed == 0 || observed == release.Ready {
 		// No lock was taken, or what a launcher led to is not the ID's.
-		m.over = fleet.Prove(m.nonce, release.SpawnDeclined)
+		observed = release.SpawnDeclined
 	}
-	if m.config.Fleet.Release(m.slot.id, m.over) {
+	if m.config.Fleet.Release(m.slot.id, observed) {
 		m.config.Fleet.Flush(m.ctx, m.slot.id)
 	}
 }
@@ -183,7 +181,8 @@ func (s *Supervisor) reviewClaim(sl *slot) {
 		return
 	}
 	if sl.child == nil {
-		s.config.Fleet.Release(sl.id, vacancy())
+		// Its last life was seen to end, or its records were loaded and show no process.
+		s.config.Fleet.Release(sl.id, release.Exited)
 	} else if why := s.config.Fleet.Taken(sl.id); why != "" {
 		sl.child.stopFor(causeTaken, "it is being stopped, and may have run twice: "+why)
 	}

@@ -130,9 +130,9 @@ func (w witnessed) Attend(local fleet.Local) {
 	w.Member.Attend(local)
 }
 
-func (w witnessed) Claim(ctx context.Context, id string, after uint64, vacant fleet.Proof) (uint64, error) {
+func (w witnessed) Claim(ctx context.Context, id string, after uint64) (uint64, error) {
 	called := w.history.now()
-	generation, err := w.Member.Claim(ctx, id, after, vacant)
+	generation, err := w.Member.Claim(ctx, id, after)
 	if elsewhere, ok := errors.AsType[*fleet.Elsewhere](err); ok {
 		w.history.since(called, id, fact{kind: refused, host: elsewhere.Host.Name})
 	} else if err == nil {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -31,9 +30,9 @@ type monitor struct {
 	claim   record.Claim
 	nonce   string
 	reducer release.State
-	// over is the permit for the end of the life, once that has been used here.
-	over    fleet.Proof
-	command proc.Command
+	// lastObserved is what earned the last permit that was used, for the fleet's history.
+	lastObserved release.Event
+	command      proc.Command
 	// spawnedAt is zero unless this daemon did the spawning.
 	spawnedAt time.Time
 	// warning is for the callers of the attempt, and attestation for the history.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -90,7 +89,8 @@ func (m *monitor) release(permit release.Permit, seen observation) (err error) {
 	if m.claim != nil {
 		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
 	}
-	m.claim, m.over = nil, fleet.Proof{Nonce: m.nonce, Permit: permit}
+	m.claim = nil
+	m.lastObserved = observed
 	m.update(func(c *child) { c.locked = false })
 	return nil
 }

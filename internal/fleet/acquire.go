@@ -23,14 +23,6 @@ func (v *view) create(id, value string) []etcd.Op {
 	return []etcd.Op{etcd.Put(v.keys.claim(id), value), etcd.Put(v.keys.held(v.Name, id), "")}
 }
 
-// remove is the only op that deletes a claim, and takes a permit.
-func (v *view) remove(host, id, value string, over Proof) etcd.Op {
-	if !over.Valid() {
-		panic("a claim was about to be deleted without a permit")
-	}
-	return etcd.When(etcd.Is(v.keys.claim(id), value), etcd.Delete(v.keys.claim(id)), etcd.Delete(v.keys.held(host, id)))
-}
-
 // nextRequests gives some of the requests their claims, and records the intents.
 func (s *session) nextRequests() []*claim {
 	var batch []*claim
@@ -46,7 +38,7 @@ func (s *session) nextRequests() []*claim {
 			if c := s.claims[id]; c.request == wanted && c.standing != ended {
 				batch = append(batch, c)
 			} else {
-				s.release(id, wanted.vacant) // its turn comes once that is delivered
+				s.releaseEarlier(wanted) // its turn comes once that is delivered
 			}
 		}
 	})
@@ -99,7 +91,7 @@ func (s *session) acquire(ctx context.Context) error {
 		case olderClaim:
 			s.update(func() {
 				c.value = stored
-				s.release(c.request.id, c.request.vacant)
+				s.releaseEarlier(c.request)
 			})
 		default:
 			holder := decode[claimValue](stored).Host
@@ -153,58 +145,9 @@ func (s *session) forget(id string) {
 	}
 	s.update(func() {
 		delete(s.claims, id)
-		delete(s.ending, id)
+		delete(s.released, id)
 		if len(s.requests) > 0 {
 			signal(s.wake)
 		}
 	})
-}
-
-// deliver deletes the keys of some claims that have ended.
-func (s *session) deliver(ctx context.Context) error {
-	batch, ops := s.nextEnded(func(*claim) bool { return true })
-	if len(batch) == 0 {
-		return nil
-	}
-	if _, err := s.commit(ctx, append(ops, etcd.Put(s.keys.freed(), rand.Text()))...); err != nil {
-		return err
-	}
-	for id, c := range batch {
-		s.forget(id)
-		s.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: c.proof.Permit.Observation().String()})
-	}
-	return nil
-}
-
-// deliverAtQuota does without the epoch, since a full etcd takes only deletes.
-// The intents stay until a join has barred any late create.
-func (s *session) deliverAtQuota(ctx context.Context) {
-	for {
-		batch, ops := s.nextEnded(func(c *claim) bool { return !c.deleted && s.made(c) })
-		if len(batch) == 0 {
-			return
-		}
-		if _, err := s.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
-			return // the next join fails too, and says why
-		}
-		for _, c := range batch {
-			c.deleted = true
-		}
-	}
-}
-
-func (s *session) nextEnded(wanted func(*claim) bool) (batch map[string]*claim, ops []etcd.Op) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	batch = map[string]*claim{}
-	for id := range s.ending {
-		if len(batch) == writeBatch {
-			signal(s.wake)
-			break
-		}
-		if c := s.claims[id]; wanted(c) {
-			batch[id], ops = c, append(ops, s.remove(s.Name, id, c.value, c.proof))
-		}
-	}
-	return batch, ops
 }

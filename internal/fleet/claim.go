@@ -3,7 +3,6 @@ package fleet
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/holdfast/holdfast/release"
@@ -14,29 +13,12 @@ type Claims interface {
 	Attend(Local)
 	Check() error
 	Locate(ctx context.Context, id string) error
-	Claim(ctx context.Context, id string, after uint64, vacant Proof) (generation uint64, err error)
+	Claim(ctx context.Context, id string, after uint64) (generation uint64, err error)
 	Adopt(id string)
-	Release(id string, over Proof) (released bool)
+	Release(id string, observed release.Event) (released bool)
 	Flush(ctx context.Context, id string)
 	Taken(id string) (why string)
 	Standby(ctx context.Context, id, holder string)
-}
-
-// Proof is the reducer's word that no process of an ID is left on a host.
-type Proof struct {
-	Nonce  string
-	Permit release.Permit
-}
-
-// Prove puts an observation to the reducer.
-func Prove(nonce string, observed release.Event) Proof {
-	_, permit, _ := release.Reduce(release.UntilExit, release.Begin(nonce), observed)
-	return Proof{nonce, permit}
-}
-
-// Valid is false unless the permit is for an end.
-func (p Proof) Valid() bool {
-	return p.Permit.Covers(p.Nonce) && p.Permit.Observation() != release.Ready
 }
 
 // Elsewhere is the error of a claim on an ID that another host holds.
@@ -52,18 +34,16 @@ type claim struct {
 	standing standing
 	// request is the one that it was made for.
 	request *request
-	// why says how it was taken, and proof how it ended.
-	why   string
-	proof Proof
+	// why says how it was taken.
+	why string
 	// deleted is true of one that is ended and gone, though a late create is not yet barred.
 	deleted bool
 }
 
 // request is a call of Claim.
 type request struct {
-	id     string
-	after  uint64
-	vacant Proof
+	id    string
+	after uint64
 
 	answered   bool
 	generation uint64
@@ -95,19 +75,17 @@ func (m *Member) Locate(ctx context.Context, id string) error {
 }
 
 // Claim returns once the ID is this host's, with a generation above after and
-// above all that the ID has had. Vacant ends any earlier claim of this host.
+// above all that the ID has had. The supervisor calls it only while nothing of the
+// ID runs here, so the call also releases any earlier claim of this host.
 // Whatever Claim returns, Release must follow once nothing of the ID runs.
-func (m *Member) Claim(ctx context.Context, id string, after uint64, vacant Proof) (uint64, error) {
+func (m *Member) Claim(ctx context.Context, id string, after uint64) (uint64, error) {
 	v, err := m.current()
 	if err != nil {
 		return 0, err
 	}
-	if !vacant.Valid() {
-		return 0, errors.New("a claim needs proof that nothing of the ID runs here")
-	}
-	wanted := &request{id: id, after: after, vacant: vacant}
+	wanted := &request{id: id, after: after}
 	m.update(func() {
-		m.release(id, vacant)
+		m.releaseEarlier(wanted)
 		m.requests[id] = wanted
 	})
 	signal(m.wake)
@@ -137,33 +115,6 @@ func (m *Member) Adopt(id string) {
 			signal(m.wake)
 		}
 	})
-}
-
-// Release gives up this host's claim on the ID, and reports whether there was
-// one. It does not block: the session delivers it, now or when it can. If the
-// daemon dies first, the next one finds the intent, and looks for itself.
-func (m *Member) Release(id string, over Proof) (released bool) {
-	m.update(func() { released = m.release(id, over) })
-	return released
-}
-
-func (m *Member) release(id string, over Proof) bool {
-	c := m.claims[id]
-	if c == nil || c.standing == ended || !over.Valid() {
-		return false
-	}
-	c.standing, c.proof, m.ending[id] = ended, over, true
-	signal(m.wake)
-	return true
-}
-
-// Flush waits until other hosts can claim a released ID, unless etcd is away.
-func (m *Member) Flush(ctx context.Context, id string) {
-	if v, err := m.current(); err == nil {
-		ctx, cancel := context.WithTimeout(ctx, Timeout(v.Heartbeat))
-		defer cancel()
-		m.await(ctx, func() bool { return !m.ending[id] || m.problem != nil })
-	}
 }
 
 // Taken says how this host has lost its claim on the ID, or returns "".

@@ -75,7 +75,7 @@ const (
 	held standing = "held"
 	// taken: something may run, and etcd has the ID as another's, or as freed.
 	taken standing = "taken"
-	// ended: a permit has come, and etcd has yet to hear.
+	// ended: the supervisor has released it, and etcd has yet to hear.
 	ended standing = "ended"
 )
 
@@ -122,7 +122,7 @@ func reconcile(ours standing, seen sighting, freed bool) remedy {
 	case seen == sameClaim:
 		return leave
 	case ours == ended && seen == olderClaim:
-		return adopt // the permit is about all of the ID on this host
+		return adopt // a release is about all of the ID on this host
 	case ours == ended, ours == asked:
 		return leave
 	case seen == olderClaim:

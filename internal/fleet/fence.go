@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"fmt"
 	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -117,7 +116,7 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 	if _, err := v.markFreed(ctx, t, how); err != nil {
 		return Freed{}, fmt.Errorf("%w; the command succeeded, but nothing was released, so fence it again", err)
 	}
-	return m.free(ctx, v, t, Prove(mark, release.Fenced), how)
+	return m.free(ctx, v, t, release.Fenced, how)
 }
 
 // beginFence marks the target in the same step that finds this host unmarked, so
@@ -221,7 +220,7 @@ func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, erro
 	if err != nil {
 		return Freed{}, unavailable(err)
 	}
-	freed, err := m.free(ctx, v, t, Prove(rand.Text(), release.Attested), how)
+	freed, err := m.free(ctx, v, t, release.Attested, how)
 	return freed, unavailable(err)
 }
 
@@ -244,23 +243,4 @@ func (v *view) markFreed(ctx context.Context, t target, how string, conditions .
 		Else: []etcd.Op{etcd.Get(key)},
 	})
 	return err == nil && (reply.Succeeded || reply.Results[0].Value() == encode(record)), err
-}
-
-// free deletes the target's claims. What an error leaves stays held, for another try.
-func (m *Member) free(ctx context.Context, v *view, t target, over Proof, how string) (Freed, error) {
-	freed := Freed{t.Name, append([]string{}, sorted(t.claims)...)}
-	for batch := range slices.Chunk(freed.IDs, writeBatch) {
-		ops := []etcd.Op{v.void(t), etcd.Put(v.keys.freed(), rand.Text())}
-		for _, id := range batch {
-			ops = append(ops, v.remove(t.Name, id, t.claims[id], over))
-		}
-		if _, err := v.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
-			return Freed{}, fmt.Errorf("%w; some claims may be left, so run the command again", err)
-		}
-		for _, id := range batch {
-			m.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: over.Permit.Observation().String(), Detail: "from host " + t.Name})
-		}
-	}
-	m.emit(ipc.Event{Type: "fleet.freed", Observation: over.Permit.Observation().String(), Detail: fmt.Sprintf("host %s was %s", t.Name, how)})
-	return freed, nil
 }

@@ -108,7 +108,7 @@ func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bo
 	if s.identity.Copy && !s.copyRecorded {
 		s.copyRecorded = s.disk.SaveIdentity(s.identity) == nil
 	}
-	for _, id := range locked(s.Member, func() []string { return sorted(s.ending) }) {
+	for _, id := range locked(s.Member, func() []string { return sorted(s.released) }) {
 		s.forget(id)
 	}
 	stored, err := s.values(ctx, s.keys.claim, locked(s.Member, func() []string { return sorted(s.claims) }))

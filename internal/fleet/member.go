@@ -1,7 +1,9 @@
 // Package fleet extends the promise to several hosts, through etcd.
 //
-// A host creates an ID's key before it spawns, and only a permit from package
-// release deletes that key. Nothing expires. A heartbeat says which hosts are
+// A host creates an ID's key before it spawns, and deletes it once its
+// supervisor says that nothing of the ID runs there. This package sees no
+// process, so it takes that on trust. Another host deletes the key only after a
+// fence or an attestation. Nothing expires. A heartbeat says which hosts are
 // silent, which changes what callers are told and never who holds what.
 //
 // One goroutine, the session, sends all of a host's writes about its own claims,
@@ -9,8 +11,8 @@
 // is still on its way, and then compares what it holds with what etcd has.
 //
 // To read it, begin with keys.go and decide.go. Then claim.go is what the
-// supervisor calls, session.go and join.go what follows, and fence.go the only
-// code that frees another host's claims.
+// supervisor calls, session.go and join.go what follows, and release.go the only
+// code that deletes a claim.
 package fleet
 
 import (
@@ -24,6 +26,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
 )
 
 // Settings is a fleet block.
@@ -74,9 +77,12 @@ type Member struct {
 	stale    bool
 	claims   map[string]*claim
 	requests map[string]*request
-	// ending and unreviewed are sets of keys of claims.
-	ending, unreviewed map[string]bool
-	standbys           map[*standby]bool
+	// released has the IDs whose claims have ended and whose keys are still to be
+	// deleted, each with the label for its event.
+	released map[string]release.Event
+	// unreviewed has the IDs of the claims that the supervisor has yet to look at.
+	unreviewed map[string]bool
+	standbys   map[*standby]bool
 	// fencing has the fenceValue of each host that this one is fencing.
 	fencing map[string]string
 	beats   beats
@@ -95,7 +101,7 @@ type Local struct {
 func New(disk Disk, emit func(ipc.Event)) *Member {
 	return &Member{
 		disk: disk, emit: emit, wake: make(chan struct{}, 1), nudge: make(chan struct{}, 1),
-		claims: map[string]*claim{}, requests: map[string]*request{}, ending: map[string]bool{}, unreviewed: map[string]bool{},
+		claims: map[string]*claim{}, requests: map[string]*request{}, released: map[string]release.Event{}, unreviewed: map[string]bool{},
 		standbys: map[*standby]bool{}, fencing: map[string]string{},
 	}
 }
@@ -156,7 +162,7 @@ func (m *Member) load() error {
 	m.update(func() {
 		// Those that Adopt has made stay, since the disk may have no intent for them.
 		maps.DeleteFunc(m.claims, func(_ string, c *claim) bool { return c.value != "" || c.standing == ended })
-		clear(m.ending)
+		clear(m.released)
 		for id, value := range stored.Intents {
 			m.claims[id], m.unreviewed[id] = &claim{value: value, standing: held}, true
 		}

@@ -38,17 +38,22 @@ func TestSilenceIsNeverARelease(t *testing.T) {
 	})
 }
 
-func TestOnlyThePermitOfAnEndReleases(t *testing.T) {
+func TestTheHistorySaysWhatEndedEachClaim(t *testing.T) {
 	scenario(t, func(w world) {
-		a := w.node("a")
-		a.expect("x", "runs")
-		_, ready, _ := release.Reduce(release.UntilReady, release.Begin("n"), release.Ready)
-		for _, proof := range []Proof{{}, {"n", ready}, {"other", exited().Permit}, Prove("n", release.SpawnStarted)} {
-			check.Same(w, "released", a.Release("x", proof), false)
-			_, err := a.Claim(w.Context(), "x", 0, proof)
-			check.Mentions(w, fmt.Sprint(err), "needs proof")
+		a, b := w.node("a"), w.node("b")
+		for _, id := range []string{"declined", "again", "stranded"} {
+			a.expect(id, "runs")
 		}
-		check.Same(w, "the holder", w.holder("x"), "a")
+		check.Same(w, "the first release counts", a.Release("declined", release.SpawnDeclined), true)
+		check.Same(w, "the second counts", a.Release("declined", release.Exited), false)
+		check.Same(w, "the holder", w.holder("declined"), "")
+		a.expect("again", "runs")
+		a.end("again")
+		a.Close()
+		_, err := b.Attest(w.Context(), AttestRequest{"a", "it is off"})
+		check.NoError(w, err)
+		check.Same(w, "what a has released", fmt.Sprint(a.releases), "[declined: spawn-declined again: exited again: exited]")
+		check.Same(w, "what b has released", fmt.Sprint(b.releases), "[stranded: attested]")
 	})
 }
 
@@ -118,7 +123,7 @@ func TestTheNextDaemonSettlesEveryClaim(t *testing.T) {
 func TestGenerationsRiseAboveWhatAHostHasCounted(t *testing.T) {
 	scenario(t, func(w world) {
 		a, b := w.node("a"), w.node("b")
-		first, err := a.Claim(w.Context(), "x", 5000, exited())
+		first, err := a.Claim(w.Context(), "x", 5000)
 		check.NoError(w, err)
 		a.end("x")
 		check.Same(w, "they rise", 5000 < first && first < b.expect("x", "runs"), true)
@@ -233,7 +238,7 @@ func TestAnIdleHostsRequestsDoNotGrowWithItsIDs(t *testing.T) {
 		}
 		check.Same(w, "the IDs", len(slices.Compact(ids)), count)
 		for _, id := range ids {
-			a.Release(id, exited())
+			a.Release(id, release.Exited)
 		}
 		standbys.Wait()
 	})

@@ -8,6 +8,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
 )
 
 func TestACopyUnderANewNameLeavesTheOriginalsClaims(t *testing.T) {
@@ -59,10 +60,10 @@ func TestAnIDThatEndsUnderARefusedBlockIsLookedAtAgain(t *testing.T) {
 		defer m.Close()
 		check.Mentions(w, fmt.Sprint(m.Configure(&renamed)), "keep that name")
 		m.Attend(Local{Review: func(string) error { return nil }})
-		m.Release("x", exited())
+		m.Release("x", release.Exited)
 		check.NoError(w, m.Configure(&a.settings))
 		check.Same(w, "the holder until it has been", w.holder("x"), "a")
-		m.Release("x", exited())
+		m.Release("x", release.Exited)
 		check.Same(w, "the holder", w.holder("x"), "")
 	})
 }

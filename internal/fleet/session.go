@@ -132,7 +132,7 @@ func (s *session) beat(ctx context.Context) error {
 	var busy bool
 	s.update(func() {
 		s.beats = s.beats.add(reply.Header.Revision, time.Now(), s.FenceAfter)
-		s.counts.Awaited, busy = awaited, len(s.unreviewed)+len(s.ending) > 0
+		s.counts.Awaited, busy = awaited, len(s.unreviewed)+len(s.released) > 0
 	})
 	s.failures, s.downSince = 0, time.Time{}
 	switch {

@@ -105,6 +105,6 @@ func (m *Member) Counts() (Counts, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	counts := m.counts
-	counts.Joined, counts.Claims, counts.Undelivered = m.joined, len(m.claims), len(m.ending)
+	counts.Joined, counts.Claims, counts.Undelivered = m.joined, len(m.claims), len(m.released)
 	return counts, m.view != nil || m.problem != nil
 }

@@ -37,6 +37,8 @@ type node struct {
 	stored  Stored
 	running map[string]bool
 	stopped []string
+	// releases has the ID and the observation of each event fleet.released.
+	releases []string
 	// network, if set, gets each request in place of etcd.
 	network func(etcd.Txn) (etcd.Reply, error)
 	fence   func(host string) error
@@ -66,7 +68,11 @@ func (n *node) start() {
 	if n.Member != nil {
 		n.Close()
 	}
-	m := New(n, func(ipc.Event) {})
+	m := New(n, func(event ipc.Event) {
+		if event.Type == "fleet.released" {
+			n.with(func() { n.releases = append(n.releases, event.ID+": "+event.Observation) })
+		}
+	})
 	n.Member = m
 	n.Cleanup(m.Close)
 	check.NoError(n.T, m.Configure(&n.settings))
@@ -78,7 +84,7 @@ func (n *node) start() {
 					n.running[id], n.stopped = false, append(n.stopped, id+": "+why)
 				}
 				if !n.running[id] {
-					m.Release(id, exited())
+					m.Release(id, release.Exited)
 				}
 			})
 			return nil
@@ -87,12 +93,10 @@ func (n *node) start() {
 	synctest.Wait()
 }
 
-func exited() Proof { return Prove("nonce", release.Exited) }
-
 // run claims an ID as the supervisor does, and says what came of it.
 func (n *node) run(id string) (generation uint64, outcome string) {
 	n.with(func() { n.running[id] = true })
-	generation, err := n.Claim(n.Context(), id, 0, exited())
+	generation, err := n.Claim(n.Context(), id, 0)
 	if err == nil {
 		return generation, "runs"
 	}
@@ -112,7 +116,7 @@ func (n *node) expect(id, want string) uint64 {
 
 func (n *node) end(id string) {
 	n.with(func() { n.running[id] = false })
-	n.Release(id, exited())
+	n.Release(id, release.Exited)
 	n.Flush(n.Context(), id)
 }
 

@@ -1,0 +1,135 @@
+package fleet
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
+)
+
+// This file has all the code that deletes a claim's key. There are two ways to it:
+//
+//	the supervisor's Release or Claim → Member.released → nextReleased → deleteClaim
+//	a Fence or an Attest that has succeeded → free → deleteClaim
+
+// deleteClaim is the op that deletes a claim, unless its key has another by then.
+func (v *view) deleteClaim(host, id, value string) etcd.Op {
+	return etcd.When(etcd.Is(v.keys.claim(id), value), etcd.Delete(v.keys.claim(id)), etcd.Delete(v.keys.held(host, id)))
+}
+
+// Release gives up this host's claim on the ID, and reports whether there was
+// one. The call is the supervisor's word that nothing of the ID runs here. What
+// it observed decides nothing, and only labels the event fleet.released.
+//
+// Release does not block: the session deletes the key, now or when it can. If
+// the daemon dies first, the next one finds the intent, and looks for itself.
+func (m *Member) Release(id string, observed release.Event) (released bool) {
+	m.update(func() { released = m.release(id, observed) })
+	return released
+}
+
+// releaseEarlier gives up a claim that is older than a request, since the
+// supervisor asks only while nothing of the ID runs here. It needs m.mu held.
+func (m *Member) releaseEarlier(wanted *request) { m.release(wanted.id, release.Exited) }
+
+// release is the only code that adds to m.released. It needs m.mu held.
+func (m *Member) release(id string, observed release.Event) bool {
+	c := m.claims[id]
+	if c == nil || c.standing == ended {
+		return false
+	}
+	c.standing = ended
+	m.released[id] = observed
+	signal(m.wake)
+	return true
+}
+
+// Flush waits until other hosts can claim a released ID, unless etcd is away.
+func (m *Member) Flush(ctx context.Context, id string) {
+	v, err := m.current()
+	if err != nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, Timeout(v.Heartbeat))
+	defer cancel()
+	m.await(ctx, func() bool {
+		_, undelivered := m.released[id]
+		return !undelivered || m.problem != nil
+	})
+}
+
+// deliver deletes the keys of some claims that the supervisor has released.
+func (s *session) deliver(ctx context.Context) error {
+	batch, ops := s.nextReleased(func(*claim) bool { return true })
+	if len(batch) == 0 {
+		return nil
+	}
+	if _, err := s.commit(ctx, append(ops, etcd.Put(s.keys.freed(), rand.Text()))...); err != nil {
+		return err
+	}
+	for id := range batch {
+		observed := locked(s.Member, func() release.Event { return s.released[id] })
+		s.forget(id)
+		s.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: observed.String()})
+	}
+	return nil
+}
+
+// deliverAtQuota does without the epoch, since a full etcd takes only deletes.
+// The intents stay until a join has barred any late create.
+func (s *session) deliverAtQuota(ctx context.Context) {
+	for {
+		batch, ops := s.nextReleased(func(c *claim) bool { return !c.deleted && s.made(c) })
+		if len(batch) == 0 {
+			return
+		}
+		if _, err := s.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
+			return // the next join fails too, and says why
+		}
+		for _, c := range batch {
+			c.deleted = true
+		}
+	}
+}
+
+// nextReleased returns a batch of released claims, and the ops that delete them.
+func (s *session) nextReleased(wanted func(*claim) bool) (batch map[string]*claim, ops []etcd.Op) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	batch = map[string]*claim{}
+	for id := range s.released {
+		if len(batch) == writeBatch {
+			signal(s.wake)
+			break
+		}
+		if c := s.claims[id]; wanted(c) {
+			batch[id] = c
+			ops = append(ops, s.deleteClaim(s.Name, id, c.value))
+		}
+	}
+	return batch, ops
+}
+
+// free deletes the claims of a host that has been fenced or attested. What an
+// error leaves stays held, for another try.
+func (m *Member) free(ctx context.Context, v *view, t target, observed release.Event, how string) (Freed, error) {
+	freed := Freed{t.Name, append([]string{}, sorted(t.claims)...)}
+	for batch := range slices.Chunk(freed.IDs, writeBatch) {
+		ops := []etcd.Op{v.void(t), etcd.Put(v.keys.freed(), rand.Text())}
+		for _, id := range batch {
+			ops = append(ops, v.deleteClaim(t.Name, id, t.claims[id]))
+		}
+		if _, err := v.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
+			return Freed{}, fmt.Errorf("%w; some claims may be left, so run the command again", err)
+		}
+		for _, id := range batch {
+			m.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: observed.String(), Detail: "from host " + t.Name})
+		}
+	}
+	m.emit(ipc.Event{Type: "fleet.freed", Observation: observed.String(), Detail: fmt.Sprintf("host %s was %s", t.Name, how)})
+	return freed, nil
+}

@@ -37,24 +37,39 @@ func admit(me Identity, here Place, stored string, claims int) admission {
 	return admitted // the directory's lock keeps its daemon single
 }
 
-// probation watches the heartbeat of a name that a directory wants back.
+// lateWrites is how often the requests of a dead daemon can still change its
+// epoch: one commit, and after it one join. Any further write would have to
+// compare a value that one of those two has left, which that daemon never saw.
+const lateWrites = 2
+
+// probation watches the epoch of a name that a directory wants back. It only
+// reads, so a clone cannot disturb the host that it was copied from.
 type probation struct {
-	epoch        string
-	began, moved time.Time
+	// epoch is the last one that was seen, and seenAt is when it was first seen.
+	epoch  string
+	seenAt time.Time
+	// writes counts the changes of the epoch that were made in this host's name.
+	writes int
 }
 
-// next takes one more look. A request of an earlier boot may land late, so only
-// a heartbeat that keeps going proves a copy.
-func (p probation) next(epoch string, now time.Time, silence time.Duration) (probation, admission) {
+// next takes one more look. The directory is admitted once the epoch has stood
+// still for the span silence, and is a copy once the epoch has changed more often
+// than late requests can explain. How late those come makes no difference.
+//
+// While the host is awaited after a restore, no change counts, since etcd has
+// gone back to values that a whole chain of repeated requests may compare. A live
+// copy soon ends that state, by re-asserting its claims.
+func (p probation) next(epoch string, awaited bool, now time.Time, silence time.Duration) (probation, admission) {
+	voided := decode[epochValue](epoch).Serial == 0
+	written := epoch != p.epoch && !voided
 	switch {
-	case p.began.IsZero():
-		return probation{epoch, now, now}, afterSilence
-	case epoch != p.epoch && decode[epochValue](epoch).Serial != 0:
-		if now.Sub(p.began) > silence && p.moved != p.began {
-			return p, otherCopy
-		}
-		return probation{epoch, p.began, now}, afterSilence
-	case now.Sub(p.moved) >= silence:
+	case p.seenAt.IsZero(), written && awaited:
+		return probation{epoch: epoch, seenAt: now}, afterSilence
+	case written && p.writes == lateWrites:
+		return p, otherCopy
+	case written:
+		return probation{epoch: epoch, seenAt: now, writes: p.writes + 1}, afterSilence
+	case now.Sub(p.seenAt) >= silence:
 		return p, admitted
 	}
 	return p, afterSilence

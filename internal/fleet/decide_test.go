@@ -50,18 +50,26 @@ func TestProbation(t *testing.T) {
 	for name, row := range map[string]struct {
 		looks []uint64
 		want  admission
+		// awaitedUntil is the second in which a freeze stops awaiting the host.
+		awaitedUntil int
 	}{
-		"too soon":          {[]uint64{1, 1, 1}, afterSilence},
-		"silence":           {[]uint64{1, 1, 1, 1}, admitted},
-		"a late request":    {[]uint64{1, 1, 2, 2, 2}, afterSilence},
-		"silence after it":  {[]uint64{1, 1, 2, 2, 2, 2}, admitted},
-		"a fence meanwhile": {[]uint64{1, 0, 0, 0}, admitted},
-		"a heartbeat":       {[]uint64{1, 2, 3, 4, 5}, otherCopy},
+		"too soon":                 {looks: []uint64{1, 1, 1}, want: afterSilence},
+		"silence":                  {looks: []uint64{1, 1, 1, 1}, want: admitted},
+		"a late request":           {looks: []uint64{1, 1, 2, 2, 2}, want: afterSilence},
+		"silence after it":         {looks: []uint64{1, 1, 2, 2, 2, 2}, want: admitted},
+		"two, far apart":           {looks: []uint64{1, 1, 2, 2, 2, 3, 3, 3, 3}, want: admitted},
+		"a fence meanwhile":        {looks: []uint64{1, 0, 0, 0}, want: admitted},
+		"a fence after two":        {looks: []uint64{1, 2, 3, 0, 0, 0}, want: admitted},
+		"a heartbeat":              {looks: []uint64{1, 2, 3, 4}, want: otherCopy},
+		"a slow heartbeat":         {looks: []uint64{1, 1, 2, 2, 2, 3, 3, 3, 4}, want: otherCopy},
+		"writes after a restore":   {looks: []uint64{1, 2, 3, 4, 5, 6}, awaitedUntil: 6, want: afterSilence},
+		"a heartbeat that goes on": {looks: []uint64{1, 2, 3, 4, 5, 6}, awaitedUntil: 3, want: otherCopy},
 	} {
 		var p probation
 		var got admission
 		for second, writes := range row.looks {
-			p, got = p.next(encode(epochValue{version: current(), Serial: min(writes, 1), Writes: writes}), time.Unix(int64(second), 0), 3*time.Second)
+			epoch := encode(epochValue{version: current(), Serial: min(writes, 1), Writes: writes})
+			p, got = p.next(epoch, second < row.awaitedUntil, time.Unix(int64(second), 0), 3*time.Second)
 		}
 		check.Same(t, name, got, row.want)
 	}

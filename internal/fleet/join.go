@@ -20,7 +20,8 @@ func (s *session) join(ctx context.Context) error {
 	// A probation counts only while etcd answers every look.
 	watched := s.probation
 	s.probation = probation{}
-	results, err := s.read(ctx, etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.held(s.Name, "")))
+	results, err := s.read(ctx,
+		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.held(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)))
 	if err != nil {
 		return err
 	}
@@ -29,7 +30,9 @@ func (s *session) join(ctx context.Context) error {
 	first := admit(s.identity, s.place, stored, results[2].Range.Count)
 	verdict := first
 	if first == afterSilence {
-		if watched, verdict = watched.next(epoch, time.Now(), record.silence()); verdict == afterSilence {
+		awaited := results[3].Value() != ""
+		watched, verdict = watched.next(epoch, awaited, time.Now(), record.silence())
+		if verdict == afterSilence {
 			s.probation = watched
 			return refuse(ipc.KindUnavailable, "after a reboot, host %q waits %s to be sure that no clone of it has the name: try again",
 				s.Name, duration.Format(record.silence()))

@@ -41,6 +41,7 @@ type Host struct {
 	warn    func(id string, err error)
 
 	scope scope
+	ports portHistories
 
 	mu      sync.Mutex
 	tracked map[string]*tracked

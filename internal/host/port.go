@@ -1,11 +1,12 @@
 package host
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"slices"
 
-	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/sockdiag"
 )
 
@@ -15,6 +16,10 @@ import (
 func (h *Host) PortRange() (first, last int, err error) {
 	const path, lowest, highest = "/proc/sys/net/ipv4/ip_local_port_range", 10_100, 65_535
 	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		// A sandbox hides /proc/sys. Each port is tried before use, so the kernel's default range will do.
+		text, err = []byte("32768 60999"), nil
+	}
 	var from, to int
 	if err == nil {
 		_, err = fmt.Sscan(string(text), &from, &to)
@@ -22,7 +27,8 @@ func (h *Host) PortRange() (first, last int, err error) {
 	if err != nil {
 		return 0, 0, fmt.Errorf("cannot choose a port: %w", err)
 	}
-	if first, last = lowest, from-1; highest-to > from-lowest {
+	first, last = lowest, from-1
+	if highest-to > from-lowest {
 		first, last = max(to+1, lowest), highest
 	}
 	if first > last {
@@ -38,6 +44,3 @@ func isExposed(port int) (bool, error) {
 		return int(listener.Local.Port()) == port && listener.Local.Addr().IsUnspecified()
 	}), err
 }
-
-// PortIsFree reports whether a child could bind the port now.
-func (h *Host) PortIsFree(port int) (bool, error) { return probe.PortIsFree(port) }

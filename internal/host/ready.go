@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,7 +27,8 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	case spec.ReadySocket:
 		changed, cancel, watching := h.watcher.Signal(filepath.Dir(life.Socket))
 		defer cancel()
-		if hints = changed; watching {
+		hints = changed
+		if watching {
 			slowest = 100 * time.Millisecond
 		}
 	case spec.ReadyCheck:
@@ -44,15 +46,18 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		}
 	}
 	if life.Ready.HTTP != "" {
-		slowest = 100 * time.Millisecond // each try is a line in its log
+		slowest = 100 * time.Millisecond // each try adds a line to the child's log
 	}
 	if life.Retained != nil {
-		slowest *= 4 // this may go on for days
+		slowest *= 4 // the wait for a retained ID may go on for days
 	}
 	timer := time.NewTimer(slowest)
 	defer timer.Stop()
-	var refusal error
-	for pause, hurry := time.Millisecond, 0; ; {
+	var refusal, elsewhere error
+	began := time.Now()
+	nextSearch := whereaboutsDue(began, began, time.Duration(life.ReadyTimeout))
+	hurry := 0
+	for pause := time.Millisecond; ; {
 		server, err := h.Probe(ctx, id, life, command)
 		if err == nil && life.AccessGroup != "" && life.Ready.Kind == spec.ReadySocket && server.Outsider == nil {
 			if err := shareSocket(life, server.Process); err != nil {
@@ -61,7 +66,8 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		}
 		if err == nil && life.AutoPort {
 			var lookErr error
-			if server.Exposed, lookErr = isExposed(life.Port); lookErr != nil {
+			server.Exposed, lookErr = isExposed(life.Port)
+			if lookErr != nil {
 				h.warn(id, fmt.Errorf("cannot tell whether port %d is open to the network: %w", life.Port, lookErr))
 			}
 		}
@@ -69,11 +75,14 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		if err == nil || errors.Is(err, ErrMismatch) {
 			return server, err
 		}
-		if errors.Is(err, ErrCheckFailed) && life.Ready.HTTP != "" {
+		if ctx.Err() == nil && isWorthTelling(err, life) {
 			refusal = err
+		} else if now := time.Now(); now.After(nextSearch) && life.Retained == nil && awaitsListener(life) {
+			elsewhere = cmp.Or(h.whereabouts(life), elsewhere)
+			nextSearch = whereaboutsDue(time.Now(), began, time.Duration(life.ReadyTimeout))
 		}
-		// listen follows bind within microseconds and raises no event, and
-		// the runtime's timers cannot sleep for less than a millisecond.
+		// A child listens within microseconds of binding, which raises no event. The
+		// runtime's timers cannot sleep for less than a millisecond, so this does without them.
 		if hurry > 0 {
 			hurry--
 			_ = unix.Nanosleep(&unix.Timespec{Nsec: 20_000}, nil)
@@ -82,15 +91,29 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		timer.Reset(pause)
 		select {
 		case <-ctx.Done():
-			return Server{Refusal: refusal}, ctx.Err()
+			return Server{Refusal: cmp.Or(refusal, elsewhere)}, ctx.Err()
 		case <-timer.C:
 			pause = min(pause*2, slowest)
 		case <-hints:
 			if _, err := os.Lstat(life.Socket); err == nil {
-				pause, hurry = time.Millisecond, 3
+				pause = time.Millisecond
+				hurry = 3
 			}
 		}
 	}
+}
+
+func awaitsListener(life record.Life) bool {
+	return life.Ready.Kind == spec.ReadySocket || life.Ready.Kind == spec.ReadyTCP
+}
+
+// isWorthTelling reports whether a probe's error adds to "it timed out". That is so
+// of a failed HTTP request, and of a look that could not be made.
+func isWorthTelling(err error, life record.Life) bool {
+	if errors.Is(err, ErrCheckFailed) {
+		return life.Ready.HTTP != ""
+	}
+	return !errors.Is(err, proc.ErrUnsettled) && !errors.Is(err, proc.ErrGone) && !errors.Is(err, probe.ErrNoListener)
 }
 
 // Probe is Connect, with the life's check or HTTP request if it has one.
@@ -110,8 +133,8 @@ func (h *Host) Probe(ctx context.Context, id string, life record.Life, command p
 	return server, err
 }
 
-// patiently cannot tell a slow check from one that hangs. So it lets the
-// first run on, and tries others beside it, each for twice as long as the last.
+// patiently runs a check until it answers. A slow check cannot be told from one that
+// hangs, so it lets the first run on, and tries others beside it, each for twice as long as the last.
 func patiently(ctx context.Context, life record.Life, check func(context.Context) error) error {
 	var running sync.WaitGroup
 	defer running.Wait()

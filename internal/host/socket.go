@@ -23,7 +23,7 @@ type Server struct {
 	Listener uint64
 	// Outsider is set if the listener is not the child's.
 	Outsider *Outsider
-	// Refusal is how it last failed its HTTP check, if the wait for it was given up.
+	// Refusal is why it was not ready, if the wait for it was given up and more is known than that nothing listens.
 	Refusal error
 	// Exposed is true if, as it became ready, its chosen port was seen open on every interface.
 	Exposed bool
@@ -35,12 +35,16 @@ type Outsider struct {
 	// PID is 0 if it cannot be seen. Owner is the other ID that it belongs to, if any.
 	PID   int
 	Owner string
+	// Unknown is set if the look at the listener failed. It may then be the child's after all.
+	Unknown error
 }
 
 func (o *Outsider) Error() string {
 	switch {
 	case o.Owner != "":
 		return fmt.Sprintf("%s is served by another ID, %q", o.Address, o.Owner)
+	case o.Unknown != nil:
+		return fmt.Sprintf("holdfast cannot tell who serves %s: %v", o.Address, o.Unknown)
 	case o.PID == 0:
 		return fmt.Sprintf("%s is served by a process that holdfast cannot see", o.Address)
 	}
@@ -55,16 +59,24 @@ func (h *Host) ClearAddress(ctx context.Context, id string, life record.Life) (*
 	if err := h.keepAlias(life.Socket); err != nil {
 		return nil, err
 	}
-	address, own := life.Address(), life.Port != 0 && !life.AutoPort && !life.Launcher
+	if err := h.notePortBeforeSpawn(life); err != nil {
+		return nil, err
+	}
+	address := life.Address()
+	own := life.Port != 0 && !life.AutoPort && !life.Launcher
 	if life.Ready.Kind == spec.ReadyTCP {
-		address, own = life.Ready.Target, life.Ready.Own
+		address = life.Ready.Target
+		own = life.Ready.Own
 	}
 	if life.Ready.Kind == spec.ReadyTCP || own {
-		if outsider, err := h.tcpOutsider(ctx, id, address, proc.Tree{}); !errors.Is(err, probe.ErrNoListener) {
-			if err == nil && outsider.Owner == "" && own {
-				return nil, fmt.Errorf("%w: stop it, or choose another port", outsider)
-			}
+		switch outsider, err := h.tcpOutsider(ctx, id, address, proc.Tree{}); {
+		case errors.Is(err, probe.ErrNoListener):
+		case err != nil || !own || outsider.Owner != "":
 			return outsider, err
+		case outsider.Unknown != nil:
+			return nil, fmt.Errorf("the port is taken, and %w", outsider)
+		default:
+			return nil, fmt.Errorf("%w: stop it, or choose another port", outsider)
 		}
 	}
 	pid, err := probe.Socket(life.Socket)
@@ -113,16 +125,20 @@ func (h *Host) Connect(ctx context.Context, id string, life record.Life) (server
 		return h.socketServer(id, life)
 	case spec.ReadyTCP:
 		// A stranger may be a proxy that the child has had set up, as docker's is.
-		if server.Outsider, err = h.tcpOutsider(ctx, id, life.Ready.Target, life.Tree); err != nil {
+		server.Outsider, err = h.tcpOutsider(ctx, id, life.Ready.Target, life.Tree)
+		if err != nil {
 			return Server{}, err
+		}
+		if server.Outsider != nil && server.Outsider.Unknown != nil && life.Ready.Own {
+			return Server{}, errors.New(server.Outsider.Error()) // which is no mismatch, and blames nobody
 		}
 		if server.Outsider != nil && (server.Outsider.Owner != "" || life.Ready.Own) {
 			return Server{}, mismatch(server.Outsider)
 		}
 	}
 	server.Process, err = h.senior(life)
-	if heir := server.Process; err == nil && life.Ready.Kind == spec.ReadyTCP && heir != life.Tree.Root && heir != life.Tree.Main {
-		server.Process, err = h.tcpHeir(id, life.Tree, heir)
+	if oldest := server.Process; err == nil && life.Ready.Kind == spec.ReadyTCP && oldest != life.Tree.Root && oldest != life.Tree.Main {
+		server.Process, err = h.oldestListener(id, life.Tree, oldest)
 	}
 	return server, err
 }
@@ -135,13 +151,13 @@ func (h *Host) socketServer(id string, life record.Life) (Server, error) {
 	ours := life.Tree.Owns
 	if life.Launching() {
 		ours = func(process proc.Identity) (bool, error) {
-			owner, _ := h.ownerOf(process, id, false) // which then reads nothing
+			owner, _ := h.ownerOf(process, id, false) // without marks it reads nothing, and cannot fail
 			could, err := life.Tree.CouldHaveStarted(process)
 			return could && owner == "", err
 		}
 	}
-	// The pid may be another's by now, so one that is not ours gets a second look.
-	// Not for a launcher: the forks of an older server would pass for its child.
+	// Another process may have the pid by now, so one that is not ours gets a second look.
+	// A launcher gets none, because the forks of an older server would pass for its child.
 	listeners, err := listenersOf(life.Socket, pid, func(caller proc.Identity) (bool, error) {
 		if life.Launching() {
 			return true, nil
@@ -168,9 +184,9 @@ func (h *Host) socketServer(id string, life record.Life) (Server, error) {
 	if _, err := probe.Bound(life.Socket); err != nil {
 		return Server{}, err
 	}
-	// The holder hides its descriptors, as ssh-agent does.
+	// Something is bound there and no holder can be seen, so the holder hides its descriptors, as ssh-agent does.
 	if life.Launching() {
-		return Server{}, fmt.Errorf("cannot tell which process serves %s", life.Socket)
+		return Server{}, fmt.Errorf("cannot tell which process serves %s, since it does not let holdfast see its descriptors", life.Socket)
 	}
 	process, err := h.senior(life)
 	return Server{Process: process}, err
@@ -202,7 +218,8 @@ func listenersOf(socket string, pid int, willDo func(proc.Identity) (bool, error
 		return nil, err
 	}
 	if !alive || !enough {
-		if listeners, err = proc.SocketHolders(socket); err != nil || len(listeners) > 0 || !alive {
+		listeners, err = proc.SocketHolders(socket)
+		if err != nil || len(listeners) > 0 || !alive {
 			return listeners, err
 		}
 	}
@@ -218,13 +235,14 @@ func (h *Host) outsiderAmong(listeners []proc.Identity, id, address string, mark
 			return nil, err
 		}
 		if owner != "" {
-			return &Outsider{address, listener.PID, owner}, nil
+			return &Outsider{Address: address, PID: listener.PID, Owner: owner}, nil
 		}
 		outsider.PID = cmp.Or(outsider.PID, listener.PID)
 	}
 	return outsider, nil
 }
 
+// senior is the process that stands for the tree when no listener names one.
 func (h *Host) senior(life record.Life) (proc.Identity, error) {
 	survivor, alive, err := h.Survivor(life.Tree)
 	if err == nil && !alive {

@@ -3,8 +3,10 @@ package host
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"strconv"
 
@@ -14,6 +16,7 @@ import (
 )
 
 // tcpOutsider connects to address, and returns nil if only the tree listens there.
+// If the listeners cannot be listed, the outsider that it returns says so.
 func (h *Host) tcpOutsider(ctx context.Context, id, address string, tree proc.Tree) (*Outsider, error) {
 	ours, theirs, err := probe.TCP(ctx, address)
 	if err != nil {
@@ -22,24 +25,27 @@ func (h *Host) tcpOutsider(ctx context.Context, id, address string, tree proc.Tr
 	sockets, err := tcpListeners(theirs, theirs.Addr().IsLoopback() || ours.Addr() == theirs.Addr())
 	if MayPass(err) {
 		return nil, err
-	} // any other error leaves it to the warning about a listener that cannot be seen
+	} else if err != nil {
+		return &Outsider{Address: address, Unknown: err}, nil
+	}
 	if last := h.lookUpTracked(id); len(sockets) > 0 && slices.Equal(sockets, last.listeners) {
 		return last.outsider, nil
 	}
 	outsider, err := h.holderOutside(tree, id, address, theirs, sockets)
 	if err == nil && outsider != nil && outsider.PID == 0 {
-		_, _, err = probe.TCP(ctx, address) // it may only have closed meanwhile
+		_, _, err = probe.TCP(ctx, address) // the listener may only have closed while we looked for its holder
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if t := h.tracked[id]; t != nil && err == nil {
-		t.listeners, t.outsider = sockets, outsider
+		t.listeners = sockets
+		t.outsider = outsider
 	}
 	return outsider, err
 }
 
-// tcpHeir is the oldest member that listens, since the oldest of all may be a helper.
-func (h *Host) tcpHeir(id string, tree proc.Tree, oldest proc.Identity) (proc.Identity, error) {
+// oldestListener is the oldest member that listens, since the oldest of all may be a helper.
+func (h *Host) oldestListener(id string, tree proc.Tree, oldest proc.Identity) (proc.Identity, error) {
 	members, err := h.Members(tree)
 	for _, member := range members {
 		if listens, err := member.HasSocket(h.lookUpTracked(id).listeners...); listens || err != nil {
@@ -74,10 +80,13 @@ func tcpListeners(address netip.AddrPort, local bool) ([]uint64, error) {
 
 // holderOutside describes who has those of the sockets that the tree does not.
 func (h *Host) holderOutside(tree proc.Tree, id, address string, reached netip.AddrPort, sockets []uint64) (*Outsider, error) {
-	rest, hidden := slices.Clone(sockets), false
+	rest := slices.Clone(sockets)
+	var hidden []proc.Identity
 	strike := func(members ...proc.Identity) (err error) {
 		for _, member := range members {
-			hidden = hidden || member.HidesDescriptors()
+			if member.HidesDescriptors() {
+				hidden = append(hidden, member)
+			}
 			rest = slices.DeleteFunc(rest, func(socket uint64) bool {
 				holds, holdsErr := member.HasSocket(socket)
 				err = errors.Join(err, holdsErr)
@@ -113,10 +122,25 @@ func (h *Host) holderOutside(tree proc.Tree, id, address string, reached netip.A
 	if err == nil && outsider.Owner == "" {
 		outsider.Owner = h.readyAt(address, reached, id)
 	}
-	if err == nil && hidden && len(sockets) > 0 && *outsider == (Outsider{Address: address}) {
-		return nil, nil
+	if err == nil && len(hidden) > 0 && len(sockets) > 0 && *outsider == (Outsider{Address: address}) {
+		return judgeByUser(address, rest, hidden)
 	}
 	return outsider, err
+}
+
+// judgeByUser is for sockets that no visible process holds, while some members hide
+// their descriptors. The sockets count as theirs if they were made by the user of
+// one of them, or by ours, which a child may have been before it changed its user.
+func judgeByUser(address string, sockets []uint64, hidden []proc.Identity) (*Outsider, error) {
+	listeners, err := sockdiag.TCP(sockdiag.Listening)
+	users := append(uidsOf(hidden), uint32(os.Geteuid()))
+	for _, listener := range listeners {
+		if slices.Contains(sockets, listener.Inode) && !slices.Contains(users, listener.UID) {
+			return &Outsider{Address: address, Unknown: fmt.Errorf(
+				"the listener was made by uid %d, which is not the child's, and without CAP_SYS_PTRACE the descriptors of neither can be seen", listener.UID)}, nil
+		}
+	}
+	return nil, err
 }
 
 // readyAt names another ID that has been ready at the address. A proxy may listen for it.

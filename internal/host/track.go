@@ -98,6 +98,7 @@ func (h *Host) boundOutput(id string, life record.Life) {
 
 // CleanUp clears up after a life that has ended.
 func (h *Host) CleanUp(id string, life record.Life) {
+	h.notePortAfterEnd(id, life)
 	h.untrack(id)
 	if os.Geteuid() == 0 {
 		_ = os.Chmod(h.dir.Output(id), 0o600) // after letReopen

@@ -13,7 +13,6 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -28,7 +27,8 @@ var ErrNoListener = errors.New("nothing listens")
 // for a process outside our pid namespace.
 func Socket(path string) (pid int, err error) {
 	err = Pinned(path, func(pinned string) error {
-		if pid, err = listenerOf(pinned, unix.SOCK_STREAM); errors.Is(err, unix.EPROTOTYPE) {
+		pid, err = listenerOf(pinned, unix.SOCK_STREAM)
+		if errors.Is(err, unix.EPROTOTYPE) {
 			pid, err = listenerOf(pinned, unix.SOCK_SEQPACKET)
 		}
 		return err
@@ -170,21 +170,4 @@ func classify(address string, err error) error {
 		return fmt.Errorf("cannot probe %s: its accept queue is full (%w)", address, err)
 	}
 	return fmt.Errorf("cannot probe %s: %w", address, err)
-}
-
-// PortIsFree reports whether a server could bind a TCP port now.
-func PortIsFree(port int) (bool, error) {
-	// No fork may carry the socket off, and keep the port.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return false, err
-	}
-	defer unix.Close(fd)
-	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) // as servers do, to pass over closed connections
-	if err = unix.Bind(fd, &unix.SockaddrInet4{Port: port}); errors.Is(err, unix.EADDRINUSE) {
-		return false, nil
-	}
-	return err == nil, err
 }

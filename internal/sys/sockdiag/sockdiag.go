@@ -1,5 +1,6 @@
-// Package sockdiag lists sockets as the kernel knows them, through sock_diag(7).
-// It sees those of this network namespace, whoever owns them.
+// Package sockdiag lists sockets as the kernel knows them, through sock_diag(7),
+// or from /proc where that is denied or missing. It sees those of this network
+// namespace, whoever owns them.
 package sockdiag
 
 import (
@@ -35,7 +36,33 @@ type TCPSocket struct {
 }
 
 // TCP lists the IPv4 and IPv6 sockets in any of the states.
-func TCP(states States) (sockets []TCPSocket, err error) {
+func TCP(states States) ([]TCPSocket, error) {
+	sockets, diagErr := tcpFromNetlink(states)
+	if diagErr == nil {
+		return sockets, nil
+	}
+	sockets, err := tcpFromProc(ownTables, states)
+	return sockets, bothFailed(diagErr, err)
+}
+
+// Available returns nil if sock_diag itself answers, for both TCP and Unix sockets.
+func Available() error {
+	if _, err := tcpFromNetlink(Listening); err != nil {
+		return err
+	}
+	_, err := unixFromNetlink()
+	return err
+}
+
+// bothFailed is nil if /proc has made up for sock_diag.
+func bothFailed(diagErr, procErr error) error {
+	if procErr == nil {
+		return nil
+	}
+	return fmt.Errorf("cannot list sockets, through sock_diag (%w) or from /proc (%w): allow AF_NETLINK, or the reading of %s", diagErr, procErr, ownTables)
+}
+
+func tcpFromNetlink(states States) (sockets []TCPSocket, err error) {
 	for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
 		request := make([]byte, 56) // struct inet_diag_req_v2
 		request[0], request[1] = family, unix.IPPROTO_TCP
@@ -66,21 +93,34 @@ type UnixSocket struct {
 	// Name is the address that it, or its listener, was bound to.
 	Name string
 	// File is the low half of the inode of that file, and Device its filesystem's.
-	File   uint32
-	Device uint64
-	// InUse is true if it has a peer that is still open, or such a one waits in its queue.
+	// Both are 0 in a list from /proc.
+	File      uint32
+	Device    uint64
+	Listening bool
+	// InUse is true if it has a peer that is still open, or such a one waits in its
+	// queue. A list from /proc has an entry with no inode for the one that waits.
 	InUse bool
 }
 
 // Unix lists the Unix sockets. One that was accepted is in its client's network namespace.
-func Unix() (sockets []UnixSocket, err error) {
+// WithFiles is false for a list from /proc, which knows sockets only by their names.
+func Unix() (sockets []UnixSocket, withFiles bool, err error) {
+	sockets, diagErr := unixFromNetlink()
+	if diagErr == nil {
+		return sockets, true, nil
+	}
+	sockets, err = unixFromProc(ownTables)
+	return sockets, false, bothFailed(diagErr, err)
+}
+
+func unixFromNetlink() (sockets []UnixSocket, err error) {
 	const name, file, peer, queue = 0, 1, 2, 3 // what is asked for as bits, and answered as types
 	request := make([]byte, 24)                // struct unix_diag_req
 	request[0] = unix.AF_UNIX
 	binary.NativeEndian.PutUint32(request[4:], ^uint32(0))
 	binary.NativeEndian.PutUint32(request[12:], 1<<name|1<<file|1<<peer|1<<queue)
 	err = dump(request, 16, func(reply []byte) { // struct unix_diag_msg
-		socket := UnixSocket{Inode: uint64(binary.NativeEndian.Uint32(reply[4:]))}
+		socket := UnixSocket{Inode: uint64(binary.NativeEndian.Uint32(reply[4:])), Listening: States(1)<<reply[2] == Listening}
 		for rest := reply[16:]; len(rest) >= 4; {
 			size := min(max(int(binary.NativeEndian.Uint16(rest)), 4), len(rest))
 			switch kind, value := binary.NativeEndian.Uint16(rest[2:]), rest[4:size]; {
@@ -100,12 +140,7 @@ func Unix() (sockets []UnixSocket, err error) {
 }
 
 // dump sends one request, and calls each with every reply of at least size bytes.
-func dump(request []byte, size int, each func(reply []byte)) (err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("cannot list sockets: %w", err)
-		}
-	}()
+func dump(request []byte, size int, each func(reply []byte)) error {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_SOCK_DIAG)
 	if err != nil {
 		return err

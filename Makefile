@@ -10,8 +10,9 @@ KILLS ?= 5000
 FAULTS ?= 2000
 BINARY ?=
 CASES ?=
+ONLY ?=
 
-.PHONY: build install test lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
+.PHONY: build install test mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -22,6 +23,10 @@ install: build
 # Tests that need root or an outside program skip without it, and say so under -v.
 test:
 	go test $(TESTFLAGS) -count=1 -timeout=14m ./...
+
+# Fails if the quick tests let one of the mistakes in test/mutants pass. ONLY is a regexp of AREA/NAME.
+mutants:
+	go run ./internal/dev/mutants -only '$(value ONLY)'
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on: $$unformatted"; exit 1; }

@@ -37,6 +37,10 @@ lint:
 	go vet -tags heavy ./test/recipes
 	$(GOLANGCI_LINT) run --allow-parallel-runners ./...
 
+# Compares the public packages with those of each release. It needs bash, git and the repository's whole history.
+apidiff:
+	bash test/compat/apidiff.sh
+
 demo: build
 	CGO_ENABLED=0 go build -trimpath -o bin/worker ./examples/worker
 	PATH="$(CURDIR)/bin:$$PATH" sh examples/demo.sh

@@ -52,8 +52,7 @@ func startEveryKind(old *testkit.Kit) map[string]ipc.State {
 }
 
 func TestLiveChildrenAreAdopted(t *testing.T) {
-	testkit.EachMode(t, func(t *testing.T, k *testkit.Kit) {
-		old := released(k)
+	eachReleaseAndMode(t, func(t *testing.T, k, old *testkit.Kit) {
 		states, before := startEveryKind(old), map[string]ipc.Entry{}
 		for id, state := range states {
 			pid := awaitChild(old, id)
@@ -103,20 +102,20 @@ func TestLiveChildrenAreAdopted(t *testing.T) {
 }
 
 func TestDormantIDsKeepTheirPastAndTheirOrders(t *testing.T) {
-	k := testkit.Parallel(t)
-	old := released(k)
-	old.Expect(3, testkit.With("ensure failed", "sh", "-c", "echo last words; exit 7")...)
-	old.Expect(0, testkit.With("ensure stopped --env WORD=kept", old.Script(`echo "$WORD $HOLDFAST_RESUME"; exec CHILD`)...)...)
-	old.Expect(0, testkit.With("ensure ordered --restart always", old.Child()...)...)
-	history := old.Expect(0, "events", "failed").Stdout
-	old.Expect(0, "shutdown", "--stop-all")
+	eachRelease(t, func(t *testing.T, k, old *testkit.Kit) {
+		old.Expect(3, testkit.With("ensure failed", "sh", "-c", "echo last words; exit 7")...)
+		old.Expect(0, testkit.With("ensure stopped --env WORD=kept", old.Script(`echo "$WORD $HOLDFAST_RESUME"; exec CHILD`)...)...)
+		old.Expect(0, testkit.With("ensure ordered --restart always", old.Child()...)...)
+		history := old.Expect(0, "events", "failed").Stdout
+		old.Expect(0, "shutdown", "--stop-all")
 
-	check.Same(t, "the last exit code", *k.Entry("failed").LastExit.Code, 7)
-	check.Same(t, "the output", k.Expect(0, "logs", "failed").Stdout, "last words\n")
-	check.Same(t, "the history", k.Expect(0, "events", "failed").Stdout, history)
-	check.Same(t, "the generation", k.Result(0, "ensure", "stopped").Generation, 2)
-	check.Same(t, "the output of both lives", k.Expect(0, "logs", "stopped").Stdout, "kept 0\nkept 1\n")
-	check.Same(t, "the generation of the one with an order", k.Await("ordered", ipc.StateReady).Generation, 2)
-	k.Expect(0, "prune", "failed")
-	k.Expect(2, "logs", "failed")
+		check.Same(t, "the last exit code", *k.Entry("failed").LastExit.Code, 7)
+		check.Same(t, "the output", k.Expect(0, "logs", "failed").Stdout, "last words\n")
+		check.Same(t, "the history", k.Expect(0, "events", "failed").Stdout, history)
+		check.Same(t, "the generation", k.Result(0, "ensure", "stopped").Generation, 2)
+		check.Same(t, "the output of both lives", k.Expect(0, "logs", "stopped").Stdout, "kept 0\nkept 1\n")
+		check.Same(t, "the generation of the one with an order", k.Await("ordered", ipc.StateReady).Generation, 2)
+		k.Expect(0, "prune", "failed")
+		k.Expect(2, "logs", "failed")
+	})
 }

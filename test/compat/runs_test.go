@@ -48,8 +48,8 @@ func stateOf(k *testkit.Kit, run string) string {
 }
 
 func TestUnfinishedRunsGoOn(t *testing.T) {
-	testkit.EachMode(t, func(t *testing.T, k *testkit.Kit) {
-		old, runs := released(k), map[string]string{}
+	eachReleaseAndMode(t, func(t *testing.T, k, old *testkit.Kit) {
+		runs := map[string]string{}
 		k.Write("count.json", `{"n": 0}`)
 		for name, text := range heldUp {
 			k.Write(name+".hcl", text)
@@ -74,22 +74,22 @@ func TestUnfinishedRunsGoOn(t *testing.T) {
 }
 
 func TestAFailedRunIsShownAndRetried(t *testing.T) {
-	k := testkit.Parallel(t)
-	old := released(k)
-	k.Write("failing.hcl", `formula "f" {
+	eachRelease(t, func(t *testing.T, k, old *testkit.Kit) {
+		k.Write("failing.hcl", `formula "f" {
 		task "first" { command = "echo first >>ran; printf 42" }
 		task "last" { command = ["sh", "-c", "echo given $0; test -e gate", task.first.stdout] }
 	}`)
-	run := detach(old, "failing")
-	old.Expect(3, "flow", "watch", run)
-	upgrade(k, func() {})
+		run := detach(old, "failing")
+		old.Expect(3, "flow", "watch", run)
+		upgrade(k, func() {})
 
-	check.Same(t, "the state", stateOf(k, run), "failed")
-	check.Mentions(t, k.Expect(0, "flow", "list").Stdout, run)
-	check.Mentions(t, k.Expect(0, "flow", "logs", run, "f::last").Stdout, "given 42")
-	k.Write("gate", "")
-	k.Expect(0, "flow", "retry", run)
-	ran, err := os.ReadFile(k.Path("ran"))
-	check.NoError(t, err)
-	check.Same(t, "what ran", string(ran), "first\n")
+		check.Same(t, "the state", stateOf(k, run), "failed")
+		check.Mentions(t, k.Expect(0, "flow", "list").Stdout, run)
+		check.Mentions(t, k.Expect(0, "flow", "logs", run, "f::last").Stdout, "given 42")
+		k.Write("gate", "")
+		k.Expect(0, "flow", "retry", run)
+		ran, err := os.ReadFile(k.Path("ran"))
+		check.NoError(t, err)
+		check.Same(t, "what ran", string(ran), "first\n")
+	})
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -93,7 +94,7 @@ func (a *app) report(err error) exitCode {
 
 // usagef returns an error that exits 2.
 func usagef(format string, args ...any) error {
-	return &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf(format, args...)}
+	return refuse.With(ipc.KindInvalid, format, args...)
 }
 
 // warnf writes a message for a person to stderr.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -19,6 +18,7 @@ import (
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -68,12 +68,12 @@ func post[Reply, Request any](ctx context.Context, a *app, path string, request 
 
 func (a *app) explainDial(err error) error {
 	if errors.Is(err, os.ErrPermission) {
-		return &ipc.Error{Kind: ipc.KindDenied, Message: fmt.Sprintf("access denied: this user may not use %s; its owner can name a group in an access block", a.dir)}
+		return refuse.With(ipc.KindDenied, "access denied: this user may not use %s; its owner can name a group in an access block", a.dir)
 	}
 	if errors.Is(err, unix.ENOTDIR) {
 		return usagef("cannot use %s as the state directory: it is not a directory", a.dir)
 	}
-	return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf("%v; see %s", err, a.daemonLog())}
+	return refuse.With(ipc.KindUnavailable, "%v; see %s", err, a.daemonLog())
 }
 
 // daemonLog says where the daemon writes its complaints.
@@ -88,11 +88,11 @@ func (a *app) daemonLog() string {
 func (a *app) autostart(ctx context.Context) error {
 	if os.Getenv("HOLDFAST_AUTOSTART") == "0" {
 		if running, _ := daemon.Running(a.dir); running {
-			return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
-				"a daemon holds %s but does not listen: try again, or see `holdfast doctor`", a.dir)}
+			return refuse.With(ipc.KindUnavailable,
+				"a daemon holds %s but does not listen: try again, or see `holdfast doctor`", a.dir)
 		}
-		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
-			"no daemon is running in %s, and HOLDFAST_AUTOSTART=0 forbids starting one: run `holdfast daemon`", a.dir)}
+		return refuse.With(ipc.KindUnavailable,
+			"no daemon is running in %s, and HOLDFAST_AUTOSTART=0 forbids starting one: run `holdfast daemon`", a.dir)
 	}
 	if installed, err := a.startUnit(ctx); installed {
 		return err

@@ -14,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/cli/progress"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/ipc"
@@ -124,8 +125,8 @@ func (a *app) followRun(ctx context.Context, id string, enough func(run.Update) 
 	})
 	if shutdown {
 		// To follow it further would start a daemon, and all that was just stopped.
-		return &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf(
-			"the daemon was shut down with --stop-all before run %s ended; `holdfast flow watch %[1]s` starts it again", id)}
+		return refuse.With(ipc.KindUnavailable,
+			"the daemon was shut down with --stop-all before run %s ended; `holdfast flow watch %[1]s` starts it again", id)
 	}
 	return err
 }

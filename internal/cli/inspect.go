@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/daemon"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -23,7 +24,7 @@ func (a *app) status(ctx context.Context, ids ...string) (ipc.Status, error) {
 	}
 	status.IDs, err = supervisor.Inspect(string(a.dir), ids...)
 	if err != nil && status.Daemon != nil {
-		err = &ipc.Error{Kind: ipc.KindUnavailable, Message: fmt.Sprintf("%s, and its records cannot be read: %v", silence(*status.Daemon), err)}
+		err = refuse.With(ipc.KindUnavailable, "%s, and its records cannot be read: %v", silence(*status.Daemon), err)
 	} else if errors.Is(err, unix.EACCES) || errors.Is(err, unix.ENOTDIR) {
 		err = a.explainDial(err)
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
 	"github.com/holdfast/holdfast/internal/daemon"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/ipc"
@@ -112,7 +113,7 @@ func (a *app) install(manager systemctl.Manager, unitDir string, force bool) (pa
 	}
 	for i, text := range []string{service, socket} {
 		if err := writeUnit(paths[i], text); errors.Is(err, fs.ErrPermission) && manager == systemctl.System {
-			return nil, &ipc.Error{Kind: ipc.KindDenied, Message: fmt.Sprintf("cannot install the units: %v; run this as root, or add --user", err)}
+			return nil, refuse.With(ipc.KindDenied, "cannot install the units: %v; run this as root, or add --user", err)
 		} else if err != nil {
 			return nil, fmt.Errorf("cannot install the units: %w", err)
 		}

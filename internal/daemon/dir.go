@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -19,8 +20,8 @@ import (
 func PrepareDir(dir places.Dir) error {
 	path := string(dir)
 	if kind := NetworkFilesystem(path); kind != "" {
-		return &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf(
-			"%s is on a network filesystem (%s), where a lock can be lost and another host's processes cannot be seen: choose a local --dir", dir, kind)}
+		return refuse.With(ipc.KindInvalid,
+			"%s is on a network filesystem (%s), where a lock can be lost and another host's processes cannot be seen: choose a local --dir", dir, kind)
 	}
 	// The parents are as any program would make them, whatever our own umask.
 	mask := unix.Umask(0o022)
@@ -39,13 +40,13 @@ func PrepareDir(dir places.Dir) error {
 	// Whoever can write here can leave an order to run any command.
 	switch owner := int(info.Sys().(*syscall.Stat_t).Uid); {
 	case owner != os.Geteuid() && owner != 0:
-		return &ipc.Error{Kind: ipc.KindDenied, Message: fmt.Sprintf("%s belongs to uid %d: start its daemon as that user, or choose another --dir", dir, owner)}
+		return refuse.With(ipc.KindDenied, "%s belongs to uid %d: start its daemon as that user, or choose another --dir", dir, owner)
 	case unix.Access(path, unix.W_OK) != nil:
-		return &ipc.Error{Kind: ipc.KindDenied, Message: fmt.Sprintf("access denied: no daemon serves %s, and this user cannot write there to start one", dir)}
+		return refuse.With(ipc.KindDenied, "access denied: no daemon serves %s, and this user cannot write there to start one", dir)
 	case owner == os.Geteuid() && info.Mode()&0o022 != 0 && info.Mode()&fs.ModeSticky == 0:
 		return os.Chmod(path, info.Mode()&^0o022)
 	case owner == os.Geteuid() && info.Mode()&0o002 != 0:
-		return &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("%s is shared with every user: choose a directory inside it as --dir", dir)}
+		return refuse.With(ipc.KindInvalid, "%s is shared with every user: choose a directory inside it as --dir", dir)
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -87,7 +88,7 @@ func (s *session) acquire(ctx context.Context) error {
 				return err
 			}
 		case noKey:
-			s.deny(c, refuse(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits"))
+			s.deny(c, refuse.With(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits"))
 		case olderClaim:
 			s.update(func() {
 				c.value = stored

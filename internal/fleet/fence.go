@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
@@ -40,14 +42,14 @@ type target struct {
 
 func (m *Member) aim(ctx context.Context, v *view, name string) (t target, err error) {
 	if err := ident.CheckHost(name); err != nil {
-		return t, refuse(ipc.KindInvalid, "%v", err)
+		return t, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	hosts, err := m.describe(ctx, v, []string{name}, true)
 	if err != nil {
 		return t, err
 	}
 	if t.described = hosts[0]; t.record == "" && !t.Awaited && t.IDs == 0 {
-		return t, refuse(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
+		return t, refuse.With(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
 	}
 	ids, err := v.list(ctx, v.keys.held(name, ""))
 	if err != nil {
@@ -75,10 +77,10 @@ func (m *Member) Fence(ctx context.Context, request FenceRequest) (Freed, error)
 // fence leaves alone a host that has written after the revision silentAt, unless that is 0.
 func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64) (Freed, error) {
 	if v.FenceCommand == nil {
-		return Freed{}, refuse(ipc.KindInvalid, "the fleet block has no fence_command: add one, or make sure yourself and run `holdfast fleet attest`")
+		return Freed{}, refuse.With(ipc.KindInvalid, "the fleet block has no fence_command: add one, or make sure yourself and run `holdfast fleet attest`")
 	}
 	if name == v.Name {
-		return Freed{}, refuse(ipc.KindConflict, "host %q cannot fence itself: run this on another", name)
+		return Freed{}, refuse.With(ipc.KindConflict, "host %q cannot fence itself: run this on another", name)
 	}
 	t, err := m.aim(ctx, v, name)
 	if err != nil {
@@ -86,7 +88,7 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 	}
 	command, err := v.FenceCommand(name)
 	if err != nil {
-		return Freed{}, refuse(ipc.KindInvalid, "%v", err)
+		return Freed{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	mark := encode(fenceValue{current(), v.Name, rand.Text()})
 	var run func(context.Context, string, []string) error
@@ -96,7 +98,7 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 		}
 	})
 	if run == nil {
-		return Freed{}, refuse(ipc.KindConflict, "this host is already fencing %q: wait for that", name)
+		return Freed{}, refuse.With(ipc.KindConflict, "this host is already fencing %q: wait for that", name)
 	}
 	defer m.endFence(ctx, v, name, mark)
 	if err := m.beginFence(ctx, v, t, mark, silentAt); err != nil {
@@ -108,7 +110,7 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 	if err := run(limited, name, command); err != nil {
 		m.update(func() { m.counts.FencesFailed++ })
 		m.emit(ipc.Event{Type: "fleet.fence-failed", Detail: fmt.Sprintf("host %s: %v", name, err)})
-		return Freed{}, refuse(ipc.KindInternal, "cannot fence host %q, so nothing was released: %v", name, err)
+		return Freed{}, refuse.With(ipc.KindInternal, "cannot fence host %q, so nothing was released: %v", name, err)
 	}
 	m.update(func() { m.counts.Fences++ })
 	// If it has joined since, it may have rebooted, and only its old claims go.
@@ -123,14 +125,14 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 // two hosts never fence each other.
 func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string, silentAt int64) error {
 	if silentAt != 0 && t.revision >= silentAt {
-		return refuse(ipc.KindConflict, "host %q has been heard from", t.Name)
+		return refuse.With(ipc.KindConflict, "host %q has been heard from", t.Name)
 	}
 	if t.FencedBy != "" {
 		// The mark of a host that has itself fallen silent may be taken over.
 		if fencer, err := m.describe(ctx, v, []string{t.FencedBy}, false); err != nil {
 			return err
 		} else if fencer[0].State == Alive && t.FencedBy != v.Name {
-			return refuse(ipc.KindConflict, "host %q is already fencing %q: wait for that", t.FencedBy, t.Name)
+			return refuse.With(ipc.KindConflict, "host %q is already fencing %q: wait for that", t.FencedBy, t.Name)
 		}
 	}
 	// A join changes this host's record, which bars this request if it comes late.
@@ -150,9 +152,9 @@ func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string,
 	case err != nil, reply.Succeeded, reply.Results[0].Value() == mark:
 		return err
 	case reply.Results[1].Value() != "":
-		return refuse(ipc.KindConflict, "host %q is fencing this one, so this one fences nobody", decode[fenceValue](reply.Results[1].Value()).By)
+		return refuse.With(ipc.KindConflict, "host %q is fencing this one, so this one fences nobody", decode[fenceValue](reply.Results[1].Value()).By)
 	}
-	return refuse(ipc.KindConflict, "the fleet changed before the fence of %q began: see `holdfast fleet status`, and try again", t.Name)
+	return refuse.With(ipc.KindConflict, "the fleet changed before the fence of %q began: see `holdfast fleet status`, and try again", t.Name)
 }
 
 // endFence also has the session join again, which removes the mark if this could not.
@@ -199,7 +201,7 @@ func (s *session) dropOldFences(ctx context.Context) error {
 func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, error) {
 	const maxWhy = 1000
 	if strings.TrimSpace(request.Why) == "" || len(request.Why) > maxWhy {
-		return Freed{}, refuse(ipc.KindInvalid, "an attestation says why nothing runs on the host, in at most %d bytes", maxWhy)
+		return Freed{}, refuse.With(ipc.KindInvalid, "an attestation says why nothing runs on the host, in at most %d bytes", maxWhy)
 	}
 	v, err := m.current()
 	if err != nil {
@@ -210,12 +212,12 @@ func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, erro
 		return Freed{}, unavailable(err)
 	}
 	if t.State == Alive {
-		pause(ctx, time.Duration(decode[hostValue](t.record).Heartbeat)*5/2, nil)
+		_ = sleep.For(ctx, time.Duration(decode[hostValue](t.record).Heartbeat)*5/2) // the request below fails too
 	}
 	how := fmt.Sprintf("attested on %s: %s", v.Name, request.Why)
 	marked, err := v.markFreed(ctx, t, how, etcd.Is(v.keys.epoch(t.Name), t.epoch))
 	if err == nil && !marked {
-		err = refuse(ipc.KindConflict, "attestation refused: host %q is alive; stop its IDs there", t.Name)
+		err = refuse.With(ipc.KindConflict, "attestation refused: host %q is alive; stop its IDs there", t.Name)
 	}
 	if err != nil {
 		return Freed{}, unavailable(err)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -34,7 +35,7 @@ func (s *session) join(ctx context.Context) error {
 		watched, verdict = watched.next(epoch, awaited, time.Now(), record.silence())
 		if verdict == afterSilence {
 			s.probation = watched
-			return refuse(ipc.KindUnavailable, "after a reboot, host %q waits %s to be sure that no clone of it has the name: try again",
+			return refuse.With(ipc.KindUnavailable, "after a reboot, host %q waits %s to be sure that no clone of it has the name: try again",
 				s.Name, duration.Format(record.silence()))
 		}
 	}
@@ -63,7 +64,7 @@ func (s *session) takeName(ctx context.Context, stored string) error {
 	me.Token, me.Copy = cmp.Or(me.Token, rand.Text()), false
 	me.Serial = max(me.Serial, decode[hostValue](stored).Serial) + 1
 	if err := s.disk.SaveIdentity(me); err != nil {
-		return refuse(ipc.KindInternal, "cannot keep the fleet's records: %v", err)
+		return refuse.With(ipc.KindInternal, "cannot keep the fleet's records: %v", err)
 	}
 	s.identity, s.copyRecorded = me, false
 	key, record := s.keys.host(s.Name), hostValue{current(), me.Token, me.Serial, s.place, s.Gateway, ipc.Duration(s.Heartbeat), ""}
@@ -122,7 +123,7 @@ func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bo
 			}
 		}
 	})
-	return cmp.Or(err, refuse(ipc.KindConflict, "cannot join the fleet as %q: %s: set another name in the fleet block, or if that host is gone for good, run `%s`",
+	return cmp.Or(err, refuse.With(ipc.KindConflict, "cannot join the fleet as %q: %s: set another name in the fleet block, or if that host is gone for good, run `%s`",
 		s.Name, verdict, "holdfast fleet attest "+s.Name+" WHY"))
 }
 

@@ -25,6 +25,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
@@ -275,9 +276,5 @@ func unavailable(err error) error {
 	if _, explained := errors.AsType[*ipc.Error](err); explained || err == nil {
 		return err
 	}
-	return refuse(ipc.KindUnavailable, "cannot use etcd: %v", err)
-}
-
-func refuse(kind ipc.Kind, format string, args ...any) error {
-	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
+	return refuse.With(ipc.KindUnavailable, "cannot use etcd: %v", err)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -33,7 +34,7 @@ func (m *Member) Restored(ctx context.Context, also Awaited) (Awaited, error) {
 func Freeze(ctx context.Context, settings Settings, also Awaited) (Awaited, error) {
 	for _, name := range also.Hosts {
 		if err := ident.CheckHost(name); err != nil {
-			return Awaited{}, refuse(ipc.KindInvalid, "%v", err)
+			return Awaited{}, refuse.With(ipc.KindInvalid, "%v", err)
 		}
 	}
 	names, err := (&view{settings, keys(settings.Prefix)}).freeze(ctx, also.Hosts)

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -53,7 +54,7 @@ func (s *session) run(ctx context.Context) {
 			return
 		}
 		s.lose(err)
-		pause(ctx, min(5*time.Millisecond<<min(s.failures, 20), s.Heartbeat), s.wake)
+		sleep.UnlessWoken(ctx, min(5*time.Millisecond<<min(s.failures, 20), s.Heartbeat), s.wake)
 	}
 }
 
@@ -84,7 +85,7 @@ func (s *session) lose(err error) {
 
 // serve returns at the first failure.
 func (s *session) serve(ctx context.Context) error {
-	for due := time.Now(); ctx.Err() == nil; pause(ctx, time.Until(due), s.wake) {
+	for due := time.Now(); ctx.Err() == nil; sleep.UnlessWoken(ctx, time.Until(due), s.wake) {
 		if locked(s.Member, func() bool { return s.stale }) {
 			return errStale
 		}

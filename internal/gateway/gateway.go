@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/holdfast/holdfast/internal/lang/service"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -126,13 +127,13 @@ func (g *Gateway) load(before *settings) (*settings, error) {
 		return nil, &ipc.Error{Kind: ipc.KindInvalid, Message: err.Error()}
 	}
 	if config.Gateway == nil {
-		return nil, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("there is no gateway block in %s: add one, as `holdfast gateway --help` shows", g.config)}
+		return nil, refuse.With(ipc.KindInvalid, "there is no gateway block in %s: add one, as `holdfast gateway --help` shows", g.config)
 	}
 	s := &settings{Gateway: config.Gateway}
 	if s.TLSCert != "" {
 		certificate, err := tls.LoadX509KeyPair(s.TLSCert, s.TLSKey)
 		if err != nil {
-			return nil, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("cannot use tls_cert and tls_key: %v", err)}
+			return nil, refuse.With(ipc.KindInvalid, "cannot use tls_cert and tls_key: %v", err)
 		}
 		s.certificate = &certificate
 	}

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -57,10 +58,10 @@ func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receip
 		return Receipt{}, err
 	}
 	if answer.Status != ledger.ResultCompleted && answer.Status != ledger.ResultFailed && answer.Status != ledger.ResultProgress {
-		return Receipt{}, refuse(ipc.KindInvalid, `the status is %.40q: it must be "completed", "failed" or "progress"`, answer.Status)
+		return Receipt{}, refuse.With(ipc.KindInvalid, `the status is %.40q: it must be "completed", "failed" or "progress"`, answer.Status)
 	}
 	if nestsTooDeep(answer.Result) {
-		return Receipt{}, refuse(ipc.KindTooLarge, "the result is nested past the limit of %d levels", maxDepth)
+		return Receipt{}, refuse.With(ipc.KindTooLarge, "the result is nested past the limit of %d levels", maxDepth)
 	}
 
 	result := ledger.Result{Time: time.Now(), Status: answer.Status, Value: answer.Result}
@@ -85,9 +86,9 @@ func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receip
 	case err != nil:
 		return Receipt{}, fmt.Errorf("cannot record the result; send it again: %w", err)
 	case result.Status == ledger.ResultExpired:
-		return Receipt{}, refuse(ipc.KindDenied, "the token of callback %s expired at %s", id, callback.Expires.UTC().Format(time.RFC3339))
+		return Receipt{}, refuse.With(ipc.KindDenied, "the token of callback %s expired at %s", id, callback.Expires.UTC().Format(time.RFC3339))
 	case result.Status == ledger.ResultWithdrawn:
-		return Receipt{}, refuse(ipc.KindConflict, "callback %s is no longer awaited: its task was cancelled or its command failed", id)
+		return Receipt{}, refuse.With(ipc.KindConflict, "callback %s is no longer awaited: its task was cancelled or its command failed", id)
 	}
 	return Receipt{Callback: id, Run: runID, Step: callback.Step, Recorded: recorded, Status: result.Status}, nil
 }
@@ -98,12 +99,12 @@ func authorize(run ledger.Run, id, token string) (ledger.Callback, error) {
 		callback, err = run.Callback(id).Get()
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrBadKey) {
-		return callback, refuse(ipc.KindNotFound, "no callback is called %.80q: use the $%s that the task was given", id, envCallbackID)
+		return callback, refuse.With(ipc.KindNotFound, "no callback is called %.80q: use the $%s that the task was given", id, envCallbackID)
 	} else if err != nil {
 		return callback, err
 	}
 	if hash := sha256.Sum256([]byte(token)); subtle.ConstantTimeCompare(hash[:], callback.TokenSHA256) != 1 {
-		return callback, refuse(ipc.KindDenied, "wrong or missing token for callback %s: send the task's $%s as a bearer token", id, EnvCallbackToken)
+		return callback, refuse.With(ipc.KindDenied, "wrong or missing token for callback %s: send the task's $%s as a bearer token", id, EnvCallbackToken)
 	}
 	return callback, nil
 }

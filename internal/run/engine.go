@@ -7,7 +7,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/holdfast/holdfast/internal/lang/eval"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/internal/run/task"
@@ -150,7 +150,7 @@ func (e *Engine) find(id string) (ledger.Run, ledger.Standing, error) {
 		standing, err = run.Standing()
 	}
 	if errors.Is(err, store.ErrNotFound) {
-		err = refuse(ipc.KindNotFound, "no run is called %.80q: `holdfast flow list` shows those there are", id)
+		err = refuse.With(ipc.KindNotFound, "no run is called %.80q: `holdfast flow list` shows those there are", id)
 	}
 	return run, standing, err
 }
@@ -165,17 +165,13 @@ func (e *Engine) outputDir(id string) string {
 	return task.OutputDir(e.options.Runner.Dir, id)
 }
 
-func refuse(kind ipc.Kind, format string, args ...any) error {
-	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
-}
-
 func isRefusal(err error) bool {
 	_, refused := errors.AsType[*ipc.Error](err)
 	return refused
 }
 
 func shuttingDown() error {
-	return refuse(ipc.KindUnavailable, "the daemon is shutting down: try again")
+	return refuse.With(ipc.KindUnavailable, "the daemon is shutting down: try again")
 }
 
 // randomName returns 60 random bits that are easy to type and safe in any key.
@@ -197,15 +193,4 @@ func (s signal) raise() {
 	case s <- struct{}{}:
 	default:
 	}
-}
-
-// pause reports whether d passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		select {
-		case <-ctx.Done():
-		case <-time.After(d):
-		}
-	}
-	return ctx.Err() == nil
 }

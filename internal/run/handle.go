@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -37,7 +38,7 @@ func veil(secret, text []byte) []byte {
 
 // Glimpse answers whoever has a run's handle. Its errors tell a stranger nothing.
 func (e *Engine) Glimpse(handle string) (Glimpse, error) {
-	unknown := refuse(ipc.KindNotFound, "no run has this handle: it is wrong, or its run has been purged")
+	unknown := refuse.With(ipc.KindNotFound, "no run has this handle: it is wrong, or its run has been purged")
 	raw, err := hex.DecodeString(handle)
 	if err != nil || len(raw) <= handleSecretBytes {
 		return Glimpse{}, unknown
@@ -56,7 +57,7 @@ func (e *Engine) Glimpse(handle string) (Glimpse, error) {
 	}
 	if err != nil {
 		e.options.Log.Error().Err(err).Str("run", id).Msg("cannot answer for a handle")
-		return Glimpse{}, refuse(ipc.KindUnavailable, "cannot read the run: try again")
+		return Glimpse{}, refuse.With(ipc.KindUnavailable, "cannot read the run: try again")
 	}
 	return Glimpse{v.standing.State, v.shownOutputs()}, nil
 }

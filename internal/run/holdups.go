@@ -5,6 +5,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 )
@@ -30,7 +31,7 @@ func (d *driver) insist(try func() error) error {
 		if d.setNote(wholeRun, note{text: "held up until the store works again: " + err.Error()}) && delay < longest {
 			d.engine.options.Log.Error().Err(err).Str("run", d.run.ID).Msg("cannot use the store; trying again")
 		}
-		pause(d.life, delay)
+		_ = sleep.For(d.life, delay)
 	}
 	return d.life.Err()
 }

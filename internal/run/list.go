@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -40,12 +41,12 @@ type Filter struct {
 func (f Filter) check() error {
 	for _, label := range f.Labels {
 		if strings.Index(label, "=") < 1 {
-			return refuse(ipc.KindInvalid, "bad label %.80q: write K=V", label)
+			return refuse.With(ipc.KindInvalid, "bad label %.80q: write K=V", label)
 		}
 	}
 	for _, state := range f.States {
 		if s := ledger.RunState(state); !s.Ended() && s != ledger.RunRunning && s != ledger.RunWaiting && s != ledger.RunResumable {
-			return refuse(ipc.KindInvalid, "unknown state %.40q: use running, waiting, resumable, completed, failed or cancelled", state)
+			return refuse.With(ipc.KindInvalid, "unknown state %.40q: use running, waiting, resumable, completed, failed or cancelled", state)
 		}
 	}
 	return nil
@@ -112,7 +113,7 @@ func (e *Engine) byTrace(name string) (string, error) {
 		}
 	}
 	if found == "" {
-		return "", refuse(ipc.KindNotFound, "no run has the trace ID %s: `holdfast flow list` shows those there are", name)
+		return "", refuse.With(ipc.KindNotFound, "no run has the trace ID %s: `holdfast flow list` shows those there are", name)
 	}
 	return found, nil
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/sys/output"
 	"github.com/holdfast/holdfast/ipc"
@@ -38,11 +39,11 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 	logs := Logs{Run: id, Step: label.Name, Attempt: cmp.Or(attempt, progress.Attempt)}
 	switch {
 	case label.Kind == flow.KindWait:
-		return logs, refuse(ipc.KindInvalid, "%s is a wait, which has no output: `holdfast flow show %s` says what it saw", label.Name, id)
+		return logs, refuse.With(ipc.KindInvalid, "%s is a wait, which has no output: `holdfast flow show %s` says what it saw", label.Name, id)
 	case progress.Child != "":
-		return logs, refuse(ipc.KindInvalid, "%s runs a child flow, whose steps have the output: `holdfast flow show %s` lists them", label.Name, progress.Child)
+		return logs, refuse.With(ipc.KindInvalid, "%s runs a child flow, whose steps have the output: `holdfast flow show %s` lists them", label.Name, progress.Child)
 	case attempt < 0 || attempt > progress.Attempt:
-		return logs, refuse(ipc.KindNotFound, "%s has no attempt %d: it has made %d", label.Name, attempt, progress.Attempt)
+		return logs, refuse.With(ipc.KindNotFound, "%s has no attempt %d: it has made %d", label.Name, attempt, progress.Attempt)
 	case progress.Output != nil && progress.Output.ReusedFrom != "":
 		original, err := e.Logs(ctx, progress.Output.ReusedFrom, label.Name, 0)
 		if refusal, ok := errors.AsType[*ipc.Error](err); err == nil || ok && refusal.Kind == ipc.KindInvalid {
@@ -83,9 +84,9 @@ func (v *viewer) label(name string) (ledger.Label, error) {
 	})
 	switch len(matches) {
 	case 0:
-		return ledger.Label{}, refuse(ipc.KindNotFound, "run %s has no step %.200q: `holdfast flow show %[1]s` lists them", v.run.ID, name)
+		return ledger.Label{}, refuse.With(ipc.KindNotFound, "run %s has no step %.200q: `holdfast flow show %[1]s` lists them", v.run.ID, name)
 	case 1:
 		return matches[0], nil
 	}
-	return ledger.Label{}, refuse(ipc.KindInvalid, "%d steps are called %q: give the formula too, as in %s", len(matches), name, matches[0].Name)
+	return ledger.Label{}, refuse.With(ipc.KindInvalid, "%d steps are called %q: give the formula too, as in %s", len(matches), name, matches[0].Name)
 }

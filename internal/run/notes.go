@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -26,7 +27,7 @@ type Note struct {
 // addNote records progress of a callback that is still open.
 func (e *Engine) addNote(run ledger.Run, id, step string, value json.RawMessage) error {
 	if len(value) > maxNoteBytes {
-		return refuse(ipc.KindTooLarge, "a progress note is limited to %d KiB", maxNoteBytes>>10)
+		return refuse.With(ipc.KindTooLarge, "a progress note is limited to %d KiB", maxNoteBytes>>10)
 	}
 	note := ledger.Note{Time: time.Now(), Value: value}
 	for n := 1; n <= maxNotes; n++ {
@@ -42,7 +43,7 @@ func (e *Engine) addNote(run ledger.Run, id, step string, value json.RawMessage)
 			return fmt.Errorf("cannot record the note: %w", err)
 		}
 	}
-	return refuse(ipc.KindTooLarge, "callback %s has its limit of %d progress notes: it still takes its result", id, maxNotes)
+	return refuse.With(ipc.KindTooLarge, "callback %s has its limit of %d progress notes: it still takes its result", id, maxNotes)
 }
 
 // readNotes catches up with the notes, and returns the callbacks that have new ones.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -39,7 +40,7 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
 		run, standing, err := e.find(id)
 		if err == nil && !standing.State.Ended() {
-			err = refuse(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)
+			err = refuse.With(ipc.KindConflict, "cannot purge run %s: it is %s; cancel it first", id, standing.State)
 		}
 		if err == nil {
 			err = e.checkParent(run, named)
@@ -81,7 +82,7 @@ func (e *Engine) checkParent(run ledger.Run, named bool) error {
 	}
 	over, err := e.ledger.Run(parent).Over()
 	if err == nil && (!over || !named) {
-		return refuse(ipc.KindConflict, "cannot purge run %s: its parent, run %s, has not ended", run.ID, parent)
+		return refuse.With(ipc.KindConflict, "cannot purge run %s: its parent, run %s, has not ended", run.ID, parent)
 	}
 	return err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -30,11 +31,11 @@ func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Sta
 	case err != nil:
 		return Started{}, err
 	case standing.State == ledger.RunCompleted:
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s: it completed; use `holdfast flow run` to run the flow again", id)
+		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s: it completed; use `holdfast flow run` to run the flow again", id)
 	case !standing.State.Ended():
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s: it is %s; wait for it, or cancel it first", id, standing.State)
+		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s: it is %s; wait for it, or cancel it first", id, standing.State)
 	case standing.End.Error != "":
-		return Started{}, refuse(ipc.KindConflict, "cannot retry run %s, since what it did is not known: %s", id, standing.End.Error)
+		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s, since what it did is not known: %s", id, standing.End.Error)
 	}
 	header, headerErr := run.Header().Get()
 	past, pastErr := e.recall(run)
@@ -113,7 +114,7 @@ func (e *Engine) bequeathChild(parent *pastRun, step, top string) (_ ledger.Chil
 	}
 	run, standing, err := e.find(id)
 	if isRefusal(err) || err == nil && standing.End.Error != "" {
-		return ledger.ChildLegacy{}, nil, refuse(ipc.KindConflict, "cannot retry, since child run %s of %s is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(top))
+		return ledger.ChildLegacy{}, nil, refuse.With(ipc.KindConflict, "cannot retry, since child run %s of %s is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(top))
 	} else if err != nil {
 		return ledger.ChildLegacy{}, nil, err
 	}
@@ -144,7 +145,7 @@ func (p *pastRun) chosen(redo []string) ([]bool, error) {
 	}
 	for name, ok := range found {
 		if !ok {
-			return nil, refuse(ipc.KindInvalid, "cannot redo %.200q: no formula or step has that name; `holdfast flow show %s` lists them", name, p.id)
+			return nil, refuse.With(ipc.KindInvalid, "cannot redo %.200q: no formula or step has that name; `holdfast flow show %s` lists them", name, p.id)
 		}
 	}
 	return again, nil

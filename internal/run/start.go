@@ -17,6 +17,7 @@ import (
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
@@ -80,16 +81,16 @@ type Started struct {
 // Traceparent is the W3C header of the request, if it had one.
 func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 	if err := request.check(); err != nil {
-		return Started{}, refuse(ipc.KindInvalid, "cannot start a run: %v", err)
+		return Started{}, refuse.With(ipc.KindInvalid, "cannot start a run: %v", err)
 	}
 	sources, err := flow.Read(request.Path, request.With...)
 	if err != nil {
-		return Started{}, refuse(ipc.KindInvalid, "%v", err)
+		return Started{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	sources.Values = request.Values
 	graph, err := flow.Compile(sources, request.Vars)
 	if err != nil {
-		return Started{}, refuse(ipc.KindInvalid, "%v", err)
+		return Started{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	snapshot := ledger.Snapshot{
 		Sources: sources, Vars: request.Vars, Environ: withoutCallback(request.Environ), Umask: request.Umask,

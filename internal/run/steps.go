@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/poll"
@@ -68,7 +69,7 @@ func (d *driver) begin(next *start) {
 		shared = d.probes[probe]
 	}
 	d.spawn(next.step, func(ctx context.Context) report {
-		if step.Kind == flow.KindTask && !pause(ctx, retryDelay(next.attempt)) {
+		if step.Kind == flow.KindTask && sleep.For(ctx, retryDelay(next.attempt)) != nil {
 			return report{Outcome: schedule.Outcome{State: ledger.Cancelled}}
 		}
 		var foregone *schedule.Outcome

@@ -12,6 +12,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/text"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/lang/plan"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -237,7 +238,7 @@ func (v *viewer) step(label ledger.Label, progress ledger.Progress) Step {
 func (e *Engine) Draw(id, format string) (string, error) {
 	draw := map[string]func(*flow.Graph, plan.States) string{"dot": plan.DOT, "mermaid": plan.Mermaid}[format]
 	if draw == nil {
-		return "", refuse(ipc.KindInvalid, "unknown format %.40q: use dot or mermaid", format)
+		return "", refuse.With(ipc.KindInvalid, "unknown format %.40q: use dot or mermaid", format)
 	}
 	id, err := e.byTrace(id)
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/flow"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/poll"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -35,11 +36,11 @@ type Waited struct {
 func (e *Engine) Wait(ctx context.Context, request WaitRequest) (Waited, error) {
 	id, err := ident.Parse(request.ID)
 	if err != nil {
-		return Waited{}, refuse(ipc.KindInvalid, "%v", err)
+		return Waited{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	until, err := flow.ServicePredicate(request.Until)
 	if err != nil {
-		return Waited{}, refuse(ipc.KindInvalid, "%v", err)
+		return Waited{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

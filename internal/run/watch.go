@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 )
 
@@ -37,7 +38,7 @@ func (e *Engine) Watch(ctx context.Context, id string, send func([]Update) error
 		if err := send(updates); err != nil || v.standing.State.Ended() {
 			return err
 		}
-		pause(ctx, watchPause)
+		_ = sleep.For(ctx, watchPause)
 		select {
 		case <-ctx.Done():
 		case <-e.life.Done():

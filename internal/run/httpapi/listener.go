@@ -18,6 +18,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -157,7 +158,7 @@ func (l *Listener) handler(peers *peers) ipc.Handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if !peers.allow(r.RemoteAddr) {
 			w.Header().Set("Retry-After", "1")
-			return &ipc.Error{Kind: ipc.KindRateLimited, Message: fmt.Sprintf("over the limit of %d requests a second: try again shortly", requestRate)}
+			return refuse.With(ipc.KindRateLimited, "over the limit of %d requests a second: try again shortly", requestRate)
 		}
 		mux.ServeHTTP(w, r)
 		return nil

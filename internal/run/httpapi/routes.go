@@ -7,7 +7,6 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"strconv"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/text"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/task"
 	"github.com/holdfast/holdfast/ipc"
@@ -74,7 +74,7 @@ func cancel(engine *run.Engine) ipc.Handler {
 		text := r.URL.Query().Get("force")
 		force, err := strconv.ParseBool(cmp.Or(text, "false"))
 		if err != nil {
-			return run.Summary{}, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("force %.40q is neither true nor false", text)}
+			return run.Summary{}, refuse.With(ipc.KindInvalid, "force %.40q is neither true nor false", text)
 		}
 		return engine.Cancel(r.PathValue("run"), force)
 	})
@@ -160,7 +160,7 @@ func logs(engine *run.Engine) ipc.Handler {
 		query := r.URL.Query()
 		attempt, err := strconv.Atoi(cmp.Or(query.Get("attempt"), "0"))
 		if err != nil {
-			return run.Logs{}, &ipc.Error{Kind: ipc.KindInvalid, Message: fmt.Sprintf("attempt %.40q is not a number", query.Get("attempt"))}
+			return run.Logs{}, refuse.With(ipc.KindInvalid, "attempt %.40q is not a number", query.Get("attempt"))
 		}
 		return engine.Logs(r.Context(), r.PathValue("run"), query.Get("step"), attempt)
 	})

@@ -12,41 +12,44 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
+// newClaim returns the value of a claim that this host makes now, with a nonce of its own.
 func (v *view) newClaim() string {
-	return encode(claimValue{current(), v.Name, rand.Text(), time.Now().UTC()})
+	return encode(claimValue{thisVersion(), v.Name, rand.Text(), time.Now().UTC()})
 }
 
-// made is false of a claim that is not known, or that bears another host's name.
-func (v *view) made(c *claim) bool { return decode[claimValue](c.value).Host == v.Name }
+// madeHere reports whether a claim bears this host's name. One whose intent is lost or
+// damaged does not, and nor does one that was copied from another host's disk.
+func (v *view) madeHere(c *claim) bool { return decode[claimValue](c.value).Host == v.Name }
 
-// create is the ops that write a claim.
+// create returns the ops that write a claim, and list it under this host.
 func (v *view) create(id, value string) []etcd.Op {
-	return []etcd.Op{etcd.Put(v.keys.claim(id), value), etcd.Put(v.keys.held(v.Name, id), "")}
+	return []etcd.Op{etcd.Put(v.keys.claim(id), value), etcd.Put(v.keys.listing(v.Name, id), "")}
 }
 
-// nextRequests gives some of the requests their claims, and records the intents.
-func (s *session) nextRequests() []*claim {
+// nextAsks returns a claim for each of a batch of asks. It saves their intents
+// first, so that a daemon which dies after the create leaves word of the key.
+func (s *session) nextAsks() []*claim {
 	var batch []*claim
 	s.update(func() {
-		for id, wanted := range s.requests {
+		for id, wanted := range s.asks {
 			if len(batch) == writeBatch {
 				signal(s.wake)
 				break
 			}
 			if s.claims[id] == nil {
-				s.claims[id] = &claim{value: s.newClaim(), standing: asked, request: wanted}
+				s.claims[id] = &claim{value: s.newClaim(), standing: asked, ask: wanted}
 			}
-			if c := s.claims[id]; c.request == wanted && c.standing != ended {
+			if c := s.claims[id]; c.ask == wanted && c.standing != released {
 				batch = append(batch, c)
 			} else {
-				s.releaseEarlier(wanted) // its turn comes once that is delivered
+				s.releaseEarlier(wanted) // the ask is served once the older key has been deleted
 			}
 		}
 	})
 	return slices.DeleteFunc(batch, func(c *claim) bool {
-		err := s.disk.SaveIntent(c.request.id, c.value)
+		err := s.disk.SaveIntent(c.ask.id, c.value)
 		if err != nil {
-			s.update(func() { s.answer(c.request, 0, err) })
+			s.update(func() { s.answer(c.ask, 0, err) })
 		}
 		return err != nil
 	})
@@ -55,16 +58,16 @@ func (s *session) nextRequests() []*claim {
 // acquire tries the claims that are asked for, many in one transaction. After an
 // error they are tried again, and then find their own keys if those were created.
 func (s *session) acquire(ctx context.Context) error {
-	batch := s.nextRequests()
+	batch := s.nextAsks()
 	if len(batch) == 0 {
 		return nil
 	}
 	var ops []etcd.Op
 	for _, c := range batch {
-		key := s.keys.claim(c.request.id)
+		key := s.keys.claim(c.ask.id)
 		ops = append(ops, etcd.Op{Txn: &etcd.Txn{
 			If:   []etcd.Condition{etcd.Is(key, ""), etcd.NoneUnder(s.keys.awaited(""))},
-			Then: s.create(c.request.id, c.value),
+			Then: s.create(c.ask.id, c.value),
 			Else: []etcd.Op{etcd.Get(key)},
 		}})
 	}
@@ -76,13 +79,14 @@ func (s *session) acquire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	lost := map[string][]*claim{}
+	byHolder := map[string][]*claim{}
 	for i, c := range batch {
 		found := etcd.Pair{Value: []byte(c.value), Modified: reply.Header.Revision}
 		if tried := reply.Results[i].Txn; !tried.Succeeded {
 			found = tried.Results[0].Pair()
 		}
-		switch stored := string(found.Value); sight(stored, c.value, s.Name, nil) {
+		stored := string(found.Value)
+		switch sight(stored, c.value, s.Name, nil) {
 		case sameClaim:
 			if err := s.grant(ctx, c, base+uint64(found.Modified)); err != nil {
 				return err
@@ -92,16 +96,16 @@ func (s *session) acquire(ctx context.Context) error {
 		case olderClaim:
 			s.update(func() {
 				c.value = stored
-				s.releaseEarlier(c.request)
+				s.releaseEarlier(c.ask)
 			})
 		default:
 			holder := decode[claimValue](stored).Host
-			lost[holder] = append(lost[holder], c)
+			byHolder[holder] = append(byHolder[holder], c)
 		}
 	}
-	holders, err := s.describe(ctx, s.view, sorted(lost), false)
+	holders, err := s.describe(ctx, s.view, sorted(byHolder), false)
 	for _, holder := range holders {
-		for _, c := range lost[holder.Name] {
+		for _, c := range byHolder[holder.Name] {
 			s.deny(c, &Elsewhere{holder.Host})
 		}
 	}
@@ -111,43 +115,46 @@ func (s *session) acquire(ctx context.Context) error {
 // generationsAhead is how many generations one durable write of the ceiling covers.
 const generationsAhead = 100_000
 
-// grant answers a request whose key exists.
+// grant answers an ask whose key now holds its claim.
 func (s *session) grant(ctx context.Context, c *claim, generation uint64) error {
-	if generation <= c.request.after {
-		// It has counted further by itself, or in another etcd. The next try gives more.
+	if generation <= c.ask.after {
+		// The ID has had a higher generation, with the scope host or in another etcd.
+		// The ask stays open, and its next try starts from the raised base.
 		signal(s.wake)
-		return s.raiseBase(ctx, c.request.after)
+		return s.raiseBase(ctx, c.ask.after)
 	}
 	var err error
-	if raised := s.identity; generation > raised.Ceiling {
+	if generation > s.identity.Ceiling {
+		raised := s.identity
 		raised.Ceiling = generation + generationsAhead
 		if err = s.disk.SaveIdentity(raised); err == nil {
 			s.identity = raised
 		}
 	}
 	s.update(func() {
-		if err == nil && !c.request.answered && c.standing == asked {
+		if err == nil && !c.ask.answered && c.standing == asked {
 			c.standing = held
 		}
-		s.answer(c.request, generation, err)
+		s.answer(c.ask, generation, err)
 	})
 	return nil
 }
 
-// deny answers a request whose key was not created, and now never will be.
+// deny answers an ask whose key was not created, and now never will be.
 func (s *session) deny(c *claim, why error) {
-	s.forget(c.request.id)
-	s.update(func() { s.answer(c.request, 0, why) })
+	s.forget(c.ask.id)
+	s.update(func() { s.answer(c.ask, 0, why) })
 }
 
+// forget drops a claim that has no key, and lets any ask that waited for that go on.
 func (s *session) forget(id string) {
 	if err := s.disk.RemoveIntent(id); err != nil {
 		s.emit(ipc.Event{Type: "warning", ID: id, Detail: fmt.Sprintf("cannot remove its intent, which the next daemon settles: %v", err)})
 	}
 	s.update(func() {
 		delete(s.claims, id)
-		delete(s.released, id)
-		if len(s.requests) > 0 {
+		delete(s.undelivered, id)
+		if len(s.asks) > 0 {
 			signal(s.wake)
 		}
 	})

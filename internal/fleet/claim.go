@@ -29,19 +29,20 @@ func (e *Elsewhere) Error() string { return fmt.Sprintf("host %q holds it", e.Ho
 // claim is an ID that etcd has, or may have, as this host's. Its intent is on the
 // disk from before its key is created until after that is deleted.
 type claim struct {
-	// value is an encoded claimValue. Only the session changes it.
+	// value is an encoded claimValue, or "" if the intent was lost. Only the session changes it.
 	value    string
 	standing standing
-	// request is the one that it was made for.
-	request *request
-	// why says how it was taken.
-	why string
-	// deleted is true of one that is ended and gone, though a late create is not yet barred.
+	// ask is the call that it was made for, or nil if this daemon found it.
+	ask *ask
+	// takenBecause is set along with the standing taken.
+	takenBecause string
+	// deleted is true if its key was deleted while etcd was full. The claim is kept
+	// until the next join, since until then a late request could create the key again.
 	deleted bool
 }
 
-// request is a call of Claim.
-type request struct {
+// ask is a call of Claim, which the session answers.
+type ask struct {
 	id    string
 	after uint64
 
@@ -50,15 +51,15 @@ type request struct {
 	err        error
 }
 
-// Check says why there is no fleet to claim in.
+// Check returns nil if the Member has settings, and otherwise says why it has none.
 func (m *Member) Check() error {
-	_, err := m.current()
+	_, err := m.inForce()
 	return err
 }
 
-// Locate only reads. Its error is an *Elsewhere if another host holds the ID.
+// Locate returns an *Elsewhere if another host holds the ID. It claims nothing.
 func (m *Member) Locate(ctx context.Context, id string) error {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return err
 	}
@@ -79,30 +80,32 @@ func (m *Member) Locate(ctx context.Context, id string) error {
 // ID runs here, so the call also releases any earlier claim of this host.
 // Whatever Claim returns, Release must follow once nothing of the ID runs.
 func (m *Member) Claim(ctx context.Context, id string, after uint64) (uint64, error) {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return 0, err
 	}
-	wanted := &request{id: id, after: after}
+	wanted := &ask{id: id, after: after}
 	m.update(func() {
 		m.releaseEarlier(wanted)
-		m.requests[id] = wanted
+		m.asks[id] = wanted
 	})
 	signal(m.wake)
 	limited, cancel := context.WithTimeout(ctx, v.patience())
 	defer cancel()
-	m.await(limited, func() bool { return wanted.answered })
+	m.waitUntil(limited, func() bool { return wanted.answered })
 	m.update(func() {
 		m.answer(wanted, 0, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, errSlow))))
 	})
 	return wanted.generation, wanted.err
 }
 
-// answer needs m.mu held. Only the first answer counts.
-func (m *Member) answer(wanted *request, generation uint64, err error) {
+// answer settles an ask. Its caller may time out while the session is at work on
+// it, so only the first answer counts. It needs m.mu held.
+func (m *Member) answer(wanted *ask, generation uint64, err error) {
 	if !wanted.answered {
-		wanted.answered, wanted.generation, wanted.err = true, generation, err
-		delete(m.requests, wanted.id)
+		wanted.answered = true
+		wanted.generation, wanted.err = generation, err
+		delete(m.asks, wanted.id)
 	}
 }
 
@@ -111,7 +114,8 @@ func (m *Member) answer(wanted *request, generation uint64, err error) {
 func (m *Member) Adopt(id string) {
 	m.update(func() {
 		if m.claims[id] == nil {
-			m.claims[id], m.stale = &claim{standing: held}, true
+			m.claims[id] = &claim{standing: held}
+			m.mustRejoin = true
 			signal(m.wake)
 		}
 	})
@@ -121,7 +125,7 @@ func (m *Member) Adopt(id string) {
 func (m *Member) Taken(id string) string {
 	return locked(m, func() string {
 		if c := m.claims[id]; c != nil && c.standing == taken {
-			return c.why
+			return c.takenBecause
 		}
 		return ""
 	})
@@ -130,7 +134,8 @@ func (m *Member) Taken(id string) string {
 // standby is a call of Standby.
 type standby struct {
 	id, holder string
-	// checked is the value of the key freed at the last look, if there has been one.
+	// checked is what the key lastRelease held when this ID was last read, or nil
+	// before the first read. While that key is unchanged, so is the ID's holder.
 	checked *string
 	done    context.CancelFunc
 }
@@ -142,7 +147,8 @@ func (m *Member) Standby(ctx context.Context, id, holder string) {
 	defer cancel()
 	waiting := &standby{id: id, holder: holder, done: cancel}
 	m.update(func() {
-		if m.standbys[waiting] = true; m.view == nil {
+		m.standbys[waiting] = true
+		if m.view == nil {
 			cancel() // no session would end the wait
 		}
 	})

@@ -10,14 +10,16 @@ type admission string
 
 const (
 	admitted admission = "it may"
-	// afterSilence is for what a reboot and a cloned disk have in common.
+	// afterSilence is for a directory that has either been through a reboot or been
+	// cloned. Only the name's heartbeat can tell which.
 	afterSilence   admission = "it may, unless the name's heartbeat goes on"
 	otherDirectory admission = "another state directory has that name"
 	otherCopy      admission = "another copy of this state directory has that name"
 )
 
 // admit decides on a directory, given the name's record and its number of claims.
-// To admit one is to believe what it says about the ends of those claims.
+// An admitted directory releases each of those claims that it sees no process for,
+// so admitting a copy would free IDs that still run on the original.
 func admit(me Identity, here Place, stored string, claims int) admission {
 	record := decode[hostValue](stored)
 	switch {
@@ -34,7 +36,7 @@ func admit(me Identity, here Place, stored string, claims int) admission {
 	case record.Boot != here.Boot, record.Device != here.Device:
 		return afterSilence
 	}
-	return admitted // the directory's lock keeps its daemon single
+	return admitted // it is the same directory, whose lock allows only one daemon
 }
 
 // lateWrites is how often the requests of a dead daemon can still change its
@@ -84,14 +86,15 @@ func rolledBack(acknowledged epochValue, record hostValue, epoch epochValue) boo
 type standing string
 
 const (
-	// asked: the key may exist, and nothing runs under it yet.
+	// An asked claim may have its key, and nothing runs under it yet.
 	asked standing = "asked"
-	// held: something may run under it.
+	// A held claim may have a process running under it.
 	held standing = "held"
-	// taken: something may run, and etcd has the ID as another's, or as freed.
+	// A taken claim may have a process too, but its key has gone to another host,
+	// or was deleted by a fence or an attestation. That process must be stopped.
 	taken standing = "taken"
-	// ended: the supervisor has released it, and etcd has yet to hear.
-	ended standing = "ended"
+	// A released claim has been given up by the supervisor, and its key is yet to be deleted.
+	released standing = "released"
 )
 
 // sighting is what a host that has just joined finds at the key of a claim.
@@ -102,12 +105,15 @@ const (
 	sameClaim  sighting = "the same claim"
 	olderClaim sighting = "another claim of this host"
 	otherHost  sighting = "a claim of another host"
-	// doubtfulHost may have released it since the backup was made.
+	// doubtfulHost is a host that is awaited after a restore. It may have released
+	// the claim since the backup was made, and will then delete it.
 	doubtfulHost sighting = "a claim of a host that is awaited"
 )
 
+// sight compares the value stored at a key with this host's own claim on that ID.
 func sight(stored, ours, name string, awaited []string) sighting {
-	switch holder := decode[claimValue](stored).Host; {
+	holder := decode[claimValue](stored).Host
+	switch {
 	case stored == "":
 		return noKey
 	case stored == ours:
@@ -124,21 +130,22 @@ func sight(stored, ours, name string, awaited []string) sighting {
 type remedy string
 
 const (
-	leave    remedy = "leave it"
-	reassert remedy = "write the claim again"
-	adopt    remedy = "take the key's claim for ours"
-	giveUp   remedy = "stop what runs"
-	lookSoon remedy = "look again soon"
+	leave     remedy = "leave it"
+	reassert  remedy = "write the claim again"
+	useStored remedy = "take the key's claim for ours"
+	concede   remedy = "stop what runs"
+	lookSoon  remedy = "look again soon"
 )
 
-// reconcile decides on one claim. Freed is true if the host was fenced or attested meanwhile.
-func reconcile(ours standing, seen sighting, freed bool) remedy {
+// chooseRemedy decides on one claim. Freed is true if the host has been fenced or
+// attested since it last compared its claims with etcd's.
+func chooseRemedy(ours standing, seen sighting, freed bool) remedy {
 	switch {
 	case seen == sameClaim:
 		return leave
-	case ours == ended && seen == olderClaim:
-		return adopt // a release is about all of the ID on this host
-	case ours == ended, ours == asked:
+	case ours == released && seen == olderClaim:
+		return useStored // nothing of the ID runs here, so the older claim is deleted too
+	case ours == released, ours == asked:
 		return leave
 	case seen == olderClaim:
 		return reassert // a fence may be about to delete the older one
@@ -149,7 +156,7 @@ func reconcile(ours standing, seen sighting, freed bool) remedy {
 	case seen == doubtfulHost:
 		return lookSoon
 	}
-	return giveUp
+	return concede
 }
 
 // silentBeats is how many heartbeats a host misses before it is called silent.
@@ -164,8 +171,9 @@ type beats struct {
 	last      time.Time
 }
 
-// add keeps enough beats to look back for span. One that comes early, after a
-// join, is not counted: this clock may be slow, but never fast.
+// add counts a heartbeat, and keeps enough of them to look back for span. One that
+// comes early, as after a join, is left out, since a clock that ran fast would
+// have a live host fenced.
 func (b beats) add(revision int64, now time.Time, span time.Duration) beats {
 	if now.Sub(b.last) < b.every {
 		return b
@@ -174,7 +182,7 @@ func (b beats) add(revision int64, now time.Time, span time.Duration) beats {
 	return beats{append(b.revisions[max(0, len(b.revisions)-kept):], revision), b.every, now}
 }
 
-// before returns a revision that is at least d old, or 0.
+// before returns a revision that is at least d old, or 0 if the beats do not reach so far back.
 func (b beats) before(d time.Duration) int64 {
 	if at := len(b.revisions) - 1 - int((d+b.every-1)/b.every); at >= 0 {
 		return b.revisions[at]
@@ -182,9 +190,9 @@ func (b beats) before(d time.Duration) int64 {
 	return 0
 }
 
-// silent reports on a host whose epoch was written at a revision and a time. Only
-// where its own beats cannot tell does it go by the two clocks, so it is fit for
-// reports alone.
+// silent reports whether a host is silent, given the revision and the time at which
+// its epoch was written. While there are too few beats to tell, it compares the two
+// hosts' clocks. Those may disagree, so it must never decide on a fence.
 func (b beats) silent(revision int64, written, now time.Time, silence time.Duration) bool {
 	if old := b.before(silence); old != 0 {
 		return revision < old

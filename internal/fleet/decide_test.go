@@ -10,7 +10,7 @@ import (
 func TestAdmit(t *testing.T) {
 	me, here := Identity{Token: "mine", Serial: 5}, Place{"machine", "boot", 1, 2}
 	record := func(change func(*hostValue)) string {
-		value := hostValue{version: current(), Token: "mine", Serial: 5, Place: here}
+		value := hostValue{version: thisVersion(), Token: "mine", Serial: 5, Place: here}
 		change(&value)
 		return encode(value)
 	}
@@ -68,7 +68,7 @@ func TestProbation(t *testing.T) {
 		var p probation
 		var got admission
 		for second, writes := range row.looks {
-			epoch := encode(epochValue{version: current(), Serial: min(writes, 1), Writes: writes})
+			epoch := encode(epochValue{version: thisVersion(), Serial: min(writes, 1), Writes: writes})
 			p, got = p.next(epoch, second < row.awaitedUntil, time.Unix(int64(second), 0), 3*time.Second)
 		}
 		check.Same(t, name, got, row.want)
@@ -95,21 +95,21 @@ func TestRolledBack(t *testing.T) {
 	}
 }
 
-func TestReconcile(t *testing.T) {
+func TestChooseRemedy(t *testing.T) {
 	of := func(host, nonce string) string {
-		return encode(claimValue{version: current(), Host: host, Nonce: nonce})
+		return encode(claimValue{version: thisVersion(), Host: host, Nonce: nonce})
 	}
 	stored := []string{"", of("a", "now"), of("a", "before"), of("b", "x"), of("awaited", "x"), "damaged"}
 	for ours, row := range map[standing][2][6]remedy{ // as usual, and after a fence
-		asked: {{leave, leave, leave, leave, leave, leave}, {leave, leave, leave, leave, leave, leave}},
-		held:  {{reassert, leave, reassert, giveUp, lookSoon, giveUp}, {giveUp, leave, reassert, giveUp, lookSoon, giveUp}},
-		taken: {{leave, leave, reassert, leave, leave, leave}, {leave, leave, reassert, leave, leave, leave}},
-		ended: {{leave, leave, adopt, leave, leave, leave}, {leave, leave, adopt, leave, leave, leave}},
+		asked:    {{leave, leave, leave, leave, leave, leave}, {leave, leave, leave, leave, leave, leave}},
+		held:     {{reassert, leave, reassert, concede, lookSoon, concede}, {concede, leave, reassert, concede, lookSoon, concede}},
+		taken:    {{leave, leave, reassert, leave, leave, leave}, {leave, leave, reassert, leave, leave, leave}},
+		released: {{leave, leave, useStored, leave, leave, leave}, {leave, leave, useStored, leave, leave, leave}},
 	} {
 		for freed, wants := range row {
 			for i, want := range wants {
 				seen := sight(stored[i], of("a", "now"), "a", []string{"awaited"})
-				check.Same(t, string(ours)+" with "+string(seen), reconcile(ours, seen, freed == 1), want)
+				check.Same(t, string(ours)+" with "+string(seen), chooseRemedy(ours, seen, freed == 1), want)
 			}
 		}
 	}

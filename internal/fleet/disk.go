@@ -18,7 +18,7 @@ import (
 // Disk is a Member's part of the state directory.
 type Disk interface {
 	Load() (Stored, error)
-	// SaveIdentity returns once that is on the disk.
+	// SaveIdentity returns only once the identity would survive a loss of power.
 	SaveIdentity(Identity) error
 	// SaveIntent need not survive a loss of power: etcd lists a host's claims.
 	SaveIntent(id, claim string) error
@@ -38,7 +38,7 @@ type Identity struct {
 	Name   string `json:"name"`
 	Prefix string `json:"prefix"`
 	Token  string `json:"token"`
-	// Serial counts its attempts to join.
+	// Serial rises with each attempt to join, before etcd is told of it.
 	Serial uint64 `json:"serial"`
 	// Ceiling is above every generation that it has given out.
 	Ceiling uint64 `json:"ceiling"`
@@ -46,7 +46,8 @@ type Identity struct {
 	Copy bool `json:"copy,omitempty"`
 }
 
-// Place is where a state directory is, which a copy of it does not take along.
+// Place is where a state directory is. It is not stored in the directory, so a
+// copy has a different one.
 type Place struct {
 	Machine string `json:"machine"`
 	Boot    string `json:"boot_id"`
@@ -74,7 +75,7 @@ func (d Dir) intent(id string) string {
 	return filepath.Join(d.intents(), ident.FileName(id)+".json")
 }
 
-// Load creates the directory.
+// Load implements Disk. It creates the directory, whose inode is part of its Place.
 func (d Dir) Load() (Stored, error) {
 	here, err := bootdir.Here()
 	if err != nil {
@@ -87,9 +88,10 @@ func (d Dir) Load() (Stored, error) {
 	stored := Stored{Place: Place{here.Host, here.Boot, info.Dev, info.Ino}, Intents: map[string]string{}}
 	if text, err := os.ReadFile(d.identity()); err == nil {
 		file := decode[identityFile](string(text))
-		if stored.Identity = file.Identity; !file.known() {
+		if !file.known() {
 			return Stored{}, fmt.Errorf("%s is damaged, or from a later version: remove it, and this directory is a new host", d.identity())
 		}
+		stored.Identity = file.Identity
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		return Stored{}, err
 	}
@@ -110,12 +112,12 @@ func (d Dir) Load() (Stored, error) {
 
 // SaveIdentity implements Disk.
 func (d Dir) SaveIdentity(identity Identity) error {
-	return atomicfile.WriteDurably(d.identity(), []byte(encode(identityFile{current(), identity})+"\n"))
+	return atomicfile.WriteDurably(d.identity(), []byte(encode(identityFile{thisVersion(), identity})+"\n"))
 }
 
 // SaveIntent implements Disk.
 func (d Dir) SaveIntent(id, claim string) error {
-	return atomicfile.Write(d.intent(id), []byte(encode(intentFile{current(), id, claim})+"\n"))
+	return atomicfile.Write(d.intent(id), []byte(encode(intentFile{thisVersion(), id, claim})+"\n"))
 }
 
 // RemoveIntent implements Disk.

@@ -40,6 +40,7 @@ type target struct {
 	claims map[string]string
 }
 
+// aim reads the target of a fence or an attestation.
 func (m *Member) aim(ctx context.Context, v *view, name string) (t target, err error) {
 	if err := ident.CheckHost(name); err != nil {
 		return t, refuse.With(ipc.KindInvalid, "%v", err)
@@ -48,10 +49,11 @@ func (m *Member) aim(ctx context.Context, v *view, name string) (t target, err e
 	if err != nil {
 		return t, err
 	}
-	if t.described = hosts[0]; t.record == "" && !t.Awaited && t.IDs == 0 {
+	t.described = hosts[0]
+	if t.record == "" && !t.Awaited && t.IDs == 0 {
 		return t, refuse.With(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
 	}
-	ids, err := v.list(ctx, v.keys.held(name, ""))
+	ids, err := v.list(ctx, v.keys.listing(name, ""))
 	if err != nil {
 		return t, err
 	}
@@ -66,7 +68,7 @@ const fenceTimeout = 5 * time.Minute
 // Fence runs the fence command against a host, and if that succeeds releases the
 // claims that the host had before.
 func (m *Member) Fence(ctx context.Context, request FenceRequest) (Freed, error) {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return Freed{}, err
 	}
@@ -74,7 +76,8 @@ func (m *Member) Fence(ctx context.Context, request FenceRequest) (Freed, error)
 	return freed, unavailable(err)
 }
 
-// fence leaves alone a host that has written after the revision silentAt, unless that is 0.
+// fence does the work of Fence. For fence_after, silentAt is the revision since which
+// the host must not have written. With 0, it is fenced even if it is alive.
 func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64) (Freed, error) {
 	if v.FenceCommand == nil {
 		return Freed{}, refuse.With(ipc.KindInvalid, "the fleet block has no fence_command: add one, or make sure yourself and run `holdfast fleet attest`")
@@ -90,11 +93,12 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 	if err != nil {
 		return Freed{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
-	mark := encode(fenceValue{current(), v.Name, rand.Text()})
+	mark := encode(fenceValue{thisVersion(), v.Name, rand.Text()})
 	var run func(context.Context, string, []string) error
 	m.update(func() {
 		if m.fencing[name] == "" && m.local.Run != nil {
-			m.fencing[name], run = mark, m.local.Run
+			m.fencing[name] = mark
+			run = m.local.Run
 		}
 	})
 	if run == nil {
@@ -113,9 +117,10 @@ func (m *Member) fence(ctx context.Context, v *view, name string, silentAt int64
 		return Freed{}, refuse.With(ipc.KindInternal, "cannot fence host %q, so nothing was released: %v", name, err)
 	}
 	m.update(func() { m.counts.Fences++ })
-	// If it has joined since, it may have rebooted, and only its old claims go.
+	// The host may have rebooted and joined again while the command ran. It is then
+	// not recorded as freed, and loses only the claims that it had before.
 	how := "fenced by " + v.Name
-	if _, err := v.markFreed(ctx, t, how); err != nil {
+	if _, err := v.recordFreed(ctx, t, how); err != nil {
 		return Freed{}, fmt.Errorf("%w; the command succeeded, but nothing was released, so fence it again", err)
 	}
 	return m.free(ctx, v, t, release.Fenced, how)
@@ -136,7 +141,7 @@ func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string,
 		}
 	}
 	// A join changes this host's record, which bars this request if it comes late.
-	record, err := m.awaitRecord(ctx, v)
+	record, err := m.waitForJoin(ctx, v)
 	if err != nil {
 		return err
 	}
@@ -157,28 +162,32 @@ func (m *Member) beginFence(ctx context.Context, v *view, t target, mark string,
 	return refuse.With(ipc.KindConflict, "the fleet changed before the fence of %q began: see `holdfast fleet status`, and try again", t.Name)
 }
 
-// endFence also has the session join again, which removes the mark if this could not.
+// endFence removes the mark. Its request may fail, or the one that made the mark
+// may land later still, so it also has the session join again, which covers both.
 func (m *Member) endFence(ctx context.Context, v *view, name, mark string) {
 	_, _ = v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{v.unmark(name, mark)}})
 	m.update(func() {
 		delete(m.fencing, name)
-		m.stale = true
+		m.mustRejoin = true
 	})
 	signal(m.wake)
 }
 
+// unmark returns the op that removes a mark, unless another has replaced it.
 func (v *view) unmark(name, mark string) etcd.Op {
 	return etcd.When(etcd.Is(v.keys.fence(name), mark), etcd.Delete(v.keys.fence(name)))
 }
 
-// unmarkAll is the ops that remove the marks that a host has made, but for those to keep.
+// unmarkAll returns the ops that remove the marks which the host named by has
+// made, except those for which keep is true.
 func (v *view) unmarkAll(ctx context.Context, by string, keep func(name, mark string) bool) (ops []etcd.Op, err error) {
 	results, err := v.read(ctx, etcd.Page(v.keys.fence(""), "", 0))
 	if err != nil {
 		return nil, err
 	}
 	for _, pair := range results[0].Range.Pairs {
-		name, mark := strings.TrimPrefix(string(pair.Key), v.keys.fence("")), string(pair.Value)
+		name := strings.TrimPrefix(string(pair.Key), v.keys.fence(""))
+		mark := string(pair.Value)
 		if decode[fenceValue](mark).By == by && !keep(name, mark) && len(ops) < writeBatch {
 			ops = append(ops, v.unmark(name, mark))
 		}
@@ -203,7 +212,7 @@ func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, erro
 	if strings.TrimSpace(request.Why) == "" || len(request.Why) > maxWhy {
 		return Freed{}, refuse.With(ipc.KindInvalid, "an attestation says why nothing runs on the host, in at most %d bytes", maxWhy)
 	}
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return Freed{}, err
 	}
@@ -212,11 +221,13 @@ func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, erro
 		return Freed{}, unavailable(err)
 	}
 	if t.State == Alive {
-		_ = sleep.For(ctx, time.Duration(decode[hostValue](t.record).Heartbeat)*5/2) // the request below fails too
+		// A live host writes its epoch in this time, which fails the condition below.
+		// If ctx ends first, so does that request.
+		_ = sleep.For(ctx, time.Duration(decode[hostValue](t.record).Heartbeat)*5/2)
 	}
 	how := fmt.Sprintf("attested on %s: %s", v.Name, request.Why)
-	marked, err := v.markFreed(ctx, t, how, etcd.Is(v.keys.epoch(t.Name), t.epoch))
-	if err == nil && !marked {
+	recorded, err := v.recordFreed(ctx, t, how, etcd.Is(v.keys.epoch(t.Name), t.epoch))
+	if err == nil && !recorded {
 		err = refuse.With(ipc.KindConflict, "attestation refused: host %q is alive; stop its IDs there", t.Name)
 	}
 	if err != nil {
@@ -226,23 +237,28 @@ func (m *Member) Attest(ctx context.Context, request AttestRequest) (Freed, erro
 	return freed, unavailable(err)
 }
 
-// void is the op that bars a host's late requests, and if it lives, makes it join again.
+// void returns the op that replaces a host's epoch with one that the host does not
+// know. That bars its late requests, and if it lives, makes it join again.
 func (v *view) void(t target) etcd.Op {
-	return etcd.Put(v.keys.epoch(t.Name), encode(epochValue{version: current(), Time: t.Heard, Nonce: rand.Text()}))
+	return etcd.Put(v.keys.epoch(t.Name), encode(epochValue{version: thisVersion(), Time: t.Heard, Nonce: rand.Text()}))
 }
 
-// markFreed records that a host is gone, unless it has joined since it was aimed at.
-func (v *view) markFreed(ctx context.Context, t target, how string, conditions ...etcd.Condition) (marked bool, err error) {
+// recordFreed writes in a host's record how it was freed, unless the host has joined
+// since it was aimed at, or one of the conditions fails.
+func (v *view) recordFreed(ctx context.Context, t target, how string, conditions ...etcd.Condition) (recorded bool, err error) {
 	ops, err := v.unmarkAll(ctx, t.Name, func(string, string) bool { return false })
 	if err != nil {
 		return false, err
 	}
-	key, record := v.keys.host(t.Name), decode[hostValue](t.record)
-	record.version, record.Freed = current(), how
+	key := v.keys.host(t.Name)
+	record := decode[hostValue](t.record)
+	record.version = thisVersion() // a host that is only awaited has no record yet
+	record.Freed = how
 	reply, err := v.Store.Txn(ctx, etcd.Txn{
 		If:   append(conditions, etcd.Is(key, t.record)),
 		Then: append(ops, etcd.Put(key, encode(record)), v.void(t), etcd.Delete(v.keys.awaited(t.Name))),
 		Else: []etcd.Op{etcd.Get(key)},
 	})
+	// The request may have been sent twice, and then the second finds the work of the first.
 	return err == nil && (reply.Succeeded || reply.Results[0].Value() == encode(record)), err
 }

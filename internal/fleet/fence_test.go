@@ -64,7 +64,8 @@ func TestFenceAfterOnlyRunsTheCommand(t *testing.T) {
 		b := w.node("b", func(n *node) {
 			n.settings.FenceAfter = time.Minute
 			n.fence = func(host string) error {
-				if runs.Add(1); host != "a" || !works.Load() {
+				runs.Add(1)
+				if host != "a" || !works.Load() {
 					return errors.New("exit 1")
 				}
 				return nil

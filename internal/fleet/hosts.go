@@ -40,23 +40,26 @@ type Host struct {
 type described struct {
 	Host
 	record, epoch, fence string
-	// revision is that of its epoch.
+	// revision is the one at which its epoch was last written.
 	revision int64
 }
 
+// silence is how long the host may go unheard before it is called silent.
 func (h hostValue) silence() time.Duration { return silentBeats * time.Duration(h.Heartbeat) }
 
-// describe reads about hosts. Counting a host's IDs takes etcd longer the more it has.
+// describe reads the status of the named hosts. It counts their IDs only if asked
+// to, since that takes etcd longer the more they hold.
 func (m *Member) describe(ctx context.Context, v *view, names []string, count bool) ([]described, error) {
 	var ops []etcd.Op
 	for _, name := range names {
 		ops = append(ops, etcd.Get(v.keys.host(name)), etcd.Get(v.keys.epoch(name)), etcd.Get(v.keys.fence(name)), etcd.Get(v.keys.awaited(name)))
 		if count {
-			ops = append(ops, etcd.Count(v.keys.held(name, "")))
+			ops = append(ops, etcd.Count(v.keys.listing(name, "")))
 		}
 	}
-	// Taken first, so that a slow read cannot make a host look silent.
-	clock, now := locked(m, func() beats { return m.beats }), time.Now()
+	// Both clocks are read before etcd is, so that a slow read cannot make a host look silent.
+	clock := locked(m, func() beats { return m.beats })
+	now := time.Now()
 	results, err := v.read(ctx, ops...)
 	if err != nil {
 		return nil, err
@@ -86,10 +89,13 @@ func (m *Member) describe(ctx context.Context, v *view, names []string, count bo
 // lookAround counts the silent hosts, and begins the fences that fence_after calls for.
 func (s *session) lookAround(ctx context.Context) error {
 	clock := locked(s.Member, func() beats { return s.beats })
-	quiet := etcd.Page(s.keys.epoch(""), "", 0)
-	if quiet.Range.MaxModified = clock.before((silentBeats - 1) * s.Heartbeat); quiet.Range.MaxModified == 0 {
+	quietSince := clock.before((silentBeats - 1) * s.Heartbeat)
+	if quietSince == 0 {
 		return nil
 	}
+	// etcd sends only the epochs that have not been written lately, so the reply is usually empty.
+	quiet := etcd.Page(s.keys.epoch(""), "", 0)
+	quiet.Range.MaxModified = quietSince
 	results, err := s.read(ctx, quiet)
 	if err != nil {
 		return err
@@ -112,16 +118,20 @@ func (s *session) lookAround(ctx context.Context) error {
 			s.fenceIfDue(ctx, h, clock)
 		}
 	}
-	s.update(func() { s.counts.SilentHosts, s.counts.StrandedIDs = silent, stranded })
+	s.update(func() {
+		s.counts.SilentHosts = silent
+		s.counts.StrandedIDs = stranded
+	})
 	return nil
 }
 
-// fenceIfDue is all that a timeout does: it runs the command.
+// fenceIfDue begins a fence of a host that has been silent for fence_after. Time
+// alone releases nothing: the fence command must still succeed.
 func (s *session) fenceIfDue(ctx context.Context, h described, clock beats) {
 	wait := max(s.FenceAfter, decode[hostValue](h.record).silence())
 	silentAt := clock.before(wait)
-	busy := locked(s.Member, func() bool { return s.fencing[h.Name] != "" })
-	if s.FenceAfter == 0 || h.revision >= silentAt || silentAt == 0 || busy || time.Now().Before(s.retryFence[h.Name]) {
+	underWay := locked(s.Member, func() bool { return s.fencing[h.Name] != "" })
+	if s.FenceAfter == 0 || h.revision >= silentAt || silentAt == 0 || underWay || time.Now().Before(s.retryFence[h.Name]) {
 		return
 	}
 	s.retryFence[h.Name] = time.Now().Add(wait)

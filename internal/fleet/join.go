@@ -15,22 +15,27 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// join takes the name with a new epoch, and then brings etcd and this host into line.
+// join binds the name to this directory with a new epoch, and then brings etcd and this host into line.
 func (s *session) join(ctx context.Context) error {
-	s.update(func() { s.stale, s.record = false, "" })
-	// A probation counts only while etcd answers every look.
+	s.update(func() {
+		s.mustRejoin = false
+		s.record = ""
+	})
+	// A probation begins anew after any failed read, since a silence that this host
+	// could not watch shows nothing. So it is put back only if this read succeeds.
 	watched := s.probation
 	s.probation = probation{}
 	results, err := s.read(ctx,
-		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.held(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)))
+		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.listing(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)))
 	if err != nil {
 		return err
 	}
-	stored, epoch := results[0].Value(), results[1].Value()
+	stored := results[0].Value()
+	epoch := results[1].Value()
 	record := decode[hostValue](stored)
-	first := admit(s.identity, s.place, stored, results[2].Range.Count)
-	verdict := first
-	if first == afterSilence {
+	onRecord := admit(s.identity, s.place, stored, results[2].Range.Count)
+	verdict := onRecord
+	if onRecord == afterSilence {
 		awaited := results[3].Value() != ""
 		watched, verdict = watched.next(epoch, awaited, time.Now(), record.silence())
 		if verdict == afterSilence {
@@ -40,7 +45,7 @@ func (s *session) join(ctx context.Context) error {
 		}
 	}
 	if verdict != admitted {
-		return s.stayOut(ctx, verdict, first == afterSilence)
+		return s.stayOut(ctx, verdict, onRecord == afterSilence)
 	}
 	if rolledBack(s.acknowledged, record, decode[epochValue](epoch)) {
 		s.lostWrites = true
@@ -48,8 +53,8 @@ func (s *session) join(ctx context.Context) error {
 	} else {
 		s.freedBy = cmp.Or(record.Freed, s.freedBy)
 	}
-	if err := s.takeName(ctx, stored); err != nil {
-		if errors.Is(err, etcd.ErrFull) && first == admitted {
+	if err := s.bindName(ctx, stored); err != nil {
+		if errors.Is(err, etcd.ErrFull) && onRecord == admitted {
 			s.deliverAtQuota(ctx)
 		}
 		return err
@@ -57,28 +62,37 @@ func (s *session) join(ctx context.Context) error {
 	return s.catchUp(ctx)
 }
 
-// takeName needs the name's record as it was when the directory was admitted.
-func (s *session) takeName(ctx context.Context, stored string) error {
-	// The disk learns first, so a serial in etcd that it does not know is a copy's.
+// bindName writes this directory into the name's record, and begins a new epoch. It
+// fails unless the record is still stored, the value on which the directory was admitted.
+func (s *session) bindName(ctx context.Context, stored string) error {
+	// The disk learns a serial before etcd does, so a higher one in etcd is a copy's.
 	me := s.identity
-	me.Token, me.Copy = cmp.Or(me.Token, rand.Text()), false
+	me.Token = cmp.Or(me.Token, rand.Text())
+	me.Copy = false
 	me.Serial = max(me.Serial, decode[hostValue](stored).Serial) + 1
 	if err := s.disk.SaveIdentity(me); err != nil {
 		return refuse.With(ipc.KindInternal, "cannot keep the fleet's records: %v", err)
 	}
-	s.identity, s.copyRecorded = me, false
-	key, record := s.keys.host(s.Name), hostValue{current(), me.Token, me.Serial, s.place, s.Gateway, ipc.Duration(s.Heartbeat), ""}
-	reply, err := s.advance(ctx, etcd.Is(key, stored), epochValue{version: current(), Serial: me.Serial, Time: time.Now().UTC()},
-		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.freed(), rand.Text())})
-	if err == nil {
-		if s.round = reply.Results[0].Value(); s.round != "" {
-			s.freedBy = "" // a fence ends the wait for its host, so this one is from the backup
-		}
-		s.update(func() { s.record = encode(record) })
+	s.identity = me
+	s.copySaved = false
+	key := s.keys.host(s.Name)
+	record := hostValue{thisVersion(), me.Token, me.Serial, s.place, s.Gateway, ipc.Duration(s.Heartbeat), ""}
+	reply, err := s.advance(ctx, etcd.Is(key, stored), epochValue{version: thisVersion(), Serial: me.Serial, Time: time.Now().UTC()},
+		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.lastRelease(), rand.Text())})
+	if err != nil {
+		return err
 	}
-	return err
+	s.round = reply.Results[0].Value()
+	if s.round != "" {
+		// A host that is freed stops being awaited. This one still is, so any word that
+		// it was freed came back with the backup, and its later claims stand.
+		s.freedBy = ""
+	}
+	s.update(func() { s.record = encode(record) })
+	return nil
 }
 
+// catchUp acts on all that has happened while this host was not joined.
 func (s *session) catchUp(ctx context.Context) error {
 	if s.lostWrites {
 		if _, err := s.freeze(ctx, nil); err != nil {
@@ -94,32 +108,38 @@ func (s *session) catchUp(ctx context.Context) error {
 		return err
 	}
 	var news bool
-	s.update(func() { news, s.joined, s.problem = !s.joined, true, nil })
-	if s.away = false; news {
+	s.update(func() {
+		news = !s.joined
+		s.joined = true
+		s.problem = nil
+	})
+	s.outageReported = false
+	if news {
 		s.emit(ipc.Event{Type: "fleet.joined", Detail: "as host " + s.Name})
 	}
 	return nil
 }
 
 // stayOut is for a directory that is refused the name. It writes nothing to etcd,
-// stops whatever it runs without a claim, and forgets the claims that have ended,
+// stops whatever it runs without a claim, and forgets the claims that are released,
 // so that it can take another name. If it is admitted after all, etcd lists them.
 func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bool) error {
 	if seenBeating {
-		// It stays out when the other falls silent, which proves nothing.
+		// It must stay out even once the original falls silent, since a silent host
+		// may still run its IDs.
 		s.identity.Copy = true
 	}
-	if s.identity.Copy && !s.copyRecorded {
-		s.copyRecorded = s.disk.SaveIdentity(s.identity) == nil
+	if s.identity.Copy && !s.copySaved {
+		s.copySaved = s.disk.SaveIdentity(s.identity) == nil
 	}
-	for _, id := range locked(s.Member, func() []string { return sorted(s.released) }) {
+	for _, id := range locked(s.Member, func() []string { return sorted(s.undelivered) }) {
 		s.forget(id)
 	}
 	stored, err := s.values(ctx, s.keys.claim, locked(s.Member, func() []string { return sorted(s.claims) }))
 	s.update(func() {
 		for id, value := range stored {
 			if c := s.claims[id]; c.standing == held && c.value != value {
-				s.giveUp(id, string(verdict))
+				s.concede(id, string(verdict))
 			}
 		}
 	})
@@ -127,55 +147,63 @@ func (s *session) stayOut(ctx context.Context, verdict admission, seenBeating bo
 		s.Name, verdict, "holdfast fleet attest "+s.Name+" WHY"))
 }
 
-// giveUp needs m.mu held.
-func (s *session) giveUp(id, why string) {
-	s.claims[id].standing, s.claims[id].why = taken, why
+// concede notes that a claim is taken, and has the supervisor stop its process. It needs m.mu held.
+func (s *session) concede(id, why string) {
+	c := s.claims[id]
+	c.standing = taken
+	c.takenBecause = why
 	s.askForReview(id)
 }
 
 // reconcile compares each claim that this host knows of, or that etcd lists under
-// its name, with its key. No earlier write can land meanwhile.
+// its name, with its key. It follows a join, so no earlier write of this host can land meanwhile.
 func (s *session) reconcile(ctx context.Context) error {
-	listed, err := s.list(ctx, s.keys.held(s.Name, ""))
+	listed, err := s.list(ctx, s.keys.listing(s.Name, ""))
 	if err != nil {
 		return err
 	}
-	// First, since a host stops being awaited only after it has dropped what it does not hold.
+	// This is read before the claims are. A host stops being awaited only after it has
+	// deleted what it does not hold, so a claim that is then found for it is real.
 	awaited, err := s.list(ctx, s.keys.awaited(""))
 	if err != nil {
 		return err
 	}
 	if !s.contestedSince.IsZero() && time.Since(s.contestedSince) > 2*silentBeats*s.Heartbeat {
-		awaited = nil // two hosts may each be waiting for the other
+		// Two hosts may each be waiting for the other to give way, so in the end etcd decides.
+		awaited = nil
 	}
-	ids := slices.Compact(slices.Sorted(slices.Values(slices.Concat(listed, locked(s.Member, func() []string { return sorted(s.claims) })))))
+	known := locked(s.Member, func() []string { return sorted(s.claims) })
+	ids := slices.Compact(slices.Sorted(slices.Values(slices.Concat(listed, known))))
 	stored, err := s.values(ctx, s.keys.claim, ids)
 	if err != nil {
 		return err
 	}
 	var repairs []etcd.Op
-	intents, contested := map[string]string{}, false
+	intents := map[string]string{}
+	contested := false
 	s.update(func() {
 		for _, id := range ids {
 			c := s.claims[id]
 			if c == nil && decode[claimValue](stored[id]).Host != s.Name {
-				repairs = append(repairs, etcd.Delete(s.keys.held(s.Name, id)))
+				repairs = append(repairs, etcd.Delete(s.keys.listing(s.Name, id)))
 				continue
 			}
-			if c == nil || !s.made(c) {
-				// A restore has brought it back, or its intent is lost, or was copied from another host.
+			if c == nil || !s.madeHere(c) {
+				// A restore has brought the key back, or the intent is lost, or it was copied from
+				// another host. The claim counts as held until the supervisor has reviewed it.
 				c = cmp.Or(c, &claim{standing: held})
 				c.value = s.newClaim()
-				s.claims[id], intents[id] = c, c.value
+				s.claims[id] = c
+				intents[id] = c.value
 				s.askForReview(id)
 			}
-			switch reconcile(c.standing, sight(stored[id], c.value, s.Name, awaited), s.freedBy != "") {
+			switch chooseRemedy(c.standing, sight(stored[id], c.value, s.Name, awaited), s.freedBy != "") {
 			case reassert:
 				repairs = append(repairs, etcd.When(etcd.Is(s.keys.claim(id), stored[id]), s.create(id, c.value)...))
-			case adopt:
+			case useStored:
 				c.value = stored[id]
-			case giveUp:
-				s.giveUp(id, describeLoss(decode[claimValue](stored[id]).Host, s.freedBy))
+			case concede:
+				s.concede(id, whyTaken(decode[claimValue](stored[id]).Host, s.freedBy))
 			case lookSoon:
 				contested = true
 			case leave:
@@ -184,10 +212,11 @@ func (s *session) reconcile(ctx context.Context) error {
 	})
 	for id, value := range intents {
 		if err := s.disk.SaveIntent(id, value); err != nil {
-			s.emit(ipc.Event{Type: "warning", ID: id, Detail: err.Error()}) // etcd lists it for the next daemon
+			// A warning is enough, since the next daemon also finds the claim in etcd's list.
+			s.emit(ipc.Event{Type: "warning", ID: id, Detail: err.Error()})
 		}
 	}
-	if s.unsettled = contested; !contested {
+	if !contested {
 		s.contestedSince = time.Time{}
 	} else if s.contestedSince.IsZero() {
 		s.contestedSince = time.Now()
@@ -195,6 +224,7 @@ func (s *session) reconcile(ctx context.Context) error {
 	return s.repair(ctx, repairs)
 }
 
+// repair commits the ops that reconcile has chosen.
 func (s *session) repair(ctx context.Context, repairs []etcd.Op) error {
 	for batch := range slices.Chunk(repairs, writeBatch) {
 		reply, err := s.commit(ctx, batch...)
@@ -202,14 +232,15 @@ func (s *session) repair(ctx context.Context, repairs []etcd.Op) error {
 			return err
 		}
 		if slices.ContainsFunc(reply.Results, func(result etcd.Result) bool { return result.Txn != nil && !result.Txn.Succeeded }) {
-			return errStale // someone was quicker
+			return errRejoin // a key has changed since it was read, so all is compared again
 		}
 	}
 	s.freedBy = ""
 	return nil
 }
 
-func describeLoss(holder, freedBy string) string {
+// whyTaken says why a claim is taken, for the history of the process that is stopped.
+func whyTaken(holder, freedBy string) string {
 	switch {
 	case holder == "" && freedBy != "":
 		return "this host was " + freedBy

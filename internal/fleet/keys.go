@@ -18,27 +18,30 @@ import (
 // what all the keys of its kind begin with.
 type keys string
 
-// claim holds a claimValue. It is what holds the ID.
+// claim is the key of a claimValue. The host that it names holds the ID.
 func (k keys) claim(id string) string { return string(k) + "ids/" + id }
 
-// held lists a host's claims, so that it need not read everyone's.
-func (k keys) held(host, id string) string { return string(k) + "held/" + host + "/" + id }
+// listing is an empty key for each claim of a host, which can thus find its own
+// claims without reading everyone's.
+func (k keys) listing(host, id string) string { return string(k) + "held/" + host + "/" + id }
 
-// host holds a hostValue, which binds a name to a state directory.
+// host is the key of a hostValue, the name's record, which binds a name to a state directory.
 func (k keys) host(name string) string { return string(k) + "hosts/" + name }
 
-// epoch holds an epochValue.
+// epoch is the key of an epochValue.
 func (k keys) epoch(name string) string { return string(k) + "epochs/" + name }
 
-// fence holds a fenceValue while a fence command runs against the host.
+// fence is the key of a fenceValue, the mark that is there while a fence command
+// runs against the host.
 func (k keys) fence(name string) string { return string(k) + "fences/" + name }
 
 // awaited exists while a host has yet to re-assert its claims after a restore.
-// No ID is claimed while there is any.
+// Its value names the freeze. No ID can be claimed while any such key exists.
 func (k keys) awaited(name string) string { return string(k) + "awaited/" + name }
 
-// freed is written with each release, so that standbys need look only then.
-func (k keys) freed() string { return string(k) + "freed" }
+// lastRelease gets a new value with each release, so that standbys need read their
+// IDs only when it has changed.
+func (k keys) lastRelease() string { return string(k) + "freed" }
 
 // base is added to the revision of a claim to give its generation. It only rises.
 func (k keys) base() string { return string(k) + "base" }
@@ -50,13 +53,13 @@ type version struct {
 	Version int `json:"version"`
 }
 
-func current() version        { return version{formatVersion} }
+func thisVersion() version    { return version{formatVersion} }
 func (v version) known() bool { return v.Version == formatVersion }
 
 type claimValue struct {
 	version
 	Host string `json:"host"`
-	// Nonce belongs to one life. A delete compares it, so it can come at any time.
+	// Nonce belongs to one life. A delete compares it, so a late delete cannot remove a newer claim.
 	Nonce string    `json:"nonce"`
 	Since time.Time `json:"since"`
 }
@@ -98,7 +101,8 @@ func encode[T versioned](value T) string {
 	return string(text)
 }
 
-// decode returns the zero value, which is not known, for what it cannot read.
+// decode returns the zero value for text that is damaged or of another version. The
+// method known is false of that value.
 func decode[T versioned](text string) (value T) {
 	if json.Unmarshal([]byte(text), &value) != nil || !value.known() {
 		return *new(T)
@@ -114,7 +118,7 @@ func parseBase(text string) (uint64, error) {
 	return base, nil
 }
 
-// These stay within etcd's default of 128 ops, which counts nested ones too.
+// The batches stay within etcd's default limit of 128 ops, which counts nested ones too.
 const (
 	writeBatch = 32
 	readBatch  = 120
@@ -127,7 +131,7 @@ type view struct {
 	keys keys
 }
 
-// read runs ops, which need not see one revision if they are many.
+// read runs ops in batches, so more than readBatch of them may see different revisions.
 func (v *view) read(ctx context.Context, ops ...etcd.Op) (results []etcd.Result, err error) {
 	for batch := range slices.Chunk(ops, readBatch) {
 		reply, err := v.Store.Txn(ctx, etcd.Txn{Then: batch})
@@ -141,7 +145,8 @@ func (v *view) read(ctx context.Context, ops ...etcd.Op) (results []etcd.Result,
 
 // list reads the keys under prefix in pages, and returns what follows it in each.
 func (v *view) list(ctx context.Context, prefix string) (names []string, err error) {
-	for after, more := "", true; more; {
+	after := ""
+	for {
 		page, err := v.read(ctx, etcd.Page(prefix, after, pageSize))
 		if err != nil {
 			return nil, err
@@ -150,9 +155,10 @@ func (v *view) list(ctx context.Context, prefix string) (names []string, err err
 			after = strings.TrimPrefix(string(pair.Key), prefix)
 			names = append(names, after)
 		}
-		more = page[0].Range.More
+		if !page[0].Range.More {
+			return names, nil
+		}
 	}
-	return names, nil
 }
 
 // values reads the key of each name. One that is absent is "".

@@ -52,35 +52,41 @@ type Member struct {
 	// wake tells the session that there is work, and nudge the reviewer.
 	wake, nudge chan struct{}
 
-	// configuring guards stop, which ends the session and the reviewer.
+	// configuring is held while the session and the reviewer are started or stopped.
+	// It guards stop, which stops them both, and is nil while they do not run.
 	configuring sync.Mutex
 	stop        func()
 
-	// These belong to the session, and outlast it.
-	identity     Identity
-	place        Place
+	// Only the session touches these while it runs. They are kept here so that the
+	// session after a reload has them too.
+	identity Identity
+	place    Place
+	// acknowledged is the last epoch that etcd has confirmed, by which a restore shows.
 	acknowledged epochValue
-	// lostWrites and freedBy are what a join has found, until that has been acted on.
+	// lostWrites is true from when a join finds that etcd was restored until the fleet is frozen.
 	lostWrites bool
-	freedBy    string
+	// freedBy says how this host was fenced or attested, from when a join finds that
+	// out until the claims have been reconciled.
+	freedBy string
 
-	// mu is never held while waiting, or for IO.
-	mu      sync.Mutex
+	// mu guards the fields below. It is never held while waiting, or for IO.
+	mu sync.Mutex
+	// changed is closed by the next update. It is nil while nobody waits for one.
 	changed chan struct{}
 	local   Local
 	view    *view
-	// problem is why the session has not joined, and nil while it first tries.
+	// problem is why this host is not joined. It is nil during the first attempt.
 	problem error
 	joined  bool
 	// record is the hostValue that the session has written, or "" while it joins.
 	record string
-	// stale asks the session to join again.
-	stale    bool
-	claims   map[string]*claim
-	requests map[string]*request
-	// released has the IDs whose claims have ended and whose keys are still to be
+	// mustRejoin asks the session to join again.
+	mustRejoin bool
+	claims     map[string]*claim
+	asks       map[string]*ask
+	// undelivered has the IDs whose claims are released and whose keys are still to be
 	// deleted, each with the label for its event.
-	released map[string]release.Event
+	undelivered map[string]release.Event
 	// unreviewed has the IDs of the claims that the supervisor has yet to look at.
 	unreviewed map[string]bool
 	standbys   map[*standby]bool
@@ -102,26 +108,27 @@ type Local struct {
 func New(disk Disk, emit func(ipc.Event)) *Member {
 	return &Member{
 		disk: disk, emit: emit, wake: make(chan struct{}, 1), nudge: make(chan struct{}, 1),
-		claims: map[string]*claim{}, requests: map[string]*request{}, released: map[string]release.Event{}, unreviewed: map[string]bool{},
+		claims: map[string]*claim{}, asks: map[string]*ask{}, undelivered: map[string]release.Event{}, unreviewed: map[string]bool{},
 		standbys: map[*standby]bool{}, fencing: map[string]string{},
 	}
 }
 
-// Attend names the supervisor, whose IDs must be ready to be loaded. No session begins before it.
+// Attend gives the Member its supervisor, which must be able to answer a Review
+// from then on. No session starts before this call.
 func (m *Member) Attend(local Local) {
 	m.configuring.Lock()
 	defer m.configuring.Unlock()
 	m.update(func() { m.local = local })
-	m.begin()
+	m.startSession()
 }
 
 // Configure puts settings in force, or with nil leaves the fleet. After an error
-// the last ones stand.
+// the earlier settings stay in force.
 func (m *Member) Configure(settings *Settings) error {
 	m.configuring.Lock()
 	defer m.configuring.Unlock()
-	m.end()
-	defer m.begin()
+	m.stopSession()
+	defer m.startSession()
 	var next *view
 	if settings != nil {
 		next = &view{*settings, keys(settings.Prefix)}
@@ -140,13 +147,21 @@ func (m *Member) Configure(settings *Settings) error {
 			return
 		}
 		if renamed {
-			m.acknowledged, m.lostWrites, m.freedBy, m.identity.Copy = epochValue{}, false, "", false
+			// What was learnt under the old name says nothing about the new one.
+			m.acknowledged = epochValue{}
+			m.lostWrites = false
+			m.freedBy = ""
+			m.identity.Copy = false
 		}
 		for waiting := range m.standbys {
-			waiting.done() // its service may have changed too
+			waiting.done() // the reload may have changed its service too, so it asks again
 		}
-		if m.view, m.beats, m.problem = next, (beats{}), nil; next != nil {
-			m.identity.Name, m.identity.Prefix, m.beats.every = next.Name, next.Prefix, next.Heartbeat
+		m.view = next
+		m.beats = beats{}
+		m.problem = nil
+		if next != nil {
+			m.identity.Name, m.identity.Prefix = next.Name, next.Prefix
+			m.beats.every = next.Heartbeat
 		}
 	})
 	return err
@@ -159,27 +174,30 @@ func (m *Member) load() error {
 	if err != nil {
 		return fmt.Errorf("cannot read the fleet's records: %w", err)
 	}
-	m.identity, m.place = stored.Identity, stored.Place
+	m.identity = stored.Identity
+	m.place = stored.Place
 	m.update(func() {
-		// Those that Adopt has made stay, since the disk may have no intent for them.
-		maps.DeleteFunc(m.claims, func(_ string, c *claim) bool { return c.value != "" || c.standing == ended })
-		clear(m.released)
+		// The claims that Adopt has made stay, since the disk may have no intent for them.
+		maps.DeleteFunc(m.claims, func(_ string, c *claim) bool { return c.value != "" || c.standing == released })
+		clear(m.undelivered)
 		for id, value := range stored.Intents {
-			m.claims[id], m.unreviewed[id] = &claim{value: value, standing: held}, true
+			m.claims[id] = &claim{value: value, standing: held}
+			m.unreviewed[id] = true
 		}
 	})
 	return nil
 }
 
-// Close ends the session. Claims stay: leaving is no observation.
+// Close stops the session. The claims stay, since their processes outlive the daemon.
 func (m *Member) Close() {
 	m.configuring.Lock()
 	defer m.configuring.Unlock()
-	m.end()
+	m.stopSession()
 	m.update(func() { m.local = Local{} })
 }
 
-func (m *Member) begin() {
+// startSession does nothing until there are both settings and a supervisor.
+func (m *Member) startSession() {
 	if m.view == nil || m.local.Review == nil {
 		return
 	}
@@ -194,10 +212,14 @@ func (m *Member) begin() {
 	}
 }
 
-func (m *Member) end() {
+func (m *Member) stopSession() {
 	if m.stop != nil {
 		m.stop()
-		m.update(func() { m.stop, m.joined, m.record = nil, false, "" })
+		m.stop = nil
+		m.update(func() {
+			m.joined = false
+			m.record = ""
+		})
 	}
 }
 
@@ -206,7 +228,8 @@ func (m *Member) review(ctx context.Context, look func(id string) error) {
 	for ctx.Err() == nil {
 		var retry <-chan time.Time
 		for _, id := range locked(m, func() []string { return sorted(m.unreviewed) }) {
-			// It stays in the set meanwhile, as false unless it is asked for again.
+			// The ID stays in the set during its review, so that a freeze does not end early.
+			// If its value is true again afterwards, another review has been asked for.
 			m.update(func() { m.unreviewed[id] = false })
 			if ctx.Err() != nil || look(id) != nil {
 				retry = time.After(time.Second)
@@ -226,17 +249,17 @@ func (m *Member) review(ctx context.Context, look func(id string) error) {
 	}
 }
 
-// askForReview needs m.mu held.
+// askForReview has the reviewer put the ID to the supervisor. It needs m.mu held.
 func (m *Member) askForReview(id string) {
 	m.unreviewed[id] = true
 	signal(m.nudge)
 }
 
-// ErrNoFleet is what a Member refuses with if it has no settings, and no other reason.
+// ErrNoFleet is what a Member with no settings refuses with, unless Explain has given it a reason.
 var ErrNoFleet = &ipc.Error{Kind: ipc.KindInvalid, Message: "this host is in no fleet: add a fleet block to its service files, and run `holdfast reload`"}
 
-// current returns the settings in force.
-func (m *Member) current() (*view, error) {
+// inForce returns the settings that are in force, or says why there are none.
+func (m *Member) inForce() (*view, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.view == nil {
@@ -245,7 +268,7 @@ func (m *Member) current() (*view, error) {
 	return m.view, nil
 }
 
-// Explain gives a Member that has no settings the reason, to refuse callers with.
+// Explain tells a Member that has no settings why it has none, and it passes that on to callers.
 func (m *Member) Explain(why error) {
 	m.update(func() {
 		if m.view == nil {
@@ -256,22 +279,22 @@ func (m *Member) Explain(why error) {
 
 var errSlow = errors.New("it has not answered in time")
 
-// awaitRecord waits for a join that is under way, and returns what that wrote.
-func (m *Member) awaitRecord(ctx context.Context, v *view) (record string, err error) {
+// waitForJoin waits for any join that is under way, and returns this host's record.
+func (m *Member) waitForJoin(ctx context.Context, v *view) (record string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, v.patience())
 	defer cancel()
 	err = unavailable(errSlow)
-	m.await(ctx, func() bool {
-		settled := m.joined && m.record != "" && !m.stale || m.problem != nil
-		if settled {
+	m.waitUntil(ctx, func() bool {
+		decided := m.joined && m.record != "" && !m.mustRejoin || m.problem != nil
+		if decided {
 			record, err = m.record, m.problem
 		}
-		return settled
+		return decided
 	})
 	return record, err
 }
 
-// unavailable explains a failure to a caller, unless it has been explained.
+// unavailable gives an error the kind unavailable, unless it already has a kind.
 func unavailable(err error) error {
 	if _, explained := errors.AsType[*ipc.Error](err); explained || err == nil {
 		return err

@@ -166,9 +166,7 @@ func TestARebootFreesAHostsClaims(t *testing.T) {
 	scenario(t, func(w world) {
 		a := w.node("a")
 		a.expect("x", "runs")
-		a.Close()
-		a.stored.Place.Boot, a.running = "next", map[string]bool{}
-		a.start()
+		a.reboot()
 		check.Same(w, "the holder at first", w.holder("x"), "a")
 		time.Sleep(7 * time.Second)
 		check.Same(w, "the holder", w.holder("x"), "")
@@ -225,13 +223,15 @@ func TestAnIdleHostsRequestsDoNotGrowWithItsIDs(t *testing.T) {
 		check.Same(w, "the requests in a minute", idle(), without)
 
 		var ids []string
-		for after, pages := "", 1; ; pages++ {
+		var after string
+		for pages := 1; ; pages++ {
 			status, err := b.Status(context.Background(), after, MaxPage)
 			check.NoError(w, err)
 			for _, held := range status.IDs {
 				ids = append(ids, held.ID)
 			}
-			if after = status.Next; after == "" {
+			after = status.Next
+			if after == "" {
 				check.Same(w, "the pages", pages, 3)
 				break
 			}

@@ -27,7 +27,7 @@ func (n *node) clone() *node {
 	})
 }
 
-func (n *node) markedAsCopy() bool {
+func (n *node) savedAsCopy() bool {
 	stored, _ := n.Load()
 	return stored.Identity.Copy
 }
@@ -73,7 +73,7 @@ func TestLateRequestsDoNotMakeARebootedHostACopy(t *testing.T) {
 		check.Same(w, "the late requests that are applied", w.landSlowly(slices.Concat(late, late)), lateWrites)
 		check.Same(w, "the holder during the wait", w.holder("x"), "a")
 		time.Sleep(3 * time.Second)
-		check.Same(w, "it is marked as a copy", a.markedAsCopy(), false)
+		check.Same(w, "it is marked as a copy", a.savedAsCopy(), false)
 		check.Same(w, "the holder", w.holder("x"), "")
 		a.expect("x", "runs")
 	})
@@ -90,7 +90,7 @@ func TestRequestsRepeatedAfterARestoreDoNotMakeARebootedHostACopy(t *testing.T) 
 		a.reboot()
 		check.Same(w, "the heartbeats that are applied again", w.landSlowly(repeated), 6)
 		time.Sleep(4 * time.Second)
-		check.Same(w, "it is marked as a copy", a.markedAsCopy(), false)
+		check.Same(w, "it is marked as a copy", a.savedAsCopy(), false)
 		a.expect("x", "runs")
 	})
 }
@@ -102,7 +102,7 @@ func TestACloneIsMarkedWithoutDisturbingTheOriginal(t *testing.T) {
 		before, _ := a.Load()
 		clone := a.clone()
 		time.Sleep(4500 * time.Millisecond)
-		check.Same(w, "the clone is marked", clone.markedAsCopy(), true)
+		check.Same(w, "the clone is marked", clone.savedAsCopy(), true)
 		after, _ := a.Load()
 		check.Same(w, "the original's joins", after.Identity.Serial, before.Identity.Serial)
 		a.Close()
@@ -141,6 +141,6 @@ func TestAnAttestationLiftsAWrongMark(t *testing.T) {
 		check.NoError(w, err)
 		check.Same(w, "what is freed", fmt.Sprint(freed.IDs), "[x]")
 		a.expect("x", "runs")
-		check.Same(w, "it is marked as a copy", a.markedAsCopy(), false)
+		check.Same(w, "it is marked as a copy", a.savedAsCopy(), false)
 	})
 }

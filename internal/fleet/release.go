@@ -13,12 +13,12 @@ import (
 
 // This file has all the code that deletes a claim's key. There are two ways to it:
 //
-//	the supervisor's Release or Claim → Member.released → nextReleased → deleteClaim
+//	the supervisor's Release or Claim → Member.undelivered → nextReleased → deleteClaim
 //	a Fence or an Attest that has succeeded → free → deleteClaim
 
-// deleteClaim is the op that deletes a claim, unless its key has another by then.
+// deleteClaim returns the op that deletes a claim, unless its key has another by then.
 func (v *view) deleteClaim(host, id, value string) etcd.Op {
-	return etcd.When(etcd.Is(v.keys.claim(id), value), etcd.Delete(v.keys.claim(id)), etcd.Delete(v.keys.held(host, id)))
+	return etcd.When(etcd.Is(v.keys.claim(id), value), etcd.Delete(v.keys.claim(id)), etcd.Delete(v.keys.listing(host, id)))
 }
 
 // Release gives up this host's claim on the ID, and reports whether there was
@@ -27,38 +27,38 @@ func (v *view) deleteClaim(host, id, value string) etcd.Op {
 //
 // Release does not block: the session deletes the key, now or when it can. If
 // the daemon dies first, the next one finds the intent, and looks for itself.
-func (m *Member) Release(id string, observed release.Event) (released bool) {
-	m.update(func() { released = m.release(id, observed) })
-	return released
+func (m *Member) Release(id string, observed release.Event) (found bool) {
+	m.update(func() { found = m.release(id, observed) })
+	return found
 }
 
-// releaseEarlier gives up a claim that is older than a request, since the
+// releaseEarlier gives up a claim that is older than an ask, since the
 // supervisor asks only while nothing of the ID runs here. It needs m.mu held.
-func (m *Member) releaseEarlier(wanted *request) { m.release(wanted.id, release.Exited) }
+func (m *Member) releaseEarlier(wanted *ask) { m.release(wanted.id, release.Exited) }
 
-// release is the only code that adds to m.released. It needs m.mu held.
+// release is the only code that adds to m.undelivered. It needs m.mu held.
 func (m *Member) release(id string, observed release.Event) bool {
 	c := m.claims[id]
-	if c == nil || c.standing == ended {
+	if c == nil || c.standing == released {
 		return false
 	}
-	c.standing = ended
-	m.released[id] = observed
+	c.standing = released
+	m.undelivered[id] = observed
 	signal(m.wake)
 	return true
 }
 
 // Flush waits until other hosts can claim a released ID, unless etcd is away.
 func (m *Member) Flush(ctx context.Context, id string) {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, Timeout(v.Heartbeat))
 	defer cancel()
-	m.await(ctx, func() bool {
-		_, undelivered := m.released[id]
-		return !undelivered || m.problem != nil
+	m.waitUntil(ctx, func() bool {
+		_, pending := m.undelivered[id]
+		return !pending || m.problem != nil
 	})
 }
 
@@ -68,22 +68,23 @@ func (s *session) deliver(ctx context.Context) error {
 	if len(batch) == 0 {
 		return nil
 	}
-	if _, err := s.commit(ctx, append(ops, etcd.Put(s.keys.freed(), rand.Text()))...); err != nil {
+	if _, err := s.commit(ctx, append(ops, etcd.Put(s.keys.lastRelease(), rand.Text()))...); err != nil {
 		return err
 	}
 	for id := range batch {
-		observed := locked(s.Member, func() release.Event { return s.released[id] })
+		observed := locked(s.Member, func() release.Event { return s.undelivered[id] })
 		s.forget(id)
 		s.emit(ipc.Event{Type: "fleet.released", ID: id, Observation: observed.String()})
 	}
 	return nil
 }
 
-// deliverAtQuota does without the epoch, since a full etcd takes only deletes.
-// The intents stay until a join has barred any late create.
+// deliverAtQuota deletes released claims without writing the epoch, since a full etcd
+// takes only deletes. So a late create could still land, and the intents stay until
+// a join has barred that.
 func (s *session) deliverAtQuota(ctx context.Context) {
 	for {
-		batch, ops := s.nextReleased(func(c *claim) bool { return !c.deleted && s.made(c) })
+		batch, ops := s.nextReleased(func(c *claim) bool { return !c.deleted && s.madeHere(c) })
 		if len(batch) == 0 {
 			return
 		}
@@ -97,16 +98,16 @@ func (s *session) deliverAtQuota(ctx context.Context) {
 }
 
 // nextReleased returns a batch of released claims, and the ops that delete them.
-func (s *session) nextReleased(wanted func(*claim) bool) (batch map[string]*claim, ops []etcd.Op) {
+func (s *session) nextReleased(include func(*claim) bool) (batch map[string]*claim, ops []etcd.Op) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	batch = map[string]*claim{}
-	for id := range s.released {
+	for id := range s.undelivered {
 		if len(batch) == writeBatch {
 			signal(s.wake)
 			break
 		}
-		if c := s.claims[id]; wanted(c) {
+		if c := s.claims[id]; include(c) {
 			batch[id] = c
 			ops = append(ops, s.deleteClaim(s.Name, id, c.value))
 		}
@@ -119,7 +120,7 @@ func (s *session) nextReleased(wanted func(*claim) bool) (batch map[string]*clai
 func (m *Member) free(ctx context.Context, v *view, t target, observed release.Event, how string) (Freed, error) {
 	freed := Freed{t.Name, append([]string{}, sorted(t.claims)...)}
 	for batch := range slices.Chunk(freed.IDs, writeBatch) {
-		ops := []etcd.Op{v.void(t), etcd.Put(v.keys.freed(), rand.Text())}
+		ops := []etcd.Op{v.void(t), etcd.Put(v.keys.lastRelease(), rand.Text())}
 		for _, id := range batch {
 			ops = append(ops, v.deleteClaim(t.Name, id, t.claims[id]))
 		}

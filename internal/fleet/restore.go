@@ -11,7 +11,8 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// Awaited names hosts. In a request they are those that etcd may have forgotten.
+// Awaited lists the hosts that a freeze waits for. In a request, it adds those that
+// joined after the backup, of which etcd knows nothing.
 type Awaited struct {
 	Hosts []string `json:"hosts,omitempty"`
 }
@@ -19,7 +20,7 @@ type Awaited struct {
 // Restored freezes new claims until every host has re-asserted its own, or has
 // been fenced or attested.
 func (m *Member) Restored(ctx context.Context, also Awaited) (Awaited, error) {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return Awaited{}, err
 	}
@@ -30,7 +31,8 @@ func (m *Member) Restored(ctx context.Context, also Awaited) (Awaited, error) {
 	return awaited, err
 }
 
-// Freeze is Restored for a host with no daemon, which would carry out its orders first.
+// Freeze does what Restored does, with no daemon. A daemon that was started for
+// this would carry out its orders, and so make claims, before it froze the fleet.
 func Freeze(ctx context.Context, settings Settings, also Awaited) (Awaited, error) {
 	for _, name := range also.Hosts {
 		if err := ident.CheckHost(name); err != nil {
@@ -41,7 +43,8 @@ func Freeze(ctx context.Context, settings Settings, also Awaited) (Awaited, erro
 	return Awaited{names}, unavailable(err)
 }
 
-// freeze awaits a host that was fenced too, since it may have come back after the backup.
+// freeze makes every host awaited, and returns their names. That includes hosts that
+// were freed, since they may have come back after the backup.
 func (v *view) freeze(ctx context.Context, also []string) ([]string, error) {
 	names, err := v.list(ctx, v.keys.host(""))
 	if err != nil {

@@ -21,31 +21,34 @@ type session struct {
 
 	// epoch is the value that the next write expects to find.
 	epoch string
-	// failures counts the joins since the last heartbeat, and downSince is the first.
+	// failures counts the attempts to join since the last heartbeat, and downSince is
+	// the time of the first failure among them.
 	failures  int
 	downSince time.Time
-	// away is true once the loss of etcd has been reported.
-	away      bool
-	probation probation
-	// copyRecorded is true once the disk knows that this directory is a copy.
-	copyRecorded bool
-	// contestedSince is when a claim was first found with a host that is awaited.
+	// outageReported is true once the loss of etcd has been reported.
+	outageReported bool
+	probation      probation
+	// copySaved is true once the disk knows that this directory is a copy.
+	copySaved bool
+	// contestedSince is when etcd was first found to have one of this host's IDs as an
+	// awaited host's. It is zero while there is no such ID.
 	contestedSince time.Time
-	// unsettled is true while some claim is, and round is this host's awaited key at its join.
-	unsettled bool
-	round     string
+	// round names the freeze that awaited this host when it joined, or is "" if none did.
+	round string
+	// sinceLook counts the heartbeats since lookAround last ran.
 	sinceLook int
-	// retryFence is when a host may next be fenced unasked.
+	// retryFence has the time at which fence_after may next fence each host.
 	retryFence map[string]time.Time
 }
 
 // patience is how long a caller waits for etcd: enough to get past two members that are down.
 func (v *view) patience() time.Duration { return Timeout(v.Heartbeat) * 5 / 2 }
 
-var errStale = errors.New("this host must join again")
+var errRejoin = errors.New("this host must join again")
 
+// run joins and serves, again after each failure, until ctx ends.
 func (s *session) run(ctx context.Context) {
-	for ; ; s.failures++ {
+	for {
 		err := s.join(ctx)
 		if err == nil {
 			err = s.serve(ctx)
@@ -53,17 +56,19 @@ func (s *session) run(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		s.lose(err)
+		s.noteFailure(err)
 		sleep.UnlessWoken(ctx, min(5*time.Millisecond<<min(s.failures, 20), s.Heartbeat), s.wake)
+		s.failures++
 	}
 }
 
-// lose notes a failure. Callers wait out one that may pass, such as an election.
-func (s *session) lose(err error) {
+// noteFailure records why this host is not joined. Open asks are refused only if the failure
+// is a lasting one, so that their callers wait out, say, an election in etcd.
+func (s *session) noteFailure(err error) {
 	if s.downSince.IsZero() {
 		s.downSince = time.Now()
 	}
-	if errors.Is(err, errStale) {
+	if errors.Is(err, errRejoin) {
 		return
 	}
 	_, explained := errors.AsType[*ipc.Error](err)
@@ -71,23 +76,27 @@ func (s *session) lose(err error) {
 	err = unavailable(err)
 	var news bool
 	s.update(func() {
-		news = !s.away || explained && (s.problem == nil || s.problem.Error() != err.Error())
-		if s.joined, s.problem = false, err; lasting {
-			for _, wanted := range s.requests {
+		news = !s.outageReported || explained && (s.problem == nil || s.problem.Error() != err.Error())
+		s.joined = false
+		s.problem = err
+		if lasting {
+			for _, wanted := range s.asks {
 				s.answer(wanted, 0, err)
 			}
 		}
 	})
-	if s.away = true; news {
+	s.outageReported = true
+	if news {
 		s.emit(ipc.Event{Type: "fleet.disconnected", Detail: err.Error()})
 	}
 }
 
-// serve returns at the first failure.
+// serve sends releases, claims and heartbeats, and returns at the first failure.
 func (s *session) serve(ctx context.Context) error {
-	for due := time.Now(); ctx.Err() == nil; sleep.UnlessWoken(ctx, time.Until(due), s.wake) {
-		if locked(s.Member, func() bool { return s.stale }) {
-			return errStale
+	due := time.Now()
+	for ctx.Err() == nil {
+		if locked(s.Member, func() bool { return s.mustRejoin }) {
+			return errRejoin
 		}
 		if err := s.deliver(ctx); err != nil {
 			return err
@@ -101,68 +110,80 @@ func (s *session) serve(ctx context.Context) error {
 			}
 			due = time.Now().Add(s.Heartbeat)
 		}
+		sleep.UnlessWoken(ctx, time.Until(due), s.wake)
 	}
 	return ctx.Err()
 }
 
 // commit runs ops only if no other write has been applied since this host's last.
 func (s *session) commit(ctx context.Context, ops ...etcd.Op) (etcd.Reply, error) {
-	next := epochValue{version: current(), Serial: s.acknowledged.Serial, Writes: s.acknowledged.Writes + 1, Time: time.Now().UTC()}
+	next := epochValue{version: thisVersion(), Serial: s.acknowledged.Serial, Writes: s.acknowledged.Writes + 1, Time: time.Now().UTC()}
 	return s.advance(ctx, etcd.Is(s.keys.epoch(s.Name), s.epoch), next, ops)
 }
 
+// advance runs ops and writes the next epoch, in one step, if the condition holds.
 func (s *session) advance(ctx context.Context, condition etcd.Condition, next epochValue, ops []etcd.Op) (etcd.Reply, error) {
 	epoch := encode(next)
 	reply, err := s.Store.Txn(ctx, etcd.Txn{If: []etcd.Condition{condition}, Then: append(slices.Clip(ops), etcd.Put(s.keys.epoch(s.Name), epoch))})
 	if err == nil && !reply.Succeeded {
-		err = errStale
+		err = errRejoin
 	}
 	if err == nil {
-		s.epoch, s.acknowledged = epoch, next
+		s.epoch = epoch
+		s.acknowledged = next
 	}
 	return reply, err
 }
 
 // beat writes the heartbeat, and does what is due with each.
 func (s *session) beat(ctx context.Context) error {
-	reply, err := s.commit(ctx, etcd.Get(s.keys.awaited(s.Name)), etcd.Count(s.keys.awaited("")), etcd.Get(s.keys.freed()))
+	reply, err := s.commit(ctx, etcd.Get(s.keys.awaited(s.Name)), etcd.Count(s.keys.awaited("")), etcd.Get(s.keys.lastRelease()))
 	if err != nil {
 		return err
 	}
-	round, awaited, freed := reply.Results[0].Value(), reply.Results[1].Range.Count, reply.Results[2].Value()
+	round := reply.Results[0].Value()
+	awaited := reply.Results[1].Range.Count
+	lastRelease := reply.Results[2].Value()
 	var busy bool
 	s.update(func() {
 		s.beats = s.beats.add(reply.Header.Revision, time.Now(), s.FenceAfter)
-		s.counts.Awaited, busy = awaited, len(s.unreviewed)+len(s.released) > 0
+		s.counts.Awaited = awaited
+		busy = len(s.unreviewed)+len(s.undelivered) > 0
 	})
-	s.failures, s.downSince = 0, time.Time{}
+	s.failures = 0
+	s.downSince = time.Time{}
 	switch {
 	case round != "" && round != s.round:
-		return errStale
-	case s.unsettled:
+		return errRejoin // a freeze has begun since the join, so the claims must be re-asserted
+	case !s.contestedSince.IsZero():
 		err = s.reconcile(ctx)
 	case round != "" && !busy:
-		// etcd now has all that this host holds, and nothing that it does not.
+		// etcd now has all that this host holds and nothing else of it, so the host need
+		// not be awaited. The base goes first, so that no generation is given out twice.
 		if err = s.raiseBase(ctx, s.identity.Ceiling); err == nil {
 			_, err = s.commit(ctx, etcd.When(etcd.Is(s.keys.awaited(s.Name), round), etcd.Delete(s.keys.awaited(s.Name))))
 		}
 	case awaited == 0:
-		err = s.wakeStandbys(ctx, freed)
+		err = s.wakeStandbys(ctx, lastRelease)
 	}
-	if s.sinceLook++; err == nil && s.sinceLook >= silentBeats {
-		s.sinceLook, err = 0, s.lookAround(ctx)
+	s.sinceLook++
+	if err != nil || s.sinceLook < silentBeats {
+		return err
 	}
-	return err
+	s.sinceLook = 0
+	return s.lookAround(ctx)
 }
 
-// wakeStandbys looks at the IDs that are waited for, if anything has been released.
-func (s *session) wakeStandbys(ctx context.Context, freed string) error {
+// wakeStandbys ends each Standby whose ID has left its holder. It reads an ID only if
+// something has been released since it last did.
+func (s *session) wakeStandbys(ctx context.Context, lastRelease string) error {
 	var due []*standby
 	var ids []string
 	s.update(func() {
 		for waiting := range s.standbys {
-			if waiting.checked == nil || *waiting.checked != freed {
-				due, ids = append(due, waiting), append(ids, waiting.id)
+			if waiting.checked == nil || *waiting.checked != lastRelease {
+				due = append(due, waiting)
+				ids = append(ids, waiting.id)
 			}
 		}
 	})
@@ -171,7 +192,8 @@ func (s *session) wakeStandbys(ctx context.Context, freed string) error {
 		return err
 	}
 	for _, waiting := range due {
-		if waiting.checked = &freed; stored[waiting.id] == "" || decode[claimValue](stored[waiting.id]).Host != waiting.holder {
+		waiting.checked = &lastRelease
+		if stored[waiting.id] == "" || decode[claimValue](stored[waiting.id]).Host != waiting.holder {
 			waiting.done()
 		}
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 )
 
-// Status is one page of a fleet's IDs. The first page also has the rest.
+// Status is one page of a fleet's IDs. Only the first page has Hosts and Uncompacted.
 type Status struct {
 	// Name is this host's, and Problem why it has not joined.
 	Name    string `json:"name"`
@@ -40,12 +40,12 @@ const longHistory = 1_000_000
 
 // Status lists up to limit IDs that follow after.
 func (m *Member) Status(ctx context.Context, after string, limit int) (Status, error) {
-	v, err := m.current()
+	v, err := m.inForce()
 	if err != nil {
 		return Status{}, err
 	}
-	// A daemon that has just started would not find itself.
-	_, problem := m.awaitRecord(ctx, v)
+	// Without this wait, a daemon that has just started would be missing from its own list.
+	_, problem := m.waitForJoin(ctx, v)
 	reply, err := v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{etcd.Page(v.keys.claim(""), after, limit), etcd.Count(v.keys.awaited(""))}})
 	if err != nil {
 		return Status{}, unavailable(err)
@@ -55,15 +55,19 @@ func (m *Member) Status(ctx context.Context, after string, limit int) (Status, e
 		status.Problem = problem.Error()
 	}
 	for _, pair := range reply.Results[0].Range.Pairs {
-		id, value := strings.TrimPrefix(string(pair.Key), v.keys.claim("")), decode[claimValue](string(pair.Value))
-		if status.IDs = append(status.IDs, Holding{id, value.Host, value.Since}); reply.Results[0].Range.More {
+		id := strings.TrimPrefix(string(pair.Key), v.keys.claim(""))
+		value := decode[claimValue](string(pair.Value))
+		status.IDs = append(status.IDs, Holding{id, value.Host, value.Since})
+		if reply.Results[0].Range.More {
 			status.Next = id
 		}
 	}
 	if after != "" {
 		return status, nil
 	}
-	if old := etcd.Get(v.keys.base()); reply.Header.Revision > longHistory {
+	if reply.Header.Revision > longHistory {
+		// If so old a revision can still be read, nothing compacts the history.
+		old := etcd.Get(v.keys.base())
 		old.Range.At = reply.Header.Revision - longHistory
 		if _, err = v.read(ctx, old); err != nil && !errors.Is(err, etcd.ErrCompacted) {
 			return Status{}, unavailable(err)
@@ -93,9 +97,10 @@ func (m *Member) allHosts(ctx context.Context, v *view) (hosts []Host, err error
 // Counts is what a Member knows without asking etcd.
 type Counts struct {
 	Joined bool
-	// Claims are this host's, of which Undelivered have ended.
+	// Claims are this host's, of which Undelivered are released and still in etcd.
 	Claims, Undelivered int
-	// SilentHosts hold StrandedIDs. Awaited hosts keep the fleet frozen.
+	// StrandedIDs are those of hosts that are not alive, and Awaited counts the
+	// hosts that keep the fleet frozen.
 	SilentHosts, StrandedIDs, Awaited int
 	Fences, FencesFailed              int
 }
@@ -105,6 +110,8 @@ func (m *Member) Counts() (Counts, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	counts := m.counts
-	counts.Joined, counts.Claims, counts.Undelivered = m.joined, len(m.claims), len(m.released)
+	counts.Joined = m.joined
+	counts.Claims = len(m.claims)
+	counts.Undelivered = len(m.undelivered)
 	return counts, m.view != nil || m.problem != nil
 }

@@ -6,24 +6,26 @@ import (
 	"slices"
 )
 
-// update runs change under the mutex, and wakes all who await.
+// update runs change under the mutex, and wakes every call of waitUntil.
 func (m *Member) update(change func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if change(); m.changed != nil {
+	change()
+	if m.changed != nil {
 		close(m.changed)
 		m.changed = nil
 	}
 }
 
+// locked runs read under the mutex, and wakes nobody.
 func locked[T any](m *Member, read func() T) T {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return read()
 }
 
-// await returns once done is true under the mutex, or ctx has ended.
-func (m *Member) await(ctx context.Context, done func() bool) {
+// waitUntil returns once done is true under the mutex, or ctx has ended.
+func (m *Member) waitUntil(ctx context.Context, done func() bool) {
 	for ctx.Err() == nil {
 		changed := locked(m, func() chan struct{} {
 			if done() {
@@ -44,6 +46,7 @@ func (m *Member) await(ctx context.Context, done func() bool) {
 	}
 }
 
+// signal never blocks: a signal that is already waiting does as well.
 func signal(to chan<- struct{}) {
 	select {
 	case to <- struct{}{}:

@@ -81,7 +81,8 @@ func (n *node) start() {
 		Review: func(id string) error {
 			n.with(func() {
 				if why := m.Taken(id); why != "" && n.running[id] {
-					n.running[id], n.stopped = false, append(n.stopped, id+": "+why)
+					n.running[id] = false
+					n.stopped = append(n.stopped, id+": "+why)
 				}
 				if !n.running[id] {
 					m.Release(id, release.Exited)
@@ -133,14 +134,18 @@ func cut(etcd.Txn) (etcd.Reply, error) { return etcd.Reply{}, errors.New("no rou
 
 func (n *node) Txn(ctx context.Context, txn etcd.Txn) (etcd.Reply, error) {
 	var network func(etcd.Txn) (etcd.Reply, error)
-	if n.with(func() { network = n.network }); network != nil {
+	n.with(func() { network = n.network })
+	if network != nil {
 		return network(txn)
 	}
 	return n.etcd.Txn(ctx, txn)
 }
 
 func (n *node) Load() (stored Stored, _ error) {
-	n.with(func() { stored, stored.Intents = n.stored, maps.Clone(n.stored.Intents) })
+	n.with(func() {
+		stored = n.stored
+		stored.Intents = maps.Clone(n.stored.Intents)
+	})
 	return stored, nil
 }
 

@@ -67,7 +67,8 @@ func loadTLS(config Config) (*tls.Config, error) {
 		if err != nil {
 			return nil, err
 		}
-		if secure.RootCAs = x509.NewCertPool(); !secure.RootCAs.AppendCertsFromPEM(pem) {
+		secure.RootCAs = x509.NewCertPool()
+		if !secure.RootCAs.AppendCertsFromPEM(pem) {
 			return nil, fmt.Errorf("cannot use ca: %s has no certificate in PEM form", config.CA)
 		}
 	}
@@ -100,7 +101,8 @@ func readText(key, path string) ([]byte, error) {
 // Txn tries each endpoint in turn, so txn must be safe to send twice.
 func (c *Client) Txn(ctx context.Context, txn Txn) (Reply, error) {
 	var failure error
-	first, count := c.current.Load(), int64(len(c.config.Endpoints))
+	first := c.current.Load()
+	count := int64(len(c.config.Endpoints))
 	for i := range count {
 		at := (first + i) % count
 		reply, err := c.txnAt(ctx, c.config.Endpoints[at], txn)
@@ -118,7 +120,8 @@ func (c *Client) Txn(ctx context.Context, txn Txn) (Reply, error) {
 	return Reply{}, failure
 }
 
-// errLogIn is also what a token that has lapsed gets.
+// errLogIn is the answer to a request with no valid token. A token may simply have
+// lapsed, so txnAt logs in and tries once more.
 var errLogIn = errors.New("set user and password_file, and grant a role that may read and write under the prefix")
 
 func (c *Client) txnAt(ctx context.Context, endpoint string, txn Txn) (reply Reply, err error) {
@@ -146,7 +149,8 @@ func (c *Client) logIn(ctx context.Context, endpoint string) (*string, error) {
 		Token string `json:"token"`
 	}
 	reply, err := post[granted](ctx, c, endpoint+"/v3/auth/authenticate", nil, map[string]string{"name": c.config.User, "password": c.password})
-	// Hosts can be given their users before the cluster asks for them.
+	// A cluster with authentication off is no error, so that hosts can be given
+	// their users before it is turned on.
 	if err != nil && !errors.Is(err, errNoAuth) {
 		return nil, err
 	}
@@ -163,7 +167,7 @@ func post[Answer, Request any](ctx context.Context, c *Client, url string, token
 	if err != nil {
 		return answer, err
 	}
-	// A member that is cut off from its leader then says so at once.
+	// With this header, a member that is cut off from its leader says so at once.
 	sent.Header.Set("Grpc-Metadata-Hasleader", "true")
 	if token != nil && *token != "" {
 		sent.Header.Set("Authorization", *token)
@@ -188,13 +192,15 @@ func post[Answer, Request any](ctx context.Context, c *Client, url string, token
 	return answer, nil
 }
 
-// refusal goes by the words, since some come as plain text and codes are shared.
+// refusal classifies an answer by its words. Some answers are plain text with no
+// code, and one code can stand for several causes.
 func refusal(status string, body []byte) error {
 	var parsed struct{ Message string }
 	if json.Unmarshal(body, &parsed) != nil {
 		parsed.Message = fmt.Sprintf("%s: %.200s", status, bytes.TrimSpace(body))
 	}
-	switch says := func(words string) bool { return strings.Contains(parsed.Message, words) }; {
+	says := func(words string) bool { return strings.Contains(parsed.Message, words) }
+	switch {
 	case says("database space exceeded"):
 		return ErrFull
 	case says("has been compacted"):

@@ -28,10 +28,12 @@ func randomTxn(random *rand.Rand, unwritten *[]string, depth int) *etcd.Txn {
 	value := func() string { return []string{"", "x", "y"}[random.IntN(3)] }
 	ops := func() (ops []etcd.Op) {
 		for range random.IntN(4) {
-			switch kind := random.IntN(8); {
+			kind := random.IntN(8)
+			switch {
 			case kind < 3 && len(*unwritten) > 0:
 				op := etcd.Put((*unwritten)[0], value())
-				if *unwritten = (*unwritten)[1:]; kind == 0 {
+				*unwritten = (*unwritten)[1:]
+				if kind == 0 {
 					op = etcd.Delete(string(op.Put.Key))
 				}
 				ops = append(ops, op)
@@ -69,7 +71,9 @@ func essence(reply *etcd.Reply) string {
 // A misspelt field, which etcd would ignore, shows here too.
 func TestTheFakeAnswersAsARealEtcdDoes(t *testing.T) {
 	t.Parallel()
-	client, fake, random := testkit.StartEtcd(t, testkit.NewEtcd(t), etcd.Config{}), new(fakeetcd.Etcd), rand.New(rand.NewPCG(1, 1))
+	client := testkit.StartEtcd(t, testkit.NewEtcd(t), etcd.Config{})
+	fake := new(fakeetcd.Etcd)
+	random := rand.New(rand.NewPCG(1, 1))
 	for range 500 {
 		unwritten := []string{"a/0", "a/1", "a/2", "b/0", "b/1", "b/2"}
 		random.Shuffle(len(unwritten), func(i, j int) { unwritten[i], unwritten[j] = unwritten[j], unwritten[i] })
@@ -127,11 +131,13 @@ func TestFailoverPassesOverAllThatIsNotAnAnswer(t *testing.T) {
 func TestTLSAndUsers(t *testing.T) {
 	t.Parallel()
 	testkit.Need(t, "etcdctl")
-	server, secrets := testkit.NewEtcd(t), realetcd.Secrets(t.TempDir())
+	server := testkit.NewEtcd(t)
+	secrets := realetcd.Secrets(t.TempDir())
 	address, err := url.Parse(server.URL)
 	check.NoError(t, err)
 	check.NoError(t, secrets.Make(net.ParseIP(address.Hostname())))
-	server.URL, server.Flags = "https://"+address.Host, append(server.Flags, secrets.Flags()...)
+	server.URL = "https://" + address.Host
+	server.Flags = append(server.Flags, secrets.Flags()...)
 	client := testkit.StartEtcd(t, server, secrets.Config()) // before there are users
 	check.NoError(t, secrets.EnableAuth(server.URL))
 	_, err = client.Txn(t.Context(), read())
@@ -154,7 +160,8 @@ func TestTLSAndUsers(t *testing.T) {
 		"cannot read password_file": func(c *etcd.Config) { c.PasswordFile = secrets.Path("missing") },
 	} {
 		config := secrets.Config()
-		config.Endpoints, config.Timeout = []string{server.URL}, time.Minute
+		config.Endpoints = []string{server.URL}
+		config.Timeout = time.Minute
 		change(&config)
 		client, err := etcd.New(config)
 		if err == nil {

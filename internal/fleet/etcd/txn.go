@@ -16,7 +16,7 @@ type Store interface {
 	Txn(context.Context, Txn) (Reply, error)
 }
 
-// Trying again at once does not help with these.
+// These errors are lasting, so trying again at once does not help.
 var (
 	ErrFull    = errors.New("etcd is at its quota: compact its history, defragment it and disarm its alarm")
 	ErrRefused = errors.New("etcd refuses this host")
@@ -40,7 +40,7 @@ type Condition struct {
 	Target string `json:"target"`
 	Result string `json:"result"`
 	Value  []byte `json:"value,omitempty"`
-	// Created is "0" or empty.
+	// Created is "0" to ask that there be no key, and otherwise empty.
 	Created string `json:"create_revision,omitempty"`
 }
 
@@ -82,7 +82,7 @@ type Range struct {
 	CountOnly bool   `json:"count_only,omitempty"`
 	// MaxModified leaves out keys that were written after that revision.
 	MaxModified int64 `json:"max_mod_revision,omitempty,string"`
-	// At reads the past.
+	// At, unless it is 0, is the past revision to read.
 	At int64 `json:"revision,omitempty,string"`
 }
 
@@ -122,7 +122,7 @@ type Reply struct {
 	Header struct {
 		Revision int64 `json:"revision,string"`
 	} `json:"header"`
-	// Succeeded is left out when it is false.
+	// Succeeded is true if the conditions held. etcd leaves it out when it is false.
 	Succeeded bool     `json:"succeeded"`
 	Results   []Result `json:"responses"`
 }
@@ -142,7 +142,7 @@ type Found struct {
 	Count int    `json:"count,string"`
 }
 
-// Pair is the one that a Get found, or the zero Pair.
+// Pair returns the one that a Get found, or the zero Pair.
 func (r Result) Pair() Pair {
 	if len(r.Range.Pairs) == 0 {
 		return Pair{}

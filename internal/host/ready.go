@@ -39,7 +39,7 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 			return Server{}, fmt.Errorf("nothing listens for the notification of generation %d", life.Generation)
 		}
 		if err := notify.awaitReady(ctx); err != nil {
-			return Server{}, err
+			return Server{Refusal: notify.whyNotReady()}, err
 		}
 		if named, _ := notify.successorOf(life.Leader()); named != (proc.Identity{}) {
 			return Server{Process: named}, nil

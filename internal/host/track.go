@@ -100,6 +100,7 @@ func (h *Host) boundOutput(id string, life record.Life) {
 func (h *Host) CleanUp(id string, life record.Life) {
 	h.notePortAfterEnd(id, life)
 	h.untrack(id)
+	h.forgetWatchdog(id, life)
 	if os.Geteuid() == 0 {
 		_ = os.Chmod(h.dir.Output(id), 0o600) // after letReopen
 	}

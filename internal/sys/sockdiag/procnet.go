@@ -8,8 +8,10 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -141,24 +143,40 @@ func parseUnix(line string) (row unixRow, ok bool) {
 }
 
 // unixFromProc lists the Unix sockets, without their files.
-//
-// A table does not show peers, but a socket loses one reference when its peer
-// closes. Since that is no promise of the kernel's, two sockets of our own show
-// what the counts mean. If they do not differ, every connection counts as in use.
 func unixFromProc(dir string) (sockets []UnixSocket, err error) {
+	rows, isPeerless, err := readOwnUnixRows(dir)
+	for _, row := range rows {
+		sockets = append(sockets, UnixSocket{Inode: row.inode, Name: row.name, Listening: row.listening, InUse: row.connected && !isPeerless(row)})
+	}
+	return distinct(sockets), err
+}
+
+// HasPeers reports whether any socket, in any network namespace, may be connected
+// to the Unix socket with this inode.
+func HasPeers(inode uint64) (bool, error) {
+	rows, isPeerless, err := readOwnUnixRows(ownTables)
+	return !slices.ContainsFunc(rows, func(row unixRow) bool { return row.inode == inode && isPeerless(row) }), err
+}
+
+// readOwnUnixRows also returns a test of whether nothing is connected to a socket.
+//
+// A table does not show peers, but each one adds a reference to the socket. Since
+// that is no promise of the kernel's, two sockets of our own show what the counts
+// mean. If they do not differ, no socket passes the test.
+func readOwnUnixRows(dir string) (rows []unixRow, isPeerless func(unixRow) bool, err error) {
 	paired, closePaired, err := sampleSocket(true)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	defer closePaired()
 	deserted, closeDeserted, err := sampleSocket(false)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	defer closeDeserted()
-	rows, err := readUnixRows(dir)
+	rows, err = readUnixRows(dir)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	var withPeer, withoutPeer uint64
 	for _, row := range rows {
@@ -169,15 +187,14 @@ func unixFromProc(dir string) (sockets []UnixSocket, err error) {
 			withoutPeer = row.references
 		}
 	}
-	for _, row := range rows {
-		peerGone := withoutPeer < withPeer && row.references == withoutPeer
-		sockets = append(sockets, UnixSocket{Inode: row.inode, Name: row.name, Listening: row.listening, InUse: row.connected && !peerGone})
-	}
-	return distinct(sockets), nil
+	return rows, func(row unixRow) bool { return withoutPeer < withPeer && row.references == withoutPeer }, nil
 }
 
 // sampleSocket makes a connected socket, whose peer is either kept open or closed.
 func sampleSocket(keepPeer bool) (inode uint64, closeAll func(), err error) {
+	// No fork may carry the peer off, and keep it open.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return 0, nil, err

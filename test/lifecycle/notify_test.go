@@ -1,0 +1,45 @@
+package lifecycle_test
+
+import (
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/dev/testkit"
+)
+
+// notifier begins a program that has connected its socket once, and ignores the errors of a send.
+const notifier = `import os, socket, time
+s = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+s.connect(os.environ["NOTIFY_SOCKET"])
+def say(text):
+    try: s.send(text)
+    except OSError: pass
+`
+
+func TestAChildThatConnectedOnceOutlivesANewDaemon(t *testing.T) {
+	k := testkit.Parallel(t)
+	// The period is its own, so the warning comes only if the next daemon knows of that too.
+	program := notifier + `say(b"WATCHDOG=1\nREADY=1")
+while not os.path.exists("hurry"): time.sleep(0.01)
+say(b"WATCHDOG_USEC=3000000")
+open("hurried", "w")
+while True: say(b"WATCHDOG=1"); time.sleep(0.01)`
+	pid := k.Result(0, testkit.With("ensure a --ready notify --watchdog 1h", testkit.Need(t, "python3"), "-c", program)...).PID
+	k.Write("hurry", "")
+	testkit.AwaitFile(t, k.Path("hurried"))
+	k.Expect(0, "shutdown")
+	k.Expect(0, "daemon", "--detach")
+	k.AwaitEvent("a", "its watchdog is suspended")
+	testkit.IsAlive(t, pid)
+}
+
+func TestADescriptorCanNameTheLeader(t *testing.T) {
+	k := testkit.Parallel(t)
+	program := notifier + `pid = os.fork()
+if pid:
+    open("leader", "w").write(f"{pid}\n")
+    socket.send_fds(s, [b"MAINPIDFD=1\nREADY=1"], [os.pidfd_open(pid)])
+time.sleep(1000)`
+	result := k.Result(0, testkit.With("ensure a --ready notify", testkit.Need(t, "python3"), "-c", program)...)
+	check.Same(t, "the leader", result.PID, testkit.ReadPID(t, k.Path("leader")))
+}

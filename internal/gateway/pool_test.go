@@ -75,6 +75,17 @@ func TestAPortThatHasPassedToAnotherGetsNoRequest(t *testing.T) {
 	check.Same(t, "the requests that the other got", other.requests.Load(), 0)
 }
 
+// In between, the address may have been anybody's.
+func TestAConnectionMadeBetweenTwoLivesAtOneAddressIsNotUsed(t *testing.T) {
+	for _, renew := range []func(*ipc.Result){func(next *ipc.Result) { next.Generation++ }, func(next *ipc.Result) { next.PID++ }} {
+		life := newProcess(t, "a", 1)
+		next := life.Result
+		renew(&next)
+		check.Same(t, "the answer", post(t, newPool(answering(life.Result, next, next)), "!"), "a!")
+		check.Same(t, "the number of connections", life.connections.Load(), 2)
+	}
+}
+
 // hold keeps the one resting connection from running out its time, and returns it.
 func hold(t *testing.T, p *pool) *link {
 	p.mu.Lock()
@@ -119,6 +130,41 @@ func TestAConfirmationIsNeverAnEarlierEnsure(t *testing.T) {
 		answer <- 2
 		synctest.Wait()
 		check.Same(t, "the answers", fmt.Sprint(first.life.Generation, joined.life.Generation, second.life.Generation, alsoSecond.life.Generation), "1 1 2 2")
+	})
+}
+
+func TestAnEnsureThatWasUnderWayDoesNotVouchForANewConnection(t *testing.T) {
+	stale, next := newProcess(t, "other", 1).Result, newProcess(t, "next", 2).Result
+	synctest.Test(t, func(t *testing.T) {
+		connected, daemon := make(chan struct{}), answering(stale, next, next)
+		b := newPool(func(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
+			<-connected
+			return daemon(ctx, request)
+		}).use(target{})
+		b.life = stale
+		b.join(false)
+		time.AfterFunc(time.Millisecond, func() { close(connected) }) // the clock moves once connect waits
+		conn, life, err := b.connect(t.Context(), time.Minute, 10)
+		check.NoError(t, err)
+		defer conn.Close()
+		check.Same(t, "the generation", life.Generation, next.Generation)
+		check.Same(t, "the address", conn.RemoteAddr().String(), next.Address)
+	})
+}
+
+func TestAnUnusedConnectionIsClosedWellWithinTheIdleTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for idle, want := range map[time.Duration]time.Duration{0: time.Second, time.Hour: time.Second, time.Second: time.Second / 4} {
+			ours, theirs := net.Pipe()
+			b := newPool(nil).use(target{})
+			l, err := b.newLink(ours, ipc.Result{IdleTimeout: ipc.Duration(idle)})
+			check.NoError(t, err)
+			began := time.Now()
+			b.rest(l)
+			_, err = io.ReadAll(theirs)
+			check.NoError(t, err)
+			check.Same(t, fmt.Sprint("its time, with an idle timeout of ", idle), time.Since(began), want)
+		}
 	})
 }
 

@@ -24,7 +24,7 @@ var update = flag.Bool("update", false, "rewrite the scenarios' results")
 //
 //	begin [N] [fail-fast]   a new run with a limit of N tasks
 //	restart [cancel]        a new scheduler on the same history
-//	cancel
+//	cancel [force]
 //	STATE STEP [KIND]       an outcome, and the kind of a failure
 func TestScenarios(t *testing.T) {
 	paths, _ := filepath.Glob("testdata/*.txt")
@@ -101,7 +101,9 @@ func (p *player) do(words []string) {
 		}
 		p.scheduler.Report(i, outcome)
 	}
-	if slices.Contains(words, "cancel") {
+	if slices.Contains(words, "force") {
+		p.scheduler.ForceCancel()
+	} else if slices.Contains(words, "cancel") {
 		p.scheduler.Cancel()
 	}
 }

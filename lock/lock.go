@@ -66,7 +66,24 @@ type record struct {
 
 // Acquire claims id without waiting. The nonce, unique to this claim, ties it
 // to its permit. Terms is whatever a successor would need to take over.
+//
+// A write may land and yet fail, which leaves a claim for Inherit. A caller that
+// wants to release such a claim itself uses Reserve.
 func (d *Dir) Acquire(id, nonce string, terms json.RawMessage) (*Claim, error) {
+	claim, err := d.Reserve(id, nonce)
+	if err != nil {
+		return nil, err
+	}
+	if err := claim.Update(terms); err != nil {
+		claim.Abandon()
+		return nil, err
+	}
+	return claim, nil
+}
+
+// Reserve is Acquire that writes nothing. The claim does not outlast its holder
+// until an Update has succeeded, so nothing may be spawned before that.
+func (d *Dir) Reserve(id, nonce string) (*Claim, error) {
 	claim, err := d.Inherit(id, nonce)
 	if err != nil {
 		return nil, err
@@ -74,9 +91,6 @@ func (d *Dir) Acquire(id, nonce string, terms json.RawMessage) (*Claim, error) {
 	found, err := d.claims.Find(id)
 	if err == nil && (found.Current != "" || found.OtherHost != "") {
 		err = ErrClaimed
-	}
-	if err == nil {
-		err = claim.Update(terms)
 	}
 	if err != nil {
 		claim.Abandon()

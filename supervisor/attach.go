@@ -102,7 +102,7 @@ func (m *monitor) attach(maxInstances int) phase {
 		return m.giveUp(ctx, err)
 	}
 	if err := m.acquire(); err != nil {
-		return m.end(m.blocked(id, err))
+		return m.decline(m.blocked(id, err))
 	}
 	if outsider, err := m.sockets.ClearAddress(m.ctx, id, m.life); err != nil {
 		return m.decline(occupiedResult(id, m.life, "socket-unusable", err.Error()), nil)

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"errors"
 
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -49,8 +50,8 @@ type look struct {
 	// gone is true only if its whole tree was seen to be.
 	gone     bool
 	survivor proc.Identity
-	// answers is true if its socket was tried, and it serves there.
-	answers bool
+	// server is set if its socket was tried, and it serves there.
+	server *host.Server
 }
 
 // needsAnswer reports whether recoverLife would want to know about the socket.
@@ -67,7 +68,7 @@ func recoverLife(life record.Life, seen look) (record.Life, ipc.State) {
 	case seen.elsewhere:
 		life.Retained = retention(life, otherNamespace, "")
 		return life, ipc.StateRetained
-	case seen.answers:
+	case seen.server != nil:
 		life.Retained = nil
 	}
 	if life.Leader() == (proc.Identity{}) && !life.Launching() {

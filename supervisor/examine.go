@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -19,6 +20,8 @@ type finding struct {
 	state   ipc.State
 	// ended is the observation that the life is over, if it is.
 	ended release.Event
+	// server is set if a life whose record is lost was seen to serve.
+	server *host.Server
 }
 
 // foreign is true of a life that no look from here can find.
@@ -59,6 +62,7 @@ func (s *Supervisor) examine(id string) (f finding, err error) {
 	if err != nil {
 		return f, err
 	}
+	f.server = seen.server
 	if f.life, f.state = recoverLife(f.life, seen); f.state == ipc.StateDormant {
 		f.ended = release.Exited
 	}
@@ -78,8 +82,10 @@ func (s *Supervisor) lookFor(id string, life *record.Life) (seen look, err error
 		seen.gone = err == nil && !alive
 	}
 	if visible && !seen.gone && needsAnswer(*life) {
-		_, err := s.sockets.Connect(s.ctx, id, *life)
-		seen.answers = err == nil // or else it stays retained, and under watch
+		// If this fails it stays retained, and under watch.
+		if server, err := s.sockets.Connect(s.ctx, id, *life); err == nil {
+			seen.server = &server
+		}
 	}
 	return seen, nil
 }
@@ -91,7 +97,8 @@ func (s *Supervisor) lastLife(id string, summary record.Summary, launch record.L
 	if life.AutoPort {
 		life = withPort(life, launch, summary.Port)
 	}
-	if life.Generation = summary.Generation; len(launch.Command) == 0 {
+	life.Generation, life.Resumed = summary.Generation, summary.Resumed
+	if len(launch.Command) == 0 {
 		life.CommandHash = ""
 	}
 	return life
@@ -101,7 +108,7 @@ func (s *Supervisor) lastLife(id string, summary record.Summary, launch record.L
 // launcher ran; if that cannot be ruled out, an empty tree proves nothing.
 func (s *Supervisor) guessLife(id string, summary record.Summary, tree proc.Tree, alive bool) (record.Life, error) {
 	launch, err := s.records.Launch(id)
-	if record.Transient(err) {
+	if record.Unread(err) {
 		return record.Life{}, err
 	}
 	life := s.lastLife(id, summary, record.Launch{})

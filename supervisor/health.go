@@ -100,7 +100,17 @@ func (s *Supervisor) awaitFailedChecks(ctx context.Context, c *child, life recor
 }
 
 func (s *Supervisor) awaitWatchdog(ctx context.Context, c *child, life record.Life) (why string, err error) {
-	return "its watchdog has run out", s.sockets.AwaitWatchdog(ctx, c.slot.id, time.Duration(life.Watchdog))
+	period := time.Duration(life.Watchdog)
+	for warned := false; ; warned = true {
+		err := s.sockets.AwaitWatchdog(ctx, c.slot.id, period)
+		if err == nil || ctx.Err() != nil {
+			return "its watchdog has run out", err
+		}
+		if !warned {
+			s.warn(c.slot.id, err)
+		}
+		_ = sleep(ctx, period)
+	}
 }
 
 // stopUnhealthy keeps the order, which replaces the child once it is seen gone.

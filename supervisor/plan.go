@@ -100,7 +100,7 @@ func (s *Supervisor) servicesKnown() bool {
 
 func (s *Supervisor) lastLaunch(sl *slot) (*record.Launch, error) {
 	switch launch, err := s.records.Launch(sl.id); {
-	case record.Transient(err):
+	case record.Unread(err):
 		return nil, err
 	case err != nil:
 		return nil, refuse(ipc.KindUnknownID, "the last command of %q is lost (%v): give it again after --", sl.id, err)

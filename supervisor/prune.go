@@ -47,7 +47,7 @@ func (s *Supervisor) PruneSome(request ipc.PruneRequest) ([]string, error) {
 				return ipc.Result{}, nil
 			}
 			var err error
-			if sl.useDisk(func() { err = s.records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
+			if sl.useDisk(func() { err = catchPanic(func() error { return s.records.Forget(sl.id) }) }); errors.Is(err, lock.ErrBusy) {
 				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
 			} else if err != nil {
 				return ipc.Result{}, fmt.Errorf("cannot prune %q: %w", sl.id, err)

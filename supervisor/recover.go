@@ -153,6 +153,8 @@ func (m *monitor) resume(f finding) phase {
 		return m.adoptPreStart()
 	case f.state == ipc.StateRunning:
 		return m.runUnchecked
+	case f.server != nil:
+		return m.conclude(m.newWatch().observe(release.Ready, verdict{seen: observation{server: *f.server}}))
 	case f.state == ipc.StateStarting:
 		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.watchStart(func() error { return nil })

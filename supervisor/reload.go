@@ -42,8 +42,9 @@ func (s *Supervisor) Reload(ctx context.Context) error {
 		if !sl.loaded {
 			return // loading it will do the same
 		}
-		s.applyService(sl, true)
+		unread := s.applyService(sl, true)
 		_, err := s.save(sl)
+		err = cmp.Or(unread, err)
 		if c := sl.child; c != nil && err == nil {
 			err = s.await(ctx, sl, func() bool { return !c.serving() || c.life.AccessGroup == c.service.accessGroup })
 		}
@@ -55,10 +56,10 @@ func (s *Supervisor) Reload(ctx context.Context) error {
 }
 
 // applyService needs sl.mu held, and a save after it.
-func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) {
+func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) (unread error) {
 	c, standing := sl.child, sl.order.Order
 	if !s.servicesKnown() || c == nil && standing == nil {
-		return
+		return nil
 	}
 	var socket string
 	if c != nil {
@@ -76,7 +77,7 @@ func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) {
 			}
 		}
 		if c.wanted() && c.state != ipc.StateStopping && standing == nil && cmp.Or(service.Restart, spec.RestartNever) != spec.RestartNever {
-			now.overrides = s.overridesOf(c)
+			now.overrides, unread = s.overridesOf(c)
 		}
 	}
 	switch wanted := orderAfterReload(standing, now); {
@@ -92,6 +93,7 @@ func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) {
 		s.arm(sl, 0) // its service is back
 	}
 	sl.announce()
+	return unread
 }
 
 // cameFrom reports whether a life was started from its ID's service. Records of
@@ -103,14 +105,17 @@ func cameFrom(service Service, life record.Life, order *record.Order) bool {
 	return life.AccessGroup != "" || order != nil && order.OfService() || len(service.Command) > 0 && life.CommandHash == commandHash(service.Command)
 }
 
-func (s *Supervisor) overridesOf(c *child) *ipc.Spec {
+func (s *Supervisor) overridesOf(c *child) (*ipc.Spec, error) {
 	if c.service.overrides != nil {
-		return c.service.overrides
+		return c.service.overrides, nil
 	}
 	launch, err := s.records.Launch(c.slot.id)
+	if record.Unread(err) {
+		return nil, err
+	}
 	if launch == nil {
 		c.slot.note("warning", fmt.Sprintf("its restart policy applies from its next start, since its command is not on record (%v)", err))
-		return nil
+		return nil, nil
 	}
-	return launch.Overrides
+	return launch.Overrides, nil
 }

@@ -41,9 +41,11 @@ func (sl *slot) awaitDisk() {
 // It must follow awaitDisk.
 func (sl *slot) useDisk(do func()) {
 	sl.onDisk = true
+	defer func() {
+		sl.onDisk = false
+		sl.announce()
+	}()
 	sl.unlocked(do)
-	sl.onDisk = false
-	sl.announce()
 }
 
 // save returns once the disk has what the slot had when it was called, or
@@ -57,12 +59,12 @@ func (s *Supervisor) save(sl *slot) (summaryErr, orderErr error) {
 	sl.unsaved = unsaved{}
 	sl.useDisk(func() {
 		if due.order && order != nil {
-			orderErr = s.records.SaveOrder(sl.id, *order)
+			orderErr = catchPanic(func() error { return s.records.SaveOrder(sl.id, *order) })
 		} else if due.order {
-			orderErr = s.records.RemoveOrder(sl.id)
+			orderErr = catchPanic(func() error { return s.records.RemoveOrder(sl.id) })
 		}
 		if due.summary {
-			summaryErr = s.records.SaveSummary(sl.id, summary)
+			summaryErr = catchPanic(func() error { return s.records.SaveSummary(sl.id, summary) })
 		}
 		for _, event := range due.events {
 			s.emit(event)

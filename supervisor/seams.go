@@ -96,7 +96,7 @@ type records interface {
 	Load(id string) (record.Stored, error)
 	Forget(id string) error
 
-	Acquire(id, nonce string, life record.Life) (record.Claim, error)
+	Reserve(id, nonce string) (record.Claim, error)
 	Inherit(id, nonce string) (record.Claim, error)
 	SaveInstance(id string, life record.Life) error
 	RemoveInstance(id, nonce string, permit release.Permit) error

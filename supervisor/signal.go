@@ -36,6 +36,12 @@ func (m *monitor) stop() phase {
 }
 
 func (m *monitor) kill(signal unix.Signal) error {
+	// A launcher's failure says that it started nothing, unless a signal may have caused it.
+	if m.life.Launching() {
+		if exit, err := m.processes.AwaitProcess(withoutWaiting(), m.life.Leader()); err == nil && failed(exit) {
+			return nil
+		}
+	}
 	m.beginStopping("sent SIG" + host.SignalName(signal) + "; waiting for the exit")
 	return m.signal(m.slot.id, m.life, signal)
 }

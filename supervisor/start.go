@@ -110,7 +110,7 @@ func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
 		m.startAgain = func() phase { return m.startAnew(planned) }
 	}
 	if err := m.acquire(); err != nil {
-		return m.end(m.blocked(id, err))
+		return m.decline(m.blocked(id, err))
 	}
 	outsider, err := m.sockets.ClearAddress(ctx, id, m.life)
 	switch {
@@ -168,16 +168,17 @@ var errStopped = errors.New("it was stopped before it was spawned")
 // acquire takes the lock. It outwaits someone who only tests it with `flock -n`.
 func (m *monitor) acquire() (err error) {
 	for pause := time.Millisecond; ; pause *= 2 {
-		m.claim, err = m.records.Acquire(m.slot.id, m.nonce, m.life)
+		m.claim, err = m.records.Reserve(m.slot.id, m.nonce)
 		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep(m.ctx, pause) != nil {
 			break
 		}
 	}
-	if err == nil {
-		m.update(func(c *child) { c.locked = true })
-		m.report("lock.acquired", "")
+	if err != nil {
+		return err
 	}
-	return err
+	m.update(func(c *child) { c.locked = true })
+	m.report("lock.acquired", "")
+	return m.claim.Update(m.life)
 }
 
 // recordStart stores the command, the order and, before a spawn, the new generation.
@@ -201,6 +202,7 @@ func (m *monitor) recordStart(launch record.Launch, order *record.Order, spawnin
 		sl.remember(func(summary *record.Summary) {
 			if summary.Socket = m.life.Socket; spawning {
 				summary.Generation, summary.LiveIn, summary.Attached = m.life.Generation, m.here, m.life.Attached
+				summary.Resumed = m.life.Resumed
 				summary.Port = cmp.Or(m.life.Port, summary.Port)
 				summary.Idles = m.life.IdleTimeout > 0 || m.life.Attached && summary.Idles
 			}
@@ -250,12 +252,31 @@ func (m *monitor) watchStart(spawn func() error) phase {
 // until its exit.
 func (m *monitor) runUnchecked() phase {
 	m.newWatch().observe(release.SpawnStarted, verdict{})
+	// Its next start must be a resume, so no caller hears of it before the disk does.
+	ctx, _ := m.listen()
+	for failures := 0; ; failures++ {
+		var err error
+		m.update(func(c *child) {
+			c.noteReady()
+			err, _ = m.save(m.slot)
+		})
+		if err == nil {
+			break
+		}
+		if sleep(ctx, repairDelay(failures)) != nil {
+			m.life.WasReady = true
+			return m.live
+		}
+	}
 	m.becomeUsable(ipc.StateRunning, verdict{})
 	return m.live
 }
 
 // decline gives up a claim under which nothing was spawned.
 func (m *monitor) decline(result ipc.Result, err error) phase {
+	if m.claim == nil {
+		return m.end(result, err)
+	}
 	v := m.newWatch().observe(release.SpawnDeclined, verdict{})
 	if v.releaseErr != nil {
 		return m.conclude(v)

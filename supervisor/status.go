@@ -95,11 +95,17 @@ func (s *Supervisor) Await(ctx context.Context, id string, until func(ipc.Entry)
 		sl.mu.Lock()
 		changed := sl.nextChange()
 		entry := s.currentEntry(sl)
+		loaded := sl.loaded
 		sl.mu.Unlock()
 		if until(entry) {
 			return entry, nil
 		}
+		var retry <-chan time.Time
+		if !loaded {
+			changed, retry = nil, time.After(time.Second)
+		}
 		select {
+		case <-retry:
 		case <-changed:
 		case <-ctx.Done():
 			return entry, ctx.Err()

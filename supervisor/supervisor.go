@@ -189,7 +189,11 @@ func (s *Supervisor) background(job func()) bool {
 func (s *Supervisor) emit(event ipc.Event) {
 	if s.config.Events != nil {
 		event.Time = time.Now()
-		s.config.Events(event)
+		// A listener's bug must not cut short what is being done to an ID.
+		_ = catchPanic(func() error {
+			s.config.Events(event)
+			return nil
+		})
 	}
 }
 

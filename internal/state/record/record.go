@@ -112,6 +112,8 @@ type Summary struct {
 	Port int `json:"port,omitempty"`
 	// Idles is true if it last ran with an idle timeout, so that dormant is its normal state.
 	Idles bool `json:"idles,omitempty"`
+	// Resumed is what the last generation was told.
+	Resumed bool `json:"resumed,omitempty"`
 	// LiveIn is the namespace of a generation whose end has not been seen.
 	LiveIn *proc.Namespace `json:"live_in,omitempty"`
 	// Attached is true if the last generation ran through `holdfast exec`.

@@ -73,14 +73,8 @@ func (c claim) Update(life Life) error {
 	return c.Claim.Update(terms)
 }
 
-// Acquire takes the ID's lock.
-func (s *Store) Acquire(id, nonce string, life Life) (Claim, error) {
-	terms, err := json.Marshal(life)
-	if err != nil {
-		return nil, err
-	}
-	return wrap(s.locks.Acquire(id, nonce, terms))
-}
+// Reserve takes the ID's lock. The claim is on the disk from its first Update.
+func (s *Store) Reserve(id, nonce string) (Claim, error) { return wrap(s.locks.Reserve(id, nonce)) }
 
 // Inherit takes over the claims on the ID that an earlier daemon left.
 func (s *Store) Inherit(id, nonce string) (Claim, error) { return wrap(s.locks.Inherit(id, nonce)) }
@@ -158,7 +152,7 @@ func (s *Store) Load(id string) (Stored, error) {
 		order.Restart = cmp.Or(order.Restart, spec.RestartNever)
 	}
 	for _, err := range []error{claimsErr, instancesErr, summaryErr, orderErr} {
-		if Transient(err) {
+		if Unread(err) {
 			return Stored{}, err
 		}
 	}
@@ -168,6 +162,14 @@ func (s *Store) Load(id string) (Stored, error) {
 // Transient reports whether err is about the daemon's resources, not the file.
 func Transient(err error) bool {
 	return errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) || errors.Is(err, unix.ENOMEM)
+}
+
+// Unread reports whether err kept a record from being read, as a disk's passing
+// fault can. Such a record is not damaged, so nothing may be guessed in its place.
+func Unread(err error) bool {
+	_, failedCall := errors.AsType[*fs.PathError](err)
+	notAFile := errors.Is(err, unix.EISDIR) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)
+	return Transient(err) || failedCall && !notAFile
 }
 
 func (s *Store) readClaim(id string) (*Life, error) {

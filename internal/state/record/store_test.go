@@ -2,12 +2,16 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
+	"errors"
 	"os"
 	"reflect"
 	"slices"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/release"
@@ -122,4 +126,23 @@ func FuzzRecords(f *testing.F) {
 			}
 		}
 	})
+}
+
+// A read of /proc/self/mem at its start fails with EIO, as one of a bad sector does.
+func TestARecordThatCannotBeReadIsNotDamaged(t *testing.T) {
+	for _, kind := range []string{"claims", "instances", summaries, orders} {
+		store := fixture(t)
+		path := map[string]string{"claims": store.claims.Path("a"), "instances": store.instances.Path("a")}[kind]
+		path = cmp.Or(path, store.path(kind, "a"))
+		must(t, os.Remove(path))
+		must(t, os.Symlink("/proc/self/mem", path))
+		if stored, err := store.Load("a"); !errors.Is(err, unix.EIO) {
+			t.Errorf("%s: got %+v, %v", kind, stored, err)
+		}
+		must(t, os.Remove(path))
+		must(t, os.Mkdir(path, 0o700))
+		if _, err := store.Load("a"); err != nil {
+			t.Errorf("%s: a directory in its place is damage, but gave %v", kind, err)
+		}
+	}
 }

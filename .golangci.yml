@@ -1,4 +1,6 @@
 version: "2"
+run:
+  build-tags: [replay]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, durationcheck, errorlint, misspell, nolintlint, unconvert, unparam, wastedassign]

@@ -10,9 +10,14 @@ KILLS ?= 5000
 FAULTS ?= 2000
 BINARY ?=
 CASES ?=
+SCHEDULES ?= 200000
+FLEETS ?= 5000
+REPLAYS ?= 100
+SEED ?= 1
+CRASH ?= 0
 ONLY ?=
 
-.PHONY: build install test mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
+.PHONY: build install test overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -24,9 +29,25 @@ install: build
 test:
 	go test $(TESTFLAGS) -count=1 -timeout=14m ./...
 
+# A Go runtime in which a seed picks every order, and the simulations built with it.
+overlay:
+	@go run ./internal/dev/replay/overlay bin/replay >/dev/null
+
+simulator: overlay
+	@go test -c -tags replay -overlay bin/replay/overlay.json -o bin/replay/simulator ./supervisor
+
+# With the label, a panic in the product names its seed.
+simulate: simulator
+	GODEBUG=tracebacklabels=1 bin/replay/simulator -test.v -test.run 'Simulation$$|^TestSeedsReplay$$' \
+		-seed=$(SEED) -schedules=$(SCHEDULES) -fleets=$(FLEETS) -replays=$(REPLAYS)
+
+# Prints the trace of one SEED, crashed before the effect CRASH, or with FLEET=1 of a fleet. The verdict goes to stderr.
+replay: simulator
+	@bin/replay/simulator -test.run '^Test$(if $(FLEET),Fleet)Simulation$$' -print -seed=$(SEED) -seeds=1 -crash=$(CRASH) 3>&1 1>&2 2>&3
+
 # Fails if the quick tests let one of the mistakes in test/mutants pass. ONLY is a regexp of AREA/NAME.
-mutants:
-	go run ./internal/dev/mutants -only '$(value ONLY)'
+mutants: overlay
+	go run ./internal/dev/mutants -overlay bin/replay/overlay.json -only '$(value ONLY)'
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt -w on: $$unformatted"; exit 1; }
@@ -35,6 +56,7 @@ lint:
 	go vet ./...
 	go vet -tags nonats ./...
 	go vet -tags heavy ./test/recipes
+	go vet -tags replay ./supervisor
 	$(GOLANGCI_LINT) run --allow-parallel-runners ./...
 
 # Compares the public packages with those of each release. It needs bash, git and the repository's whole history.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
@@ -111,7 +112,7 @@ func TestRecoverLife(t *testing.T) {
 		"stopping":                  {record.Life{Tree: root, WasReady: true, Stopping: true}, look{}, "stopping"},
 		"a stop awaits the launch":  {record.Life{Launcher: true, Stopping: true}, look{}, "starting"},
 		"lost and silent":           {record.Life{Tree: root, Retained: lost}, look{}, "retained record-unreadable"},
-		"lost, but it still serves": {record.Life{Retained: lost}, look{survivor: root.Root, answers: true}, "starting in doubt"},
+		"lost, but it still serves": {record.Life{Retained: lost}, look{survivor: root.Root, server: &host.Server{}}, "starting in doubt"},
 	} {
 		life, state := recoverLife(test.life, test.seen)
 		got := string(state)

@@ -46,22 +46,17 @@ func (h *simHost) equip(in *incarnation, config *Config, parts *seams) func() {
 	h.do(func() { h.member = member })
 	parts.names, config.Fleet = wired, witnessed{member, &h.fleet.history, h.name, wired.fence}
 	config.Services = func(id, socket string) (Service, bool, error) {
-		service, declared, err := simServices(id, socket)
+		service, declared, err := h.findService(id, socket)
 		service.Scope = spec.ScopeFleet
 		return service, declared, err
-	}
-	config.Events = func(event ipc.Event) {
-		if event.Type == "process.taken" && !h.fleet.restores {
-			h.do(func() { h.violate("%s: its claim was taken, though no fence or attestation was false", event.ID) })
-		}
 	}
 	return member.Close
 }
 
 // cutPower needs the world's mutex held. The intents are not synced, so some are lost.
 func (h *simHost) cutPower() {
-	if h.seams != nil {
-		h.seams.crash()
+	if h.daemon != nil {
+		h.daemon.crash()
 	}
 	h.reboot()
 	for _, id := range slices.Sorted(maps.Keys(h.stored.Intents)) {
@@ -95,21 +90,21 @@ func (w simWiring) Load() (stored fleet.Stored, err error) {
 }
 
 func (w simWiring) SaveIdentity(identity fleet.Identity) error {
-	return w.effect("save identity", "", func() error {
+	return w.write("save identity", "", func() error {
 		w.host.stored.Identity = identity
 		return nil
 	})
 }
 
 func (w simWiring) SaveIntent(id, claim string) error {
-	return w.effect("save intent", id, func() error {
+	return w.write("save intent", id, func() error {
 		w.host.stored.Intents[id] = claim
 		return nil
 	})
 }
 
 func (w simWiring) RemoveIntent(id string) error {
-	return w.effect("remove intent", id, func() error {
+	return w.write("remove intent", id, func() error {
 		delete(w.host.stored.Intents, id)
 		return nil
 	})
@@ -117,7 +112,12 @@ func (w simWiring) RemoveIntent(id string) error {
 
 // PortIsFree has strangers take ports, so that starts are made anew.
 func (w simWiring) PortIsFree(int) (free bool, _ error) {
-	w.w.do(func() { free = !w.w.chance(35) })
+	w.w.do(func() {
+		free = !w.w.chance(35)
+		if !free {
+			w.w.lastFault = w.w.now()
+		}
+	})
 	return free, nil
 }
 

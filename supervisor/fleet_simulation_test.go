@@ -1,17 +1,18 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/anishathalye/porcupine"
@@ -28,31 +29,47 @@ var fleets = flag.Uint64("fleets", 60, "simulate so many fleets")
 // Member, against one etcd behind bad links. Porcupine then checks each ID's
 // history, and every ID must work on every host once the faults have stopped.
 func TestFleetSimulation(t *testing.T) {
-	t.Parallel()
-	seen := map[factKind]int{}
-	for seed := *firstSeed; seed < *firstSeed+*fleets; seed++ {
+	counts, count := tally{}, cmp.Or(*seeds, *fleets)
+	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
+		name := fmt.Sprintf("SEED=%d FLEET=1", seed)
 		f := &fleetSimulation{restores: seed%4 == 0, fenceAfter: time.Duration(seed%3) * 5 * time.Second}
 		f.history.facts = map[string][]porcupine.Operation{}
 		f.etcd.Changed = f.history.keyChanged
-		synctest.Test(t, func(t *testing.T) { f.play(t.Context(), seed) })
-		var trace, violations []string
+		failures := runSeed(t, seed, name, func(ctx context.Context) { f.play(ctx, seed) })
 		for _, h := range f.hosts {
-			violations = append(violations, h.violations...)
-			for _, line := range h.trace {
-				trace = append(trace, line[:10]+h.name+" "+line[10:])
+			failures = append(failures, h.violations...)
+			for name, times := range h.counts {
+				counts[name] += times
 			}
 		}
-		if illegal := f.history.judge(); illegal != "" || violations != nil {
-			slices.SortStableFunc(trace, func(a, b string) int { return strings.Compare(a[:10], b[:10]) })
-			t.Fatalf("seed %d: %q\n%s\n%s", seed, violations, illegal, strings.Join(trace, "\n"))
+		if illegal := f.history.judge(); illegal != "" {
+			failures = append(failures, "no order of these facts is legal:\n"+illegal)
+		}
+		if *printTrace {
+			fmt.Fprintf(os.Stderr, "%s\n%s\n", name, strings.Join(f.trace(), "\n"))
+		}
+		if failures != nil {
+			t.Fatalf("%s\n%s", failures[0], howToSee(name, f.trace()))
 		}
 		for _, facts := range f.history.facts {
 			for _, op := range facts {
-				seen[op.Input.(fact).kind]++
+				counts["times that "+string(op.Input.(fact).kind)+" a host"]++
 			}
 		}
 	}
-	t.Logf("%d fleets: %v", *fleets, seen)
+	t.Logf("%d fleets\n%v", count, counts)
+}
+
+// trace merges those of the hosts, whose lines begin with the time.
+func (f *fleetSimulation) trace() (lines []string) {
+	const stamp = len("00:00.000 ")
+	for _, h := range f.hosts {
+		for _, line := range h.trace {
+			lines = append(lines, line[:stamp]+h.name+" "+line[stamp:])
+		}
+	}
+	slices.SortStableFunc(lines, func(a, b string) int { return strings.Compare(a[:stamp], b[:stamp]) })
+	return lines
 }
 
 type fleetSimulation struct {
@@ -75,11 +92,12 @@ func (f *fleetSimulation) Txn(ctx context.Context, txn etcd.Txn) (etcd.Reply, er
 }
 
 func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
-	ids := [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}, poolIDs(), {"socket", "port"}, {"none", "kept"}}[seed%7]
+	ids := pick(rand.New(rand.NewPCG(seed, 0)), [][]string{{"socket"}, {"launcher"}, {"none"}, {"exec"}, {"socket", "kept"}, poolIDs(), {"socket", "port"}, {"none", "kept"}}...)
 	for i := range uint64(3) {
-		h := &simHost{simulation: &simulation{world: newWorld(3*seed + i), ids: ids}, fleet: f, name: string(rune('a' + i))}
+		h := &simHost{simulation: &simulation{world: newWorld(3*seed+i, tally{}), ids: ids}, fleet: f, name: string(rune('a' + i))}
 		h.link = &fakeetcd.Link{To: f, Random: rand.New(rand.NewPCG(seed, 10+i)), Late: 20 * time.Second, InFlight: &f.inFlight}
 		h.link.Set(false, 5)
+		h.losesClaims = f.restores
 		h.fit, h.stored.Intents = h.equip, map[string]string{}
 		h.census = func(id string, change int) {
 			f.history.since(f.history.now(), id, fact{kind: map[int]factKind{1: born, -1: died}[change], host: h.name})
@@ -101,23 +119,14 @@ func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
 	users.Wait()
 	for _, h := range f.hosts {
 		h.link.Set(false, 0)
-		h.do(func() {
-			h.log("the faults stop")
-			// A new daemon also settles an intent that could not be removed.
-			if h.calm = true; h.seams != nil {
-				h.seams.crash()
-			}
-			h.endContainers(100)
-		})
+		h.stopFaults()
 	}
 	f.checkUsable()
 	cancel()
 	daemons.Wait()
 	f.inFlight.Wait()
 	for _, h := range f.hosts {
-		for _, timer := range h.timers {
-			timer.Stop()
-		}
+		h.stopTimers()
 	}
 }
 
@@ -127,7 +136,8 @@ func (h *simHost) work(random *rand.Rand) {
 		h.orderKept()
 	}
 	for range 6 {
-		if h.act(random); slices.Contains(h.ids, "port") {
+		h.act(random)
+		if slices.Contains(h.ids, "port") {
 			request := simRequest("port", true, "")
 			request.Port = "auto"
 			h.ensure(request)
@@ -156,8 +166,8 @@ func (f *fleetSimulation) meddle(random *rand.Rand, restores bool) {
 			h.link.Set(false, 5)
 		case kind < 4:
 			h.do(func() {
-				if h.seams != nil {
-					h.seams.crashAt = h.effects + 1 + random.IntN(20)
+				if h.daemon != nil {
+					h.daemon.crashAt = h.effects + 1 + random.IntN(20)
 				}
 			})
 		case kind == 4:
@@ -200,25 +210,13 @@ func (f *fleetSimulation) restore(backup fakeetcd.Snapshot) {
 	}
 }
 
-// takenForAClone reports whether a host has been refused after its wait for a clone. Late
-// requests of its earlier boot can pass for a heartbeat, and then only an attestation helps.
-func (f *fleetSimulation) takenForAClone() (taken bool) {
-	for _, h := range f.hosts {
-		h.do(func() {
-			_, afterWait, _ := strings.Cut(strings.Join(h.trace, "\n"), "no clone of it has the name")
-			taken = taken || strings.Contains(afterWait, "another copy of this state directory")
-		})
-	}
-	return taken
-}
-
 func (f *fleetSimulation) checkUsable() {
-	const long = 90 * time.Second
-	if time.Sleep(long); f.takenForAClone() {
-		return
+	time.Sleep(90 * time.Second)
+	for _, h := range f.hosts {
+		h.checkSettled()
 	}
 	first := f.hosts[0]
-	complain := func(format string, args ...any) { first.do(func() { first.violate(format, args...) }) }
+	complain := first.complain
 	living := func(id string) (count int) {
 		for _, h := range f.hosts {
 			h.do(func() { count += len(h.living(id)) })
@@ -236,11 +234,11 @@ func (f *fleetSimulation) checkUsable() {
 	}
 	for _, id := range first.ids {
 		for i, h := range f.hosts {
-			if outcome := h.ensure(simRequest(id, true, "")); outcome != ipc.OutcomeReady && outcome != ipc.OutcomeRunning {
-				complain("%s: after the faults, ensure on %s gave %q", id, h.name, outcome)
+			if result, _ := h.ensure(simRequest(id, true, "")); !usable(result) {
+				complain("%s: after the faults, ensure on %s gave %q", id, h.name, result.Outcome)
 			}
-			if outcome := f.hosts[(i+1)%3].ensure(simRequest(id, true, "")); outcome != ipc.OutcomeOccupied {
-				complain("%s: while %s runs it, ensure on another gave %q", id, h.name, outcome)
+			if result, _ := f.hosts[(i+1)%3].ensure(simRequest(id, true, "")); result.Outcome != ipc.OutcomeOccupied {
+				complain("%s: while %s runs it, ensure on another gave %q", id, h.name, result.Outcome)
 			}
 			h.stop(id)
 		}

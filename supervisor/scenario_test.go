@@ -21,9 +21,9 @@ import (
 
 // calmSeams is a world with no faults, whose children are ready at once.
 func calmSeams() *incarnation {
-	w := newWorld(1)
+	w := newWorld(1, tally{})
 	w.calm = true
-	return &incarnation{w: w, flocks: map[string]bool{}}
+	return w.newIncarnation(0)
 }
 
 // supervise runs on the calm world, with the seams that change replaces.
@@ -82,8 +82,8 @@ type hookedClaim struct {
 	hook func()
 }
 
-func (b beforeRelease) Acquire(id, nonce string, life record.Life) (record.Claim, error) {
-	claim, err := b.simRecords.Acquire(id, nonce, life)
+func (b beforeRelease) Reserve(id, nonce string) (record.Claim, error) {
+	claim, err := b.simRecords.Reserve(id, nonce)
 	return hookedClaim{claim, b.hook}, err
 }
 

@@ -2,8 +2,11 @@ package supervisor
 
 import (
 	"errors"
+	"io/fs"
 	"maps"
 	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -44,34 +47,59 @@ func (f file[T]) read() (*T, error) {
 	return &f.content, nil
 }
 
-func damage[T any](w *world, files map[string]file[T], id string) {
-	if f := files[id]; f.present && w.chance(10) {
-		w.log("%s: its %T is damaged", id, f.content)
-		f.damaged = true
-		files[id] = f
+func damage[T any](w *world, files map[string]file[T], id string) (damaged bool) {
+	f := files[id]
+	if !f.present || !w.chance(10) {
+		return false
+	}
+	w.log("%s: its %T is damaged", id, f.content)
+	f.damaged = true
+	files[id] = f
+	return true
+}
+
+// damageRecords needs w.mu held.
+func (w *world) damageRecords(id string) {
+	past := w.past(id)
+	for _, holding := range []map[string]file[record.Life]{w.disk.claims, w.disk.instances} {
+		if damage(w, holding, id) {
+			past.lostRecord = w.now()
+		}
+	}
+	// Between namespaces, the promise rests on one of these three.
+	if w.containers == nil && damage(w, w.disk.summaries, id) {
+		past.lostSummary, past.generation, past.mayResume = w.now(), 0, true
+	}
+	if damage(w, w.disk.launches, id) {
+		past.lostCommand = w.now()
+	}
+	if damage(w, w.disk.orders, id) {
+		past.lostOrder = w.now()
 	}
 }
 
 // simRecords is the records seam of one incarnation.
 type simRecords struct{ *incarnation }
 
-func save[T any](r simRecords, name string, files map[string]file[T], id string, content T) error {
+// fetch is effect for a read, which may also meet an error of the disk that passes.
+func (r simRecords) fetch(name, id string, act func() error) error {
 	return r.effect(name, id, func() error {
+		if r.w.chance(4) {
+			return r.w.fault(&fs.PathError{Op: "read", Path: id, Err: unix.EIO})
+		}
+		return act()
+	})
+}
+
+func save[T any](r simRecords, name string, files map[string]file[T], id string, content T) error {
+	return r.write(name, id, func() error {
 		files[id] = file[T]{content: content, present: true, boot: r.w.boot}
 		return nil
 	})
 }
 
-func fetch[T any](r simRecords, name string, files map[string]file[T], id string) (content *T, err error) {
-	err = r.effect(name, id, func() (err error) {
-		content, err = files[id].read()
-		return err
-	})
-	return content, err
-}
-
 func (r simRecords) IDs() (ids []string, err error) {
-	err = r.effect("list", "", func() error {
+	err = r.fetch("list", "", func() error {
 		d := r.w.disk
 		ids = slices.AppendSeq(slices.Collect(maps.Keys(d.claims)), maps.Keys(d.instances))
 		ids = slices.AppendSeq(slices.AppendSeq(ids, maps.Keys(d.summaries)), maps.Keys(d.orders))
@@ -81,8 +109,9 @@ func (r simRecords) IDs() (ids []string, err error) {
 	return slices.Compact(ids), err
 }
 
+// Load makes of damage what record.Store does.
 func (r simRecords) Load(id string) (stored record.Stored, err error) {
-	err = r.effect("load", id, func() error {
+	err = r.fetch("load", id, func() error {
 		d := r.w.disk
 		current := func(f file[record.Life]) *record.Life {
 			if f.present && f.boot != r.w.boot {
@@ -94,8 +123,11 @@ func (r simRecords) Load(id string) (stored record.Stored, err error) {
 			return life
 		}
 		stored.Claim, stored.Instance, stored.Claimed = current(d.claims[id]), current(d.instances[id]), d.claims[id].present
-		stored.Summary, _ = d.summaries[id].read()
-		if stored.Order, _ = d.orders[id].read(); d.orders[id].damaged {
+		var damage error
+		if stored.Summary, damage = d.summaries[id].read(); damage != nil {
+			stored.Summary = &record.Summary{BeenReady: true}
+		}
+		if stored.Order, damage = d.orders[id].read(); damage != nil {
 			stored.Order = &record.Order{LastCommand: true, Restart: spec.RestartNever}
 		}
 		return nil
@@ -104,15 +136,21 @@ func (r simRecords) Load(id string) (stored record.Stored, err error) {
 }
 
 func (r simRecords) Forget(id string) error {
-	return r.effect("forget", id, func() error {
+	r.mayPanic("forget")
+	err := r.write("forget", id, func() error {
 		if len(r.w.living(id)) > 0 {
 			r.w.violate("%s: pruned while it lives", id)
 		}
 		delete(r.w.disk.summaries, id)
 		delete(r.w.disk.launches, id)
-		delete(r.w.crashed, id)
+		past := r.w.past(id)
+		past.generation, past.mustResume = 0, false
 		return nil
 	})
+	if err == nil {
+		r.w.do(func() { r.w.past(id).mayResume = false })
+	}
+	return err
 }
 
 type simClaim struct {
@@ -120,15 +158,14 @@ type simClaim struct {
 	id, nonce string
 }
 
-func (r simRecords) Acquire(id, nonce string, life record.Life) (record.Claim, error) {
-	return r.take("acquire", id, nonce, func() error {
-		if (life.StopCause == causeIdle || life.StopCause == causeEvicted) && r.w.connected(id) {
-			r.w.violate("%s: stopped as %s under a client", id, life.StopCause)
-		}
+func (r simRecords) Reserve(id, nonce string) (record.Claim, error) {
+	return r.take("reserve", id, nonce, func() error {
 		if old := r.w.disk.claims[id]; old.present && old.boot == r.w.boot {
 			return lock.ErrClaimed
 		}
-		r.w.disk.claims[id] = file[record.Life]{content: life, present: true, boot: r.w.boot}
+		if len(r.w.living(id)) == 0 {
+			r.unspawned[id] = true
+		}
 		return nil
 	})
 }
@@ -137,12 +174,12 @@ func (r simRecords) Inherit(id, nonce string) (record.Claim, error) {
 	return r.take("inherit", id, nonce, func() error { return nil })
 }
 
-func (r simRecords) take(name, id, nonce string, write func() error) (record.Claim, error) {
+func (r simRecords) take(name, id, nonce string, check func() error) (record.Claim, error) {
 	err := r.effect(name, id, func() error {
 		if r.flocks[id] {
 			r.w.violate("%s: one daemon took its lock twice", id)
 		}
-		err := write()
+		err := check()
 		r.flocks[id] = err == nil
 		return err
 	})
@@ -153,35 +190,27 @@ func (r simRecords) take(name, id, nonce string, write func() error) (record.Cla
 }
 
 func (c simClaim) Update(life record.Life) error {
+	c.w.do(func() {
+		if !c.dead() {
+			c.w.judgeCause(c.id, life.StopCause)
+		}
+	})
 	return save(c.simRecords, "update claim", c.w.disk.claims, c.id, life)
 }
 
 func (c simClaim) Abandon() { c.w.do(func() { c.flocks[c.id] = false }) }
 
 func (c simClaim) Release(permit release.Permit) error {
-	return c.effect("release on "+permit.Observation().String(), c.id, func() error {
-		c.w.judge(c.id, c.nonce, permit)
+	err := c.write("release on "+permit.Observation().String(), c.id, func() error {
+		c.w.judgeRelease(c.id, c.nonce, permit)
 		delete(c.w.disk.claims, c.id)
-		c.flocks[c.id] = false
+		delete(c.unspawned, c.id)
 		return nil
 	})
-}
-
-// judge checks that what a permit says was observed is true.
-func (w *world) judge(id, nonce string, permit release.Permit) {
-	instance := w.disk.instances[id]
-	switch living := w.living(id); {
-	case !permit.Covers(nonce):
-		w.violate("%s: released with no permit", id)
-	case permit.Observation() != release.Ready:
-		if len(living) > 0 {
-			w.violate("%s: released on %v while %v lives", id, permit.Observation(), living[0].Identity)
-		}
-	case !instance.present || instance.damaged:
-		w.violate("%s: released as ready with no instance record", id)
-	case !slices.ContainsFunc(w.processes, func(p *process) bool { return p.id == id && p.listened && p.Start >= instance.content.Tree.Root.Start }):
-		w.violate("%s: released as ready, but this generation never listened", id)
+	if err == nil {
+		c.Abandon()
 	}
+	return err
 }
 
 func (r simRecords) SaveInstance(id string, life record.Life) error {
@@ -189,37 +218,51 @@ func (r simRecords) SaveInstance(id string, life record.Life) error {
 }
 
 func (r simRecords) RemoveInstance(id, nonce string, permit release.Permit) error {
-	return r.effect("remove instance", id, func() error {
-		r.w.judge(id, nonce, permit)
+	return r.write("remove instance", id, func() error {
+		r.w.judgeRelease(id, nonce, permit)
 		delete(r.w.disk.instances, id)
 		return nil
 	})
 }
 
 func (r simRecords) SaveSummary(id string, summary record.Summary) error {
+	past := read(r.w, func() *past { return r.w.past(id) })
 	r.w.do(func() {
-		generation, crashed := r.w.crashed[id]
-		if !r.dead && crashed && generation == summary.Generation && summary.LiveIn == nil && summary.LastExit != nil && exitedZero(*summary.LastExit) {
-			r.w.violate("%s: its leader failed, and it is recorded as a success", id)
+		if !r.dead() && summary.LiveIn == nil {
+			r.w.judgeExit(id, summary.Generation, summary.LastExit)
+			past.endUnrecorded = true
 		}
 	})
-	return save(r, "save summary", r.w.disk.summaries, id, summary)
+	r.mayPanic("save summary")
+	return r.write("save summary", id, func() error {
+		r.w.disk.summaries[id] = file[record.Summary]{content: summary, present: true}
+		past.endUnrecorded = false
+		return nil
+	})
 }
 
-func (r simRecords) Launch(id string) (*record.Launch, error) {
-	return fetch(r, "read launch", r.w.disk.launches, id)
+func (r simRecords) Launch(id string) (launch *record.Launch, err error) {
+	err = r.fetch("read launch", id, func() (err error) {
+		launch, err = r.w.disk.launches[id].read()
+		return err
+	})
+	return launch, err
 }
 
 func (r simRecords) SaveLaunch(id string, launch record.Launch) error {
+	// These are not stored.
+	launch.Declared, launch.Requires, launch.AccessGroup, launch.MaxInstances, launch.MaxStarting = false, nil, "", 0, 0
 	return save(r, "save launch", r.w.disk.launches, id, launch)
 }
 
 func (r simRecords) SaveOrder(id string, order record.Order) error {
+	r.mayPanic("save order")
 	return save(r, "save order", r.w.disk.orders, id, order)
 }
 
 func (r simRecords) RemoveOrder(id string) error {
-	return r.effect("remove order", id, func() error {
+	r.mayPanic("remove order")
+	return r.write("remove order", id, func() error {
 		delete(r.w.disk.orders, id)
 		return nil
 	})

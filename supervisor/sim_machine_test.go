@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,82 +17,6 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// incarnation is one daemon's access to the world: all the seams. Once it has
-// crashed, nothing that it does has any effect.
-type incarnation struct {
-	w *world
-	// namespace is 0 for the host's own.
-	namespace uint64
-	boot      int
-	// crashAt is the number of the world's effect before which it crashes.
-	crashAt int
-	crashed chan struct{}
-	dead    bool
-	flocks  map[string]bool
-}
-
-var errCrashed = errors.New("the daemon has crashed")
-
-func (in *incarnation) crash() {
-	if !in.dead {
-		in.w.log("the daemon crashes")
-		in.dead = true
-		close(in.crashed)
-	}
-}
-
-// effect runs one call of a seam, unless the daemon crashes first or the call fails.
-func (in *incarnation) effect(name, id string, act func() error) (err error) {
-	w := in.w
-	w.do(func() {
-		if !in.dead {
-			if w.effects++; w.effects == in.crashAt && !w.calm {
-				in.crash()
-			}
-		}
-		switch {
-		case in.dead:
-			err = errCrashed
-			return
-		case name == "survivor" && !w.calm && (time.Now().Before(w.murkyUntil) || w.chance(3)):
-			if err = proc.ErrUnsettled; w.chance(10) {
-				w.murkyUntil = time.Now().Add(w.upTo(2 * simKillGrace))
-			}
-		case w.chance(3):
-			// Only the disk fails in a way that need not pass.
-			if err = unix.EMFILE; strings.HasPrefix(name, "read") && w.chance(50) {
-				err = unix.EIO
-			}
-		default:
-			err = act()
-		}
-		w.log("%s: %s: %v", id, name, err)
-	})
-	return err
-}
-
-// until blocks until done is true under the world's lock.
-func (in *incarnation) until(ctx context.Context, name, id string, done func() bool) error {
-	if err := in.effect(name, id, func() error { return nil }); err != nil {
-		return err
-	}
-	for {
-		in.w.mu.Lock()
-		ok, changed := !in.dead && done(), in.w.changed
-		in.w.mu.Unlock()
-		if ok {
-			return nil
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-func (in *incarnation) seams() seams { return seams{in, in, in, in, simRecords{in}} }
-
 func (in *incarnation) Namespace() (*proc.Namespace, error) {
 	return &proc.Namespace{Boot: fmt.Sprint(in.boot), Inode: in.namespace}, nil
 }
@@ -105,33 +28,67 @@ func (in *incarnation) Tree(id string) proc.Tree {
 
 func (in *incarnation) sees(tree proc.Tree) bool { return tree.Namespace.Inode == in.namespace }
 
+func nameOf(tree proc.Tree) string { return fmt.Sprint(tree.Locked, tree.Root, tree.Main) }
+
+// These have nothing to simulate.
+
 func (in *incarnation) Socket(id string) string                     { return id }
 func (in *incarnation) NotifySocket(string) string                  { return "" }
 func (in *incarnation) Tracking() string                            { return "simulated" }
-func (in *incarnation) CallerTraits(int) (*proc.Traits, error)      { return nil, errors.ErrUnsupported }
 func (in *incarnation) Shortfall(proc.Identity, proc.Traits) string { return "" }
 func (in *incarnation) Extension(string, time.Time) time.Time       { return time.Time{} }
-func (in *incarnation) Share(string, record.Life) error             { return nil }
-func (in *incarnation) Track(string, record.Life) error             { return nil }
 func (in *incarnation) Update(string, record.Life)                  {}
-func (in *incarnation) CleanUp(string, record.Life)                 {}
 func (in *incarnation) Forget(proc.Identity)                        {}
-func (in *incarnation) OutputEnd(string) int64                      { return 0 }
-func (in *incarnation) Tail(string, record.Life) []string           { return nil }
 func (in *incarnation) ForgetEndedNamespaces()                      {}
 func (in *incarnation) Close(bool)                                  {}
+func (in *incarnation) PortRange() (int, int, error)                { return 1, 2, nil }
+func (in *incarnation) PortIsFree(int) (bool, error)                { return true, nil }
 
-func (in *incarnation) OutOfMemory(record.Life) bool { return false }
-func (in *incarnation) PortRange() (int, int, error) { return 1, 2, nil }
-func (in *incarnation) PortIsFree(int) (bool, error) { return true, nil }
 func (in *incarnation) Usage(proc.Tree) (int64, time.Duration, error) {
 	return 0, 0, errors.ErrUnsupported
 }
+
 func (in *incarnation) LimitedCgroup(string, proc.Limits) (string, error) {
 	return "", errors.ErrUnsupported
 }
-func (in *incarnation) AwaitWatchdog(context.Context, string, time.Duration) error {
-	return errors.ErrUnsupported
+
+// These only take time.
+
+func (in *incarnation) CallerTraits(int) (*proc.Traits, error) {
+	in.mayBlock("read the caller's traits")
+	return nil, errors.ErrUnsupported
+}
+
+func (in *incarnation) Share(string, record.Life) error {
+	in.mayBlock("share")
+	return nil
+}
+
+func (in *incarnation) Track(string, record.Life) error {
+	in.mayBlock("track")
+	return nil
+}
+
+func (in *incarnation) CleanUp(string, record.Life) { in.mayBlock("clean up") }
+
+func (in *incarnation) OutOfMemory(record.Life) bool {
+	in.mayBlock("read the memory events")
+	return false
+}
+
+func (in *incarnation) OutputEnd(string) int64 {
+	in.mayBlock("find the output's end")
+	return 0
+}
+
+func (in *incarnation) Tail(string, record.Life) []string {
+	in.mayBlock("read the output")
+	return nil
+}
+
+func (in *incarnation) Prepare(_ string, _ record.Life, launch record.Launch) (proc.Command, error) {
+	in.mayBlock("prepare")
+	return proc.Command{Args: launch.Command}, nil
 }
 
 func (in *incarnation) Connections(lives []record.Life) (uses []host.Use) {
@@ -142,18 +99,21 @@ func (in *incarnation) Connections(lives []record.Life) (uses []host.Use) {
 }
 
 // LastLook is no effect, as there are too many to crash before each.
-func (in *incarnation) LastLook(life record.Life) (use host.Use) {
-	in.w.mu.Lock()
-	defer in.w.mu.Unlock()
-	if in.dead || in.w.chance(5) {
-		return host.Use{Err: unix.EMFILE}
-	}
-	return host.Use{Connected: in.w.connected(life.Socket)}
+func (in *incarnation) LastLook(life record.Life) host.Use {
+	in.mayBlock("look for connections")
+	return read(in.w, func() host.Use {
+		if in.dead() || in.w.chance(5) {
+			return host.Use{Err: unix.EMFILE}
+		}
+		return host.Use{Connected: in.w.connected(life.Socket)}
+	})
 }
 
-func (in *incarnation) RunShell(context.Context, string, proc.Command) (exit ipc.Exit, err error) {
-	err = in.effect("busy check", "", func() error {
-		if exit.Code = new(1); in.w.chance(30) {
+// RunShell runs a busy_check, whose script is the ID.
+func (in *incarnation) RunShell(_ context.Context, id string, _ proc.Command) (exit ipc.Exit, err error) {
+	err = in.effect("busy check", id, func() error {
+		exit.Code = new(1)
+		if time.Now().Before(in.w.lastLife(id).busyUntil) {
 			exit.Code = new(0)
 		}
 		return nil
@@ -161,27 +121,53 @@ func (in *incarnation) RunShell(context.Context, string, proc.Command) (exit ipc
 	return exit, err
 }
 
-func (in *incarnation) Check(_ context.Context, life record.Life, _ spec.Ready, _ proc.Command) error {
-	return in.effect("health check", life.Socket, func() error {
-		if in.w.listeners[life.Socket] == nil || in.w.chance(20) {
-			return host.ErrCheckFailed
+func (in *incarnation) Check(_ context.Context, checked record.Life, _ spec.Ready, _ proc.Command) error {
+	return in.effect("health check", checked.Socket, func() error {
+		life := in.w.lastLife(checked.Socket)
+		if in.w.listeners[life.id] != nil && !in.w.chance(20) {
+			life.failedChecks = 0
+			return nil
 		}
-		return nil
+		life.failedChecks++
+		life.ill = life.ill || life.failedChecks >= simHealthFailures
+		return host.ErrCheckFailed
 	})
 }
 
-func (in *incarnation) Prepare(string, record.Life, record.Launch) (proc.Command, error) {
-	return proc.Command{}, nil
+func (in *incarnation) AwaitWatchdog(ctx context.Context, id string, period time.Duration) error {
+	var life *trueLife
+	err := in.until(ctx, "await watchdog", id, func() bool {
+		life = in.w.lastLife(id)
+		return !life.hungSince.IsZero()
+	})
+	if err != nil {
+		return err
+	}
+	if err := sleep(ctx, period); err != nil {
+		return err
+	}
+	in.w.do(func() { life.ill = true })
+	return nil
 }
 
-func (in *incarnation) Caller(int) (proc.Identity, string, error) {
-	return proc.Identity{}, "", errors.ErrUnsupported
+func (in *incarnation) Caller(pid int) (caller proc.Identity, _ string, err error) {
+	err = in.effect("identify", fmt.Sprint("pid ", pid), func() error {
+		found := in.w.find(func(p *process) bool {
+			return p.alive() && p.PID == pid && p.wants != "" && p.namespace == in.namespace
+		})
+		if len(found) == 0 {
+			return proc.ErrGone
+		}
+		caller = found[0].Identity
+		return nil
+	})
+	return caller, "", err
 }
 
 func (in *incarnation) ClearAddress(_ context.Context, id string, _ record.Life) (outsider *host.Outsider, err error) {
 	err = in.effect("clear address", id, func() error {
 		if p := in.w.listeners[id]; p != nil {
-			in.w.violate("%s: lost track of %v", p.id, p.Identity)
+			in.w.violate("%s: lost track of %v", id, p.Identity)
 			outsider = &host.Outsider{PID: p.PID}
 		}
 		return nil
@@ -189,9 +175,12 @@ func (in *incarnation) ClearAddress(_ context.Context, id string, _ record.Life)
 	return outsider, err
 }
 
-func (in *incarnation) Spawn(id string, life record.Life, _ proc.Command) (child proc.Identity, err error) {
+func (in *incarnation) Spawn(id string, life record.Life, command proc.Command) (child proc.Identity, err error) {
 	err = in.effect("spawn", id, func() error {
-		child = in.w.spawn(id, life, in).Identity
+		child = in.w.spawn(id, life, command, in).Identity
+		if !life.Preparing {
+			delete(in.unspawned, id)
+		}
 		return nil
 	})
 	return child, err
@@ -206,11 +195,9 @@ func (in *incarnation) SignalOne(process proc.Identity, signal unix.Signal) erro
 }
 
 func (in *incarnation) Signal(tree proc.Tree, signal unix.Signal) error {
-	return in.effect(signal.String(), fmt.Sprint(tree), func() error {
-		w := in.w
-		if !in.sees(tree) {
-			w.violate("signalled a tree that it cannot see")
-		}
+	w := in.w
+	w.do(func() { w.judgeSignal(tree, in) })
+	return in.write(signal.String(), nameOf(tree), func() error {
 		for _, p := range in.members(tree) {
 			die := func() { w.end(p, ipc.Exit{Signal: new(signal.String())}) }
 			switch {
@@ -232,6 +219,7 @@ func (in *incarnation) members(tree proc.Tree) []*process {
 }
 
 func (in *incarnation) Locate(_ string, life record.Life) (proc.Tree, bool, error) {
+	in.mayBlock("locate")
 	if !in.sees(life.Tree) {
 		life.Tree.Root, life.Tree.Main = proc.Identity{}, proc.Identity{}
 	}
@@ -244,8 +232,15 @@ func (in *incarnation) LostTree(id string) (proc.Tree, bool, error) {
 }
 
 func (in *incarnation) Survivor(tree proc.Tree) (survivor proc.Identity, alive bool, err error) {
-	err = in.effect("survivor", fmt.Sprint(tree), func() error {
-		if !in.sees(tree) && !in.w.containers[tree.Namespace.Inode] {
+	w := in.w
+	err = in.effect("survivor", nameOf(tree), func() error {
+		if !w.calm && (time.Now().Before(w.murkyUntil) || w.chance(3)) {
+			if w.chance(10) {
+				w.murkyUntil = time.Now().Add(w.upTo(2 * simKillGrace))
+			}
+			return w.fault(proc.ErrUnsettled)
+		}
+		if !in.sees(tree) && !w.containers[tree.Namespace.Inode] {
 			return proc.ErrOtherNamespace
 		}
 		if members := in.members(tree); len(members) > 0 {
@@ -288,7 +283,7 @@ func (in *incarnation) AwaitReady(ctx context.Context, id string, _ record.Life,
 		if p := in.w.listeners[id]; p != nil && p.namespace == in.namespace {
 			server.Process = p.Identity
 		}
-		return server != host.Server{}
+		return server.Process != proc.Identity{}
 	})
 	return server, err
 }
@@ -301,10 +296,11 @@ func (in *incarnation) AwaitProcess(ctx context.Context, who proc.Identity) (exi
 			return true
 		}
 		p := in.w.processes[at]
-		if watched = watched || p.alive; p.parent == in || watched && in.w.modern {
+		watched = watched || p.alive()
+		if p.parent == in || watched && in.w.modern {
 			exit = p.exit
 		}
-		return !p.alive
+		return !p.alive()
 	})
 	return exit, err
 }
@@ -315,7 +311,7 @@ func (in *incarnation) AwaitLeader(ctx context.Context, _ string, leader proc.Id
 }
 
 func (in *incarnation) AwaitEmpty(ctx context.Context, tree proc.Tree) error {
-	return in.until(ctx, "await empty", fmt.Sprint(tree), func() bool {
+	return in.until(ctx, "await empty", nameOf(tree), func() bool {
 		return len(in.members(tree)) == 0 && (in.sees(tree) || in.w.containers[tree.Namespace.Inode])
 	})
 }

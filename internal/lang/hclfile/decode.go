@@ -12,7 +12,7 @@ import (
 // an error it returns the text that came before the fault.
 func decode(content []byte) ([]byte, error) {
 	if len(content) > MaxSize {
-		return nil, tooLarge()
+		return nil, TooLarge()
 	}
 	clean, err := text.UTF8(content)
 	if err != nil {

@@ -75,7 +75,7 @@ func readRegular(path string) ([]byte, error) {
 		return nil, errors.New("it is not a regular file: save the text in one")
 	}
 	if info.Size() > MaxSize {
-		return nil, tooLarge()
+		return nil, TooLarge()
 	}
 	// O_NONBLOCK keeps a FIFO that has just taken the file's place from hanging us.
 	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
@@ -86,7 +86,8 @@ func readRegular(path string) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(file, MaxSize+1))
 }
 
-func tooLarge() error {
+// TooLarge is the error for a file past MaxSize.
+func TooLarge() error {
 	return fmt.Errorf("it is over the limit of %d MiB: split it into several files in one folder", MaxSize>>20)
 }
 

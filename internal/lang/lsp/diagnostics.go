@@ -42,6 +42,11 @@ func (s *server) publish(at place) {
 			}
 		}
 	}
+	for uri, d := range s.open {
+		if d.place == at && d.tooLarge() && !d.foreign {
+			found[uri] = []finding{d.note(severityError, hclfile.TooLarge().Error())}
+		}
+	}
 	uris := slices.Concat(slices.Collect(maps.Keys(found)), slices.Collect(maps.Keys(s.shown[at])))
 	for uri, d := range s.open {
 		if d.place == at {
@@ -60,7 +65,8 @@ func (s *server) publish(at place) {
 		}
 		s.notify("textDocument/publishDiagnostics", message)
 	}
-	if s.shown[at] = found; len(found) == 0 {
+	s.shown[at] = found
+	if len(found) == 0 {
 		delete(s.shown, at)
 	}
 }

@@ -19,7 +19,9 @@ type document struct {
 	uri     string
 	version *int
 	// stale says that the editor may have newer text.
-	stale  bool
+	stale bool
+	// lost says that the text was too large to keep. Only a change of all of it brings it back.
+	lost   bool
 	source hclfile.Source
 	place  place
 
@@ -49,17 +51,37 @@ type span struct{ start, end int }
 // touches counts a cursor at either end as inside.
 func (s span) touches(offset int) bool { return s.start <= offset && offset <= s.end }
 
-func newDocument(uri, content string) *document {
+// newDocument leaves the text unread until it is needed, since the next version may come first.
+func newDocument(uri string, content []byte) *document {
 	name, isFile := pathOf(uri)
-	d := &document{uri: uri, source: hclfile.Source{Name: name, Content: []byte(content)}}
-	if d.place.dir = "/"; isFile {
+	d := &document{uri: uri, source: hclfile.Source{Name: name, Content: content}}
+	d.place.dir = "/"
+	if isFile {
 		d.place.dir = filepath.Dir(name)
 	}
 	if !isFile || !hclfile.IsListed(name) {
 		d.place.only = uri
 	}
-	d.read(content)
 	return d
+}
+
+// tooLarge is true of a document that is refused unread.
+func (d *document) tooLarge() bool { return d.lost || len(d.source.Content) > hclfile.MaxSize }
+
+func (d *document) loseText() {
+	d.source.Content = nil
+	d.lost = true
+}
+
+// understand reads an open document, once. It must come before any use of the text or the tree.
+func (d *document) understand() {
+	switch {
+	case d.root != nil:
+	case d.tooLarge():
+		d.read("")
+	default:
+		d.read(string(d.source.Content))
+	}
 }
 
 // readDocument is for a file that is not open. An editor would hide its encoding.
@@ -81,7 +103,7 @@ func (d *document) read(content string) {
 	text := strings.TrimLeft(content, bom)
 	d.marks = (len(content) - len(text)) / len(bom)
 	d.text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
-	d.lines = []int{0}
+	d.lines = make([]int, 1, 1+strings.Count(d.text, "\n"))
 	for i := range len(d.text) {
 		if d.text[i] == '\n' {
 			d.lines = append(d.lines, i+1)
@@ -89,17 +111,6 @@ func (d *document) read(content string) {
 	}
 	d.parse()
 	d.language, d.foreign = d.classify()
-}
-
-// changed returns the next version. Without a range, text is all of it.
-func (d *document) changed(at *textRange, text string) *document {
-	if at == nil {
-		return newDocument(d.uri, text)
-	}
-	start, end := d.offset(at.Start), d.offset(at.End)
-	next := newDocument(d.uri, strings.Repeat(bom, d.marks)+d.text[:start]+text+d.text[max(start, end):])
-	next.stale = d.stale
-	return next
 }
 
 func (d *document) at(s span) string { return d.text[s.start:s.end] }

@@ -35,7 +35,11 @@ func (u unit) sources() (sources []hclfile.Source) {
 func (s *server) units(at place) (services, flow unit, err error) {
 	byName := map[string]*document{}
 	for _, d := range s.open {
-		if d.place == at && !d.foreign {
+		if d.place != at {
+			continue
+		}
+		d.understand()
+		if !d.foreign && !d.tooLarge() {
 			byName[d.source.Name] = d
 		}
 	}

@@ -36,12 +36,9 @@ type params struct {
 		URI, Text string
 		Version   *int
 	}
-	ContentChanges []struct {
-		Range *textRange
-		Text  string
-	}
-	Position position
-	Range    textRange
+	ContentChanges []change
+	Position       position
+	Range          textRange
 }
 
 type diagnostic struct {

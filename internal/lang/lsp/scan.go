@@ -42,7 +42,9 @@ type scanner struct {
 
 func scan(text string) (tokens, comments []token) {
 	s := scanner{text: text, tokens: make([]token, 0, len(text)/8)}
-	for s.at < len(text) {
+	// A token and its node cost a hundred times the memory of their text, so the end of a huge file goes unread.
+	const maxTokens = 2_000_000
+	for s.at < len(text) && len(s.tokens)+len(s.comments) < maxTokens {
 		s.code()
 	}
 	return s.tokens, s.comments

@@ -14,9 +14,15 @@ import (
 	"io"
 	"runtime/debug"
 	"slices"
+	"sync/atomic"
+
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
 )
 
-const methodChange = "textDocument/didChange"
+const (
+	methodOpen   = "textDocument/didOpen"
+	methodChange = "textDocument/didChange"
+)
 
 // server is used by one goroutine, which answers messages in their order.
 type server struct {
@@ -38,22 +44,32 @@ func Serve(in io.Reader, out io.Writer) error {
 		writer: writer{out: out},
 		open:   map[string]*document{}, changed: map[place]bool{}, shown: map[place]map[string][]finding{},
 	}
-	// Reading ahead shows which edits are already out of date.
+	// Reading ahead shows which edits are already out of date. It is bounded in bytes too.
 	queue, done := make(chan message, 16), make(chan struct{})
 	defer close(done)
 	var readErr error
+	var waiting atomic.Int64 // the bytes of the messages that have been read and not served
+	served := make(chan struct{}, 1)
 	go func() {
 		defer close(queue)
-		r := reader{in: bufio.NewReader(in)}
+		r := reader{in: bufio.NewReaderSize(in, 64<<10)}
 		for {
 			var m message
 			if m, readErr = r.next(); readErr != nil {
 				return
 			}
+			waiting.Add(int64(len(m.Params)))
 			select {
 			case queue <- m:
 			case <-done:
 				return
+			}
+			for waiting.Load() > hclfile.MaxSize {
+				select {
+				case <-served:
+				case <-done:
+					return
+				}
 			}
 		}
 	}()
@@ -64,6 +80,13 @@ func Serve(in io.Reader, out io.Writer) error {
 		}
 		if exit, err := s.serve(batch); exit || err != nil {
 			return err
+		}
+		for _, m := range batch {
+			waiting.Add(-int64(len(m.Params)))
+		}
+		select {
+		case served <- struct{}{}:
+		default:
 		}
 	}
 	if errors.Is(readErr, io.EOF) || errors.Is(readErr, io.ErrUnexpectedEOF) {
@@ -95,6 +118,11 @@ func (s *server) handle(m message) {
 		for _, d := range s.open {
 			d.stale = true
 		}
+	}
+	if m.tooLarge != "" && s.started && !s.shutDown {
+		d := newDocument(m.tooLarge, nil)
+		d.loseText()
+		s.edit(d, nil)
 	}
 	if m.Method == "" || m.refusal != nil {
 		if m.refusal != nil {
@@ -168,13 +196,13 @@ func (s *server) log(failed *failure) {
 func (s *server) notice(method string, p *params) {
 	uri := p.TextDocument.URI
 	switch d := s.open[uri]; {
-	case method == "textDocument/didOpen":
-		s.edit(newDocument(uri, p.TextDocument.Text), p.TextDocument.Version)
+	case method == methodOpen:
+		s.edit(newDocument(uri, []byte(p.TextDocument.Text)), p.TextDocument.Version)
 	case method == methodChange && d != nil:
-		for _, change := range p.ContentChanges {
-			d = d.changed(change.Range, change.Text)
-		}
-		s.edit(d, p.TextDocument.Version)
+		s.edit(d.changed(p.ContentChanges), p.TextDocument.Version)
+	case method == methodChange && uri != "" && replacesAll(p.ContentChanges):
+		// The message that opened it may have been one that could not be read.
+		s.edit(newDocument(uri, nil).changed(p.ContentChanges), p.TextDocument.Version)
 	case method == "textDocument/didClose" && d != nil:
 		delete(s.open, uri)
 		s.changed[d.place] = true
@@ -186,7 +214,15 @@ func (s *server) notice(method string, p *params) {
 }
 
 func (s *server) edit(d *document, version *int) {
-	d.version, s.open[d.uri], s.changed[d.place] = version, d, true
+	// Text past the limit is kept only so that a change with a range can shorten it. One such text is enough.
+	for _, other := range s.open {
+		if d.tooLarge() && other.tooLarge() {
+			other.loseText()
+		}
+	}
+	d.version = version
+	s.open[d.uri] = d
+	s.changed[d.place] = true
 }
 
 func (s *server) answer(method string, p *params) (any, *failure) {
@@ -215,9 +251,14 @@ func (s *server) answer(method string, p *params) (any, *failure) {
 	default:
 		return nil, failf(codeUnknownMethod, "the method %.100q is not supported", method)
 	}
-	switch d := s.open[p.TextDocument.URI]; {
-	case d == nil:
+	d := s.open[p.TextDocument.URI]
+	if d == nil {
 		return nil, failf(codeInvalidParams, "the document %.200q is not open", p.TextDocument.URI)
+	}
+	d.understand()
+	switch {
+	case d.tooLarge():
+		return nil, nil // its diagnostic says why
 	case d.stale:
 		// An edit that was worked out from older text would destroy the user's.
 		return nil, failf(codeFailed, "a change could not be read, so the server's text may be old: edit the file again")

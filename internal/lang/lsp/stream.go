@@ -3,6 +3,7 @@ package lsp
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -50,6 +51,8 @@ type message struct {
 	refusal *failure
 	// afterLostEdit says that a change to some document could not be read.
 	afterLostEdit bool
+	// tooLarge is the URI of a document whose text came in a message past the limit.
+	tooLarge string
 }
 
 // reader finds the messages in a stream. After a fault it looks for the next
@@ -58,9 +61,14 @@ type message struct {
 type reader struct {
 	in       *bufio.Reader
 	lostEdit bool
+	// unread is the length that the header of a message past the limit gave, until that is skimmed.
+	unread int
 }
 
 func (r *reader) next() (message, error) {
+	if uri := r.skim(); uri != "" {
+		return message{tooLarge: uri}, nil
+	}
 	length, refusal, err := r.header()
 	if err != nil || refusal != nil {
 		return message{refusal: refusal}, err
@@ -75,6 +83,48 @@ func (r *reader) next() (message, error) {
 	}
 	m.afterLostEdit, r.lostEdit = r.lostEdit, false
 	return m, nil
+}
+
+// skim reads into the body of a message that is too large, until it knows which document
+// that opens or changes. It keeps none of it, and leaves whatever may be the next header.
+func (r *reader) skim() (uri string) {
+	const overlap = 8 << 10 // which is room for a URI that straddles two looks
+	unread := r.unread
+	r.unread = 0
+	edits, lostBefore := false, r.lostEdit
+	for seen := 0; seen < unread; {
+		if _, err := r.in.Peek(seen + 1); err != nil {
+			break // the next read meets that error again
+		}
+		window, _ := r.in.Peek(min(r.in.Buffered(), unread))
+		window, _, atHeader := bytes.Cut(window, []byte("\r\n\r\n"))
+		edits = edits || bytes.Contains(window, []byte(`didOpen"`)) || bytes.Contains(window, []byte(`didChange"`))
+		uri = cmp.Or(uri, uriIn(window))
+		if edits && uri != "" {
+			// Without its last quote, what is left cannot pass for the loss of another edit.
+			_, _ = r.in.Discard(bytes.LastIndexByte(window, '"') + 1)
+			r.lostEdit = lostBefore // no other document is in doubt
+			return uri
+		}
+		r.skip(window)
+		if atHeader {
+			break
+		}
+		dropped, _ := r.in.Discard(max(len(window)-overlap, 0))
+		unread -= dropped
+		seen = len(window) - dropped
+	}
+	return ""
+}
+
+// uriIn finds the value of "uri" in part of a message. Inside a string, its quotes would be escaped.
+func uriIn(part []byte) (uri string) {
+	_, rest, _ := bytes.Cut(part, []byte(`"uri"`))
+	rest, isKey := bytes.CutPrefix(bytes.TrimSpace(rest), []byte(":"))
+	if !isKey || json.NewDecoder(bytes.NewReader(rest)).Decode(&uri) != nil {
+		return ""
+	}
+	return uri
 }
 
 func decode(body []byte) (m message) {
@@ -114,6 +164,7 @@ func (r *reader) header() (length int, _ *failure, _ error) {
 	length, err := strconv.Atoi(written)
 	switch {
 	case length > maxMessage:
+		r.unread = length
 		return 0, failf(codeInvalidRequest, "the message is too large: the limit is %d MiB", maxMessage>>20), nil
 	case err != nil || length < 0:
 		return 0, failf(codeParse, "the Content-Length %q is not a number of bytes", written), nil

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 )
 
@@ -70,8 +69,7 @@ func (n *node) holds(name string) *keys.Block {
 // parse arranges any text as blocks and keys. Mistakes are the compilers' to report.
 func (d *document) parse() {
 	const maxDepth = 20
-	// The compilers refuse a file past the limit, so its rest need not be understood.
-	tokens, comments := scan(d.text[:min(len(d.text), hclfile.MaxSize)])
+	tokens, comments := scan(d.text)
 	whole := span{0, len(d.text)}
 	d.comments, d.root = comments, &node{span: whole, inside: whole, kind: nodeBlock}
 	open := d.root

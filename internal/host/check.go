@@ -21,11 +21,11 @@ import (
 )
 
 // ErrCheckFailed says that a check was made, and the child did not pass. Any
-// other error of a check is about ourselves.
+// other error means that holdfast could not make the check.
 var ErrCheckFailed = errors.New("the check fails")
 
 // Check makes the HTTP request or runs the shell command of a check, once.
-// Command is the child's own.
+// Command is the child's own, and lends the check its environment, directory and user.
 func (h *Host) Check(ctx context.Context, life record.Life, check spec.Ready, command proc.Command) error {
 	if check.HTTP != "" {
 		err := get(ctx, life, check.HTTP)
@@ -47,7 +47,7 @@ func (h *Host) Check(ctx context.Context, life record.Life, check spec.Ready, co
 	return nil
 }
 
-// get wants a 2xx from the life's address, or else its socket. It follows no
+// get requests a path from the life's address, or else its socket, and wants a 2xx. It follows no
 // redirect, uses no proxy and reads no body.
 func get(ctx context.Context, life record.Life, path string) (err error) {
 	var conn net.Conn

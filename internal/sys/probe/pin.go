@@ -29,8 +29,10 @@ func Pinned(path string, use func(pinned string) error) error {
 const pathOnly = unix.O_PATH | unix.O_CLOEXEC
 
 func walk(from int, path string, depth int) (fd int, info unix.Stat_t, err error) {
-	if fd, err = unix.Openat2(from, path, &unix.OpenHow{Flags: pathOnly, Resolve: unix.RESOLVE_NO_SYMLINKS}); err == nil {
-		return fd, info, unix.Fstat(fd, &info)
+	fd, err = unix.Openat2(from, path, &unix.OpenHow{Flags: pathOnly, Resolve: unix.RESOLVE_NO_SYMLINKS})
+	if err == nil {
+		err = unix.Fstat(fd, &info)
+		return fd, info, err
 	}
 	const maxLinks = 8
 	if depth > maxLinks {
@@ -42,7 +44,8 @@ func walk(from int, path string, depth int) (fd int, info unix.Stat_t, err error
 	}
 	fd, info, err = step(from, start, depth)
 	for name := range strings.SplitSeq(path, "/") {
-		if dir := fd; name != "" && err == nil {
+		if name != "" && err == nil {
+			dir := fd
 			fd, info, err = step(dir, name, depth)
 			_ = unix.Close(dir)
 		}
@@ -52,20 +55,24 @@ func walk(from int, path string, depth int) (fd int, info unix.Stat_t, err error
 
 // step opens one name in a directory.
 func step(dir int, name string, depth int) (fd int, info unix.Stat_t, err error) {
-	if fd, err = unix.Openat(dir, name, pathOnly|unix.O_NOFOLLOW, 0); err != nil {
+	fd, err = unix.Openat(dir, name, pathOnly|unix.O_NOFOLLOW, 0)
+	if err != nil {
 		return -1, info, err
 	}
-	if err = unix.Fstat(fd, &info); err == nil && info.Mode&unix.S_IFMT != unix.S_IFLNK {
+	err = unix.Fstat(fd, &info)
+	if err == nil && info.Mode&unix.S_IFMT != unix.S_IFLNK {
 		return fd, info, nil
 	}
-	link, owner := fd, info.Uid
+	link := fd
+	owner := info.Uid
 	defer unix.Close(link)
 	var filesystem unix.Statfs_t
 	if err != nil {
 		return -1, info, err
 	} else if unix.Fstatfs(link, &filesystem) == nil && filesystem.Type == unix.PROC_SUPER_MAGIC {
-		// Such as /proc/PID/root, whose text is no path.
-		if fd, err = unix.Openat(dir, name, pathOnly, 0); err == nil {
+		// The text of a link such as /proc/PID/root is no path, so the kernel has to follow it.
+		fd, err = unix.Openat(dir, name, pathOnly, 0)
+		if err == nil {
 			err = unix.Fstat(fd, &info)
 		}
 		return fd, info, err

@@ -51,11 +51,10 @@ func New(config Config) (*Client, error) {
 		DialContext: (&net.Dialer{Timeout: config.Timeout}).DialContext, TLSHandshakeTimeout: config.Timeout,
 	}}
 	if config.User != "" {
-		password, err := readText("password_file", config.PasswordFile)
+		c.password, err = readPassword(config.PasswordFile)
 		if err != nil {
 			return nil, err
 		}
-		c.password = strings.TrimRight(string(password), "\r\n")
 	}
 	return c, nil
 }
@@ -88,7 +87,16 @@ func loadTLS(config Config) (*tls.Config, error) {
 }
 
 func readText(key, path string) ([]byte, error) {
-	content, err := os.ReadFile(path)
+	const limit = 4 << 20 // which is room for every public authority's certificate, many times over
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read %s: %w", key, err)
+	}
+	defer file.Close()
+	content, err := io.ReadAll(io.LimitReader(file, limit+1))
+	if len(content) > limit {
+		err = fmt.Errorf("%s is over the limit of %d MiB", path, limit>>20)
+	}
 	if err == nil {
 		content, err = text.UTF8(content)
 	}
@@ -152,7 +160,7 @@ func (c *Client) logIn(ctx context.Context, endpoint string) (*string, error) {
 	// A cluster with authentication off is no error, so that hosts can be given
 	// their users before it is turned on.
 	if err != nil && !errors.Is(err, errNoAuth) {
-		return nil, err
+		return nil, c.explainLogIn(err)
 	}
 	c.token.Store(&reply.Token)
 	return &reply.Token, nil
@@ -210,7 +218,7 @@ func refusal(status string, body []byte) error {
 	case says("invalid auth token"), says("user name is empty"), says("revision of auth store is old"), says("permission denied"):
 		return fmt.Errorf("%w: %w", ErrRefused, errLogIn)
 	case says("authentication failed"):
-		return fmt.Errorf("%w: the user or the password is wrong", ErrRefused)
+		return fmt.Errorf("%w: %w", ErrRefused, errWrongPassword)
 	case says("CommonName"):
 		return fmt.Errorf("%w: with authentication on, its client certificate must have no common name", ErrRefused)
 	}

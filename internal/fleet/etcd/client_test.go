@@ -151,7 +151,22 @@ func TestTLSAndUsers(t *testing.T) {
 	check.Mentions(t, fmt.Sprint(err), "grant a role")
 
 	check.NoError(t, os.WriteFile(secrets.Path("wrong"), []byte("guess"), 0o600))
+	password, err := os.ReadFile(secrets.Config().PasswordFile)
+	check.NoError(t, err)
+	writtenAs := func(format string) func(*etcd.Config) {
+		return func(c *etcd.Config) {
+			c.PasswordFile = secrets.Path("slip")
+			check.NoError(t, os.WriteFile(c.PasswordFile, []byte(strings.ReplaceAll(format, "WORD", strings.TrimSpace(string(password)))), 0o600))
+		}
+	}
 	for want, change := range map[string]func(*etcd.Config){
+		"is empty":                  writtenAs("\ufeff\r\n"),
+		"trailing white space":      writtenAs("WORD \r\n"),
+		"leading white space":       writtenAs("\tWORD"),
+		"more than one line":        writtenAs("# for etcd\nWORD\n"),
+		"invisible character":       writtenAs("WORD\u200b"),
+		"pair of quotes":            writtenAs(`"WORD"`),
+		"over the limit":            func(c *etcd.Config) { c.PasswordFile = "/dev/zero" },
 		"password is wrong":         func(c *etcd.Config) { c.PasswordFile = secrets.Path("wrong") },
 		"set user":                  func(c *etcd.Config) { c.User = "" },
 		"must have no common name":  func(c *etcd.Config) { c.Cert = secrets.Path("named.pem") },

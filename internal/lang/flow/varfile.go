@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/hashicorp/hcl/v2"
 
@@ -17,13 +18,17 @@ import (
 // object. Its problems quote nothing, since it is where secrets are kept.
 func ReadValues(source hclfile.Source) (map[string]json.RawMessage, error) {
 	values := map[string]json.RawMessage{}
-	if bytes.HasPrefix(bytes.TrimSpace(source.Text()), []byte("{")) {
+	start := afterComments(source.Text())
+	if bytes.HasPrefix(start, []byte("[")) || bytes.HasPrefix(start, []byte("---")) {
+		return nil, fmt.Errorf("cannot read %s: it begins like a list, INI or YAML: write lines of NAME = VALUE, or one JSON object", source.Name)
+	}
+	if bytes.HasPrefix(start, []byte("{")) {
 		clean, err := text.JSON(source.Content)
 		if err == nil {
 			err = json.Unmarshal(clean, &values)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("cannot read the JSON in %s: %w", source.Name, err)
+			return nil, fmt.Errorf("cannot read the JSON in %s: %w%s", source.Name, err, jsonAdvice(source.Content, err))
 		}
 		return values, nil
 	}
@@ -49,4 +54,42 @@ func ReadValues(source hclfile.Source) (map[string]json.RawMessage, error) {
 		return nil, problems
 	}
 	return values, nil
+}
+
+// afterComments skips the white space and comments at the start of a file.
+func afterComments(content []byte) []byte {
+	for {
+		content = bytes.TrimSpace(content)
+		switch {
+		case bytes.HasPrefix(content, []byte("#")), bytes.HasPrefix(content, []byte("//")):
+			_, content, _ = bytes.Cut(content, []byte("\n"))
+		case bytes.HasPrefix(content, []byte("/*")):
+			_, content, _ = bytes.Cut(content[2:], []byte("*/"))
+		default:
+			return content
+		}
+	}
+}
+
+// jsonAdvice names the habit from another language that lies behind a syntax error, if there is one.
+func jsonAdvice(content []byte, err error) string {
+	syntax, isSyntax := errors.AsType[*json.SyntaxError](err)
+	clean, _ := text.UTF8(content) // an error here would not have been one of syntax
+	if !isSyntax || syntax.Offset < 1 || syntax.Offset > int64(len(clean)) || strings.HasPrefix(syntax.Error(), "unexpected end") {
+		return ""
+	}
+	before := bytes.TrimSpace(clean[:syntax.Offset-1])
+	switch found := clean[syntax.Offset-1]; {
+	case strings.Contains(syntax.Error(), "in string escape"):
+		return ": write each backslash twice"
+	case found == '#' || found == '/':
+		return ": JSON has no comments, so remove that one, or write lines of NAME = VALUE"
+	case (found == '}' || found == ']') && bytes.HasSuffix(before, []byte(",")):
+		return ": remove the comma after the last item"
+	case found == '\'' || strings.Contains(syntax.Error(), "object key string"):
+		return ": JSON needs double quotes around names and text"
+	case strings.Contains(syntax.Error(), "after top-level value"):
+		return ": a file holds one object, so give --var-file once for each"
+	}
+	return ""
 }

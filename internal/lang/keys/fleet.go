@@ -22,7 +22,7 @@ var Fleet = &Block{
 		{Name: "user", Type: String,
 			Help: "The etcd user to log in as; it needs `password_file`"},
 		{Name: "password_file", Type: Path,
-			Help: "A file with the password of `user`"},
+			Help: "A file with only the password of `user`. Line ends after it are dropped, and spaces are not"},
 		{Name: "heartbeat", Type: Duration, Default: `"2s"`,
 			Help: "How often this host shows that it lives, from 50 ms to a minute. After five missed beats it is silent. An etcd member has this long to answer, and at least 500 ms"},
 		{Name: "fence_command", Type: Command,

@@ -98,7 +98,7 @@ var Service = &Block{
 		{Name: "cpu_max", Type: String,
 			Help: "The limit on its CPU time: `\"50%\"` of one CPU, or a number of CPUs such as `1.5`",
 			Flag: "limit its CPU time to this `share`: 50% of one CPU, or 1.5 for so many"},
-		{Name: "tasks_max", Type: Integer,
+		{Name: "tasks_max", Type: Integer, Max: 1 << 22, // the most pids that Linux can have
 			Help: "The limit on its processes and threads",
 			Flag: "limit its processes and threads to so many"},
 		{Name: "scope", Type: Enum, Values: []string{"host", "fleet"}, Default: `"host"`,

@@ -127,6 +127,8 @@ func checkText(key *keys.Key, text string) (err error) {
 		_, err = ParseHealth(text)
 	case key.Name == "cpu_max":
 		_, err = ParseCPU(text)
+	case key.Name == "memory_max":
+		err = checkMemory(text)
 	case key.Name == "stop_signal":
 		_, err = ParseSignal(text)
 	case key.Name == "umask":
@@ -140,6 +142,15 @@ func checkText(key *keys.Key, text string) (err error) {
 	case key.Type == keys.Enum && !slices.Contains(key.Values, text):
 		last := len(key.Values) - 1
 		err = fmt.Errorf("unknown %s %q: use %s or %s", key.Name, text, strings.Join(key.Values[:last], ", "), key.Values[last])
+	}
+	return err
+}
+
+// checkMemory refuses a limit under which the kernel would kill a program as it loads.
+func checkMemory(text string) error {
+	size, err := ParseSize(text)
+	if err == nil && size < 1<<20 {
+		return fmt.Errorf("memory_max %q is only %d bytes, too little for a program to start in: write at least 1MiB, such as 512MiB", text, size)
 	}
 	return err
 }

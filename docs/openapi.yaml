@@ -174,6 +174,15 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Text"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/facilities:
+    get:
+      operationId: facilities
+      summary: Have the daemon try the kernel's facilities
+      responses:
+        "200":
+          description: What it has found.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Facilities"}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/reload:
     post:
       operationId: reload
@@ -607,6 +616,15 @@ components:
           properties:
             outcome: {type: string, enum: [satisfied, pending]}
             message: {type: string}
+
+    Facilities:
+      type: object
+      required: [missing]
+      properties:
+        missing:
+          type: object
+          description: For each facility that was tried, why it is missing, or "" if it works.
+          additionalProperties: {type: string}
 
     Reloaded:
       type: object

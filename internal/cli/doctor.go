@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"context"
 	"fmt"
+	"net/http"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -9,7 +11,9 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/internal/cli/doctor"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 func (a *app) doctorCommand() *cobra.Command {
@@ -18,7 +22,8 @@ func (a *app) doctorCommand() *cobra.Command {
 		Short: "Check this host and state directory, and say how to mend them",
 		Long: `Check the kernel's features, the tracking mode, the filesystem, limits, systemd
 units and lingering, the service files, the daemon's version and retained locks.
-Whatever is not ok comes with its fix. This never starts the daemon.
+Whatever is not ok comes with its fix. This never starts the daemon, but one that
+runs tries the kernel's features itself, within its own container or unit.
 
 Exits 1 if something is broken; a warning alone exits 0.`,
 		Example: `  holdfast doctor
@@ -30,6 +35,7 @@ Exits 1 if something is broken; a warning alone exits 0.`,
 				return err
 			}
 			subject.Status, subject.StatusErr = a.status(command.Context())
+			subject.Facilities = a.facilities
 			subject.Fleet = a.fleetOverview
 			report := doctor.Examine(command.Context(), subject)
 			if a.json {
@@ -53,4 +59,10 @@ func (a *app) printFindings(findings []doctor.Finding) {
 			fmt.Fprintf(a.stdout, row, "", "", "fix: "+shell.Printable(finding.Fix))
 		}
 	}
+}
+
+func (a *app) facilities(ctx context.Context) (host.Facilities, error) {
+	client := ipc.NewClient(a.dir.Control())
+	defer client.Close()
+	return ipc.Call[host.Facilities](ctx, client, http.MethodGet, "/v1/facilities", struct{}{})
 }

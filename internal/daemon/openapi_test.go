@@ -15,6 +15,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/holdfast/holdfast/internal/fleet"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/state/history"
@@ -113,6 +114,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"FleetStatus": reflect.TypeFor[fleet.Status](), "FleetHost": reflect.TypeFor[fleet.Host](), "FleetClaim": reflect.TypeFor[fleet.Holding](),
 		"FenceRequest": reflect.TypeFor[fleet.FenceRequest](), "AttestRequest": reflect.TypeFor[fleet.AttestRequest](),
 		"Freed": reflect.TypeFor[fleet.Freed](), "AwaitedHosts": reflect.TypeFor[fleet.Awaited](),
+		"Facilities":     reflect.TypeFor[host.Facilities](),
 		"CallbackAnswer": reflect.TypeFor[run.Answer](), "CallbackReceipt": reflect.TypeFor[run.Receipt](),
 	}
 	document := readOpenAPI(t)

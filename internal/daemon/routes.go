@@ -15,6 +15,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/base/version"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/history"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -33,6 +34,7 @@ func (d *daemon) newServer() *ipc.Server {
 	})
 	server.Handle("GET /v1/logs", d.serveLogs)
 	server.Handle("GET /v1/events", d.serveEvents)
+	server.Handle("GET /v1/facilities", d.serveFacilities)
 	server.Handle("POST /v1/reload", d.serveReload)
 	server.Handle("POST /v1/shutdown", d.serveShutdown)
 	d.routeFleet(server)
@@ -77,6 +79,11 @@ func (d *daemon) serveReload(w http.ResponseWriter, _ *http.Request) error {
 		httpjson.Write(w, http.StatusOK, reloaded)
 	}
 	return err
+}
+
+func (d *daemon) serveFacilities(w http.ResponseWriter, _ *http.Request) error {
+	httpjson.Write(w, http.StatusOK, host.TryFacilities(string(d.Dir)))
+	return nil
 }
 
 // ShutdownRequest asks the daemon to leave.

@@ -45,7 +45,7 @@ func (h *Host) usableAlias() string {
 	if h.alias != "" && h.parent != nil && errors.Is(h.link(h.alias), errAliasTaken) {
 		if other := aliasPrefix + h.name + "-" + rand.Text(); h.link(other) == nil {
 			h.alias = other
-			_ = atomicfile.Write(h.aliasFile(), []byte(other)) // or else the next daemon picks another
+			_ = atomicfile.Write(h.aliasFile(), []byte(other)) // If this fails, the next daemon picks another name.
 		}
 	}
 	return h.alias

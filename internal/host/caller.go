@@ -38,7 +38,7 @@ func (h *Host) CallerTraits(pid int) (*proc.Traits, error) {
 func (h *Host) Shortfall(child proc.Identity, wanted proc.Traits) string {
 	worse := h.traits.Shortfall(wanted)
 	if len(worse) > 0 {
-		// Root can undo most of it.
+		// A root daemon can undo most of that, so ask what the child really has.
 		if has, err := proc.TraitsOf(child.PID); err == nil {
 			has.Mounts = h.traits.Mounts
 			left := has.Shortfall(wanted)

@@ -54,14 +54,19 @@ func (h *Host) LastLook(life record.Life) Use {
 		return use
 	}
 	sockets, _ := table.unix() // table.use would have returned its error
+	hidden := false
 	for _, member := range members {
 		connected, err := member.HasConnection(filepath.Base(life.Socket), func(inode uint64) bool { return sockets.inodes[inode] })
 		if connected {
 			return Use{Connected: true}
 		}
-		use.Err = cmp.Or(use.Err, err)
+		if errors.Is(err, proc.ErrHidden) {
+			hidden = true
+		} else {
+			use.Err = cmp.Or(use.Err, err)
+		}
 	}
-	if use.Err == nil && slices.ContainsFunc(members, proc.Identity.HidesDescriptors) {
+	if use.Err == nil && hidden {
 		return h.useFromElsewhere(sockets.namesOf(life.Socket))
 	}
 	return use

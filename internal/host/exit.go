@@ -42,7 +42,7 @@ func (h *Host) AwaitLeader(ctx context.Context, id string, leader proc.Identity)
 			}
 			select {
 			case <-ended:
-				over = true // but its last message may not have been read yet
+				over = true // Look once more, since its last message may not have been read yet.
 			case <-changed:
 			case <-ctx.Done():
 				err = ctx.Err()

@@ -32,7 +32,9 @@ func (h *Host) run(ctx context.Context, words []string, child proc.Command) (exi
 	if child.Path, err = proc.FindProgram(words[0], searchPath, child.Dir); err != nil {
 		return exit, err
 	}
-	child.Args, child.DiesWithUs = words, true
+	child.Args = words
+	child.DiesWithUs = true
+	child.PIDVariable = "" // The watchdog is not the helper's to feed.
 	helper, err := h.parent.Spawn(child, proc.Tree{})
 	if err != nil {
 		return exit, err
@@ -42,7 +44,7 @@ func (h *Host) run(ctx context.Context, words []string, child proc.Command) (exi
 	return h.AwaitProcess(ctx, helper)
 }
 
-// RunShell runs a line of shell like the child, whose own command that is.
+// RunShell runs a line of shell as run does. Child is the child's own command.
 func (h *Host) RunShell(ctx context.Context, script string, child proc.Command) (ipc.Exit, error) {
 	return h.run(ctx, spec.Shell(script), child)
 }
@@ -54,7 +56,7 @@ func (h *Host) RunStopCommand(ctx context.Context, id string, life record.Life, 
 		child.Env = append(slices.Clone(child.Env), fmt.Sprint("MAINPID=", life.Leader().PID))
 	}
 	child.Open = func() (files proc.Files, _ error) {
-		files.Output, _ = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND) // it can do without
+		files.Output, _ = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND) // The command can do without its output.
 		return files, nil
 	}
 	return h.run(ctx, life.StopCommand, child)

@@ -31,6 +31,8 @@ type Host struct {
 	name    string
 	// cgroup is where trees go, or "" under process tracking.
 	cgroup string
+	// lacksLeases is true if no lease can show who has a child's output open.
+	lacksLeases bool
 
 	// self is zero in a Host that can only look.
 	self    proc.Identity
@@ -55,7 +57,8 @@ func Observe(dir places.Dir) *Host {
 		path = string(dir)
 	}
 	h := &Host{dir: dir, realDir: places.Dir(path), name: ident.Hash(path)[:10]}
-	h.Keepers, h.alias = dir.Keepers(), h.lastAlias()
+	h.Keepers = dir.Keepers()
+	h.alias = h.lastAlias()
 	return h
 }
 
@@ -63,7 +66,12 @@ func Observe(dir places.Dir) *Host {
 // Tracking is one of the constants above, or "" for the best there is.
 func Open(dir places.Dir, tracking string, delegated bool, warn func(id string, err error)) (_ *Host, err error) {
 	h := Observe(dir)
-	h.warn, h.tracked = warn, map[string]*tracked{}
+	h.warn = warn
+	h.tracked = map[string]*tracked{}
+	if err := proc.TryPidfd(); err != nil {
+		return nil, fmt.Errorf("cannot watch or signal processes: %w: use Linux 5.3 or later, and allow pidfd_open and pidfd_send_signal", err)
+	}
+	h.lacksLeases = proc.TryLeases(string(dir)) != nil
 	if _, err := h.Namespace(); err != nil {
 		return nil, err
 	}
@@ -77,6 +85,7 @@ func Open(dir places.Dir, tracking string, delegated bool, warn func(id string, 
 	if h.parent, err = proc.NewParent(); err != nil {
 		return nil, err
 	}
+	h.UseParent(h.parent)
 	if err := h.chooseTracking(tracking, delegated); err != nil {
 		h.parent.Close()
 		return nil, err
@@ -108,7 +117,8 @@ func (h *Host) chooseTracking(tracking string, delegated bool) error {
 		err = proc.CheckCgroup(own, delegated)
 	}
 	if err == nil && tracking != TrackProcess {
-		if err = h.parent.TryCgroup(context.Background(), filepath.Join(own, h.CgroupPrefix()+"trial")); err != nil && tracking != TrackCgroup {
+		err = h.parent.TryCgroup(context.Background(), filepath.Join(own, h.CgroupPrefix()+"trial"))
+		if err != nil && tracking != TrackCgroup {
 			h.warn("", fmt.Errorf("using process tracking: %w", err))
 		}
 	}

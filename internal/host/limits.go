@@ -51,11 +51,14 @@ var ErrLimits = errors.New("cannot enforce the limits")
 
 // LimitedCgroup is where the tree of id must go for its limits to hold.
 func (h *Host) LimitedCgroup(id string, limits proc.Limits) (cgroup string, err error) {
-	s, dir := &h.scope, h.cgroup
+	dir := h.cgroup
+	s := &h.scope
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if strings.HasSuffix(h.cgroup, ".service") {
-		if alive, _ := s.anchor.Alive(); !alive {
+		var alive bool
+		alive, err = s.anchor.Alive()
+		if err == nil && !alive {
 			err = h.makeScope()
 		}
 		dir = s.dir
@@ -69,9 +72,10 @@ func (h *Host) LimitedCgroup(id string, limits proc.Limits) (cgroup string, err 
 	return filepath.Join(dir, h.CgroupPrefix()+ident.Hash(id)), nil
 }
 
-// makeScope needs the scope's mutex held.
+// makeScope has systemd make a new scope. It needs the scope's mutex held.
 func (h *Host) makeScope() error {
-	service, manager := filepath.Base(h.cgroup), "--system"
+	service := filepath.Base(h.cgroup)
+	manager := "--system"
 	if strings.Contains(h.cgroup, "/user@") || os.Geteuid() != 0 {
 		manager = "--user"
 	}
@@ -96,14 +100,16 @@ func (h *Host) makeScope() error {
 // rejoinScope keeps the scope of an adopted life, which would otherwise end with
 // its last child, and take along the evidence of an OOM kill.
 func (h *Host) rejoinScope(life record.Life) error {
-	s, dir := &h.scope, filepath.Dir(life.Tree.Cgroup)
+	dir := filepath.Dir(life.Tree.Cgroup)
+	s := &h.scope
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.hold != nil || !strings.HasPrefix(filepath.Base(dir), "holdfast-limits-") {
 		return nil
 	}
+	s.dir = dir
 	err := h.startAnchor(nil)
-	if s.dir = dir; err == nil {
+	if err == nil {
 		err = proc.MoveToLeaf(dir, s.anchor.PID)
 	}
 	if err != nil {
@@ -113,7 +119,8 @@ func (h *Host) rejoinScope(life record.Life) error {
 	return nil
 }
 
-// startAnchor returns once a shell runs under wrapper, and waits for our end.
+// startAnchor starts a shell under wrapper, and returns once it runs. The shell
+// exits when the daemon closes its input, or dies.
 func (h *Host) startAnchor(wrapper []string) error {
 	s := &h.scope
 	s.dropAnchor()
@@ -124,13 +131,15 @@ func (h *Host) startAnchor(wrapper []string) error {
 	})
 	var said *os.File
 	command.Open = func() (files proc.Files, err error) {
-		if files.Input, s.hold, err = os.Pipe(); err == nil {
+		files.Input, s.hold, err = os.Pipe()
+		if err == nil {
 			said, files.Output, err = os.Pipe()
 		}
 		return files, err
 	}
 	var err error
-	if command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(os.Getenv("PATH"), defaultPath), "/"); err == nil {
+	command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(os.Getenv("PATH"), defaultPath), "/")
+	if err == nil {
 		s.anchor, err = h.parent.Spawn(command, proc.Tree{})
 		h.Forget(s.anchor)
 	}
@@ -142,10 +151,11 @@ func (h *Host) startAnchor(wrapper []string) error {
 	}
 	_ = said.SetReadDeadline(time.Now().Add(time.Minute))
 	var complaints []string
-	for lines := bufio.NewScanner(said); lines.Scan(); complaints = append(complaints, lines.Text()) {
+	for lines := bufio.NewScanner(said); lines.Scan(); {
 		if lines.Text() == "" {
 			return nil
 		}
+		complaints = append(complaints, lines.Text())
 	}
 	return errors.New(cmp.Or(strings.Join(complaints, "; "), "there was no answer"))
 }
@@ -154,7 +164,8 @@ func (s *scope) dropAnchor() {
 	if s.hold != nil {
 		_ = s.hold.Close()
 	}
-	s.anchor, s.hold = proc.Identity{}, nil
+	s.anchor = proc.Identity{}
+	s.hold = nil
 }
 
 func (s *scope) leave() {

@@ -15,6 +15,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
 // makeSocketDir gives the child a directory that it can write to, and that
@@ -33,12 +34,40 @@ func (h *Host) shareDir(id string, uid int, group string) error {
 	gid, mode := -1, fs.FileMode(0o700)
 	if group != "" {
 		number, err := GroupID(group)
-		if err = cmp.Or(err, h.openToSearch()); err != nil {
+		if err := cmp.Or(err, h.openToSearch()); err != nil {
 			return err
 		}
 		gid, mode = int(number), 0o710
 	}
-	return cmp.Or(os.Chown(h.dir.SocketDir(id), uid, gid), os.Chmod(h.dir.SocketDir(id), mode))
+	dir := h.dir.SocketDir(id)
+	info, err := os.Stat(dir)
+	if err != nil {
+		return err
+	}
+	if err := changeOwner(info, uid, gid, func(uid, gid int) error { return os.Chown(dir, uid, gid) }); err != nil {
+		return err
+	}
+	if info.Mode()&^fs.ModeDir == mode {
+		return nil
+	}
+	return os.Chmod(dir, mode)
+}
+
+// changeOwner calls chown only if that would change the file, because a hardened
+// unit may kill the daemon for the call. As in chown(2), -1 leaves an ID as it is.
+func changeOwner(file fs.FileInfo, uid, gid int, chown func(uid, gid int) error) error {
+	has, known := file.Sys().(*syscall.Stat_t)
+	if known && (uid == -1 || uid == int(has.Uid)) && (gid == -1 || gid == int(has.Gid)) {
+		return nil
+	}
+	err := seccomp.Chown.Check()
+	if err == nil {
+		err = chown(uid, gid)
+	}
+	if errors.Is(err, seccomp.ErrForbidden) || errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("cannot give a file to a service's user or the access group: %w: allow the daemon chown and CAP_CHOWN", err)
+	}
+	return err
 }
 
 func (h *Host) openToSearch() error {
@@ -75,7 +104,14 @@ func shareSocket(life record.Life, listener proc.Identity) error {
 		if err != nil {
 			return err
 		}
-		return cmp.Or(unix.Chown(pinned, -1, int(gid)), unix.Chmod(pinned, mode|0o060))
+		info, err := os.Stat(pinned)
+		if err != nil {
+			return err
+		}
+		if err := changeOwner(info, -1, int(gid), func(uid, gid int) error { return unix.Chown(pinned, uid, gid) }); err != nil {
+			return err
+		}
+		return unix.Chmod(pinned, mode|0o060)
 	})
 }
 

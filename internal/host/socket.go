@@ -207,6 +207,8 @@ func launchedServer(process proc.Identity, socket string) (Server, error) {
 // process, if it lives and will do, and otherwise those that hold the socket.
 func listenersOf(socket string, pid int, willDo func(proc.Identity) (bool, error)) (listeners []proc.Identity, err error) {
 	caller, err := proc.Identify(pid)
+	// If /proc hides it there may be no listener to name, and the tree must then show who serves.
+	hidden := errors.Is(err, proc.ErrHidden)
 	var enough, alive bool
 	if err == nil {
 		enough, err = willDo(caller)
@@ -214,7 +216,7 @@ func listenersOf(socket string, pid int, willDo func(proc.Identity) (bool, error
 	if err == nil {
 		alive, err = caller.Alive()
 	}
-	if err != nil && !errors.Is(err, proc.ErrGone) {
+	if err != nil && !errors.Is(err, proc.ErrGone) && !hidden {
 		return nil, err
 	}
 	if !alive || !enough {

@@ -58,6 +58,11 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 	if command.Umask, err = spec.ParseUmask(launch.Umask); err != nil {
 		return proc.Command{}, err
 	}
+	// What a launcher starts has another pid, and would take the variable to be meant for someone else.
+	if life.Watchdog > 0 && life.Notify != "" && !life.Preparing && !life.Launcher {
+		command.PIDVariable = "WATCHDOG_PID"
+		command.Env = slices.DeleteFunc(command.Env, func(entry string) bool { return strings.HasPrefix(entry, "WATCHDOG_PID=") })
+	}
 	command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(env["PATH"], defaultPath), command.Dir)
 	return command, cmp.Or(err, h.checkLimits(life.Limits))
 }
@@ -83,11 +88,14 @@ func environment(id string, life record.Life, launch record.Launch, account *use
 		env[name] = spec.WithPort(value, life.Port, launch.Verbatim)
 	}
 	maps.Copy(env, Variables(id, life.Socket, life.Generation, life.Resumed))
-	if delete(env, "HOLDFAST_PORT"); life.Port != 0 { // the caller may be a child with a port itself
-		env["PORT"], env["HOLDFAST_PORT"] = strconv.Itoa(life.Port), strconv.Itoa(life.Port)
+	delete(env, "HOLDFAST_PORT") // The caller may be a child with a port of its own.
+	if life.Port != 0 {
+		env["PORT"] = strconv.Itoa(life.Port)
+		env["HOLDFAST_PORT"] = env["PORT"]
 	}
 	if life.Notify != "" && !life.Preparing {
-		if env["NOTIFY_SOCKET"] = life.Notify; life.Watchdog > 0 {
+		env["NOTIFY_SOCKET"] = life.Notify
+		if life.Watchdog > 0 {
 			env["WATCHDOG_USEC"] = fmt.Sprint(time.Duration(life.Watchdog).Microseconds())
 		}
 	}
@@ -109,7 +117,7 @@ func readEnvFile(path string) (env map[string]string, err error) {
 		return err
 	})
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err // the caller names the path as it was written
+		err = pathErr.Err // The caller names the path as it was written.
 	}
 	return env, err
 }
@@ -146,29 +154,46 @@ func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child p
 	if err := h.track(id, life); err != nil {
 		return child, err
 	}
-	command.Open = func() (files proc.Files, err error) {
-		if life.Launching() {
-			// What a launcher leaves, such as a tmux server, is not the ID's.
-			files.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)
-		} else if files.Output, err = proc.OpenOutput(h.dir.Output(id)); err == nil && life.Tree.Cgroup == "" {
-			files.Witness, err = proc.OpenWitness(h.dir.Witness(id))
-		}
+	command.Open = func() (proc.Files, error) {
+		files, err := h.openFiles(id, life)
 		if err == nil && os.Geteuid() == 0 {
 			h.warn(id, letReopen(files.Output, command.Credential))
 		}
 		return files, err
 	}
-	if child, err = h.parent.Spawn(command, life.Tree); err == nil {
+	child, err = h.parent.Spawn(command, life.Tree)
+	if err == nil {
 		h.boundOutput(id, life)
 	}
 	return child, err
 }
 
-// letReopen lets a child open /dev/stdout, which checks the file's mode. Root may
-// turn into any user. No one else can reach the file, whose directory is closed.
-func letReopen(output *os.File, credential *syscall.Credential) error {
-	if credential == nil || credential.Uid == 0 {
-		return errors.Join(output.Chown(0, -1), output.Chmod(0o622))
+// openFiles opens the files that a child begins with, and by which it is known.
+func (h *Host) openFiles(id string, life record.Life) (files proc.Files, err error) {
+	if life.Launching() {
+		// What a launcher leaves, such as a tmux server, is not the ID's, so this descriptor marks nothing.
+		files.Output, err = atomicfile.Open(h.dir.Output(id), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT)
+		return files, err
 	}
-	return errors.Join(output.Chmod(0o600), output.Chown(int(credential.Uid), -1))
+	files.Output, err = proc.OpenOutput(h.dir.Output(id), life.Tree.OutputLocked)
+	if err == nil && life.Tree.Cgroup == "" {
+		files.Witness, err = proc.OpenWitness(h.dir.Witness(id))
+	}
+	return files, err
+}
+
+// letReopen lets a child open /dev/stdout, which checks the file's mode. A child that
+// starts as root may turn into any user, so then all may write. No one else can reach
+// the file, whose directory is closed. It stays root's, because only its owner can
+// take a lease on it without CAP_LEASE, which a container lacks.
+func letReopen(output *os.File, credential *syscall.Credential) error {
+	info, err := output.Stat()
+	if err != nil {
+		return err
+	}
+	group, mode := -1, fs.FileMode(0o622)
+	if credential != nil && credential.Uid != 0 {
+		group, mode = int(credential.Gid), 0o660
+	}
+	return errors.Join(changeOwner(info, 0, group, output.Chown), output.Chmod(mode))
 }

@@ -19,11 +19,12 @@ type tracked struct {
 	bound  *output.Bound
 	notify *notifySocket
 
-	// These change, under Host.mu.
+	// The fields below change, and Host.mu guards them.
 	tree proc.Tree
 	// address is the TCP address at which it has been ready.
 	address string
-	// listeners are the sockets that were last there, and outsider whose they were.
+	// listeners are the sockets that were last seen at its address. If they were
+	// not the child's, outsider says whose they were.
 	listeners []uint64
 	outsider  *Outsider
 }
@@ -33,7 +34,7 @@ type tracked struct {
 func (h *Host) Track(id string, life record.Life) error {
 	err := h.track(id, life)
 	if life.Attached {
-		// Its output is its own, but it may use the socket.
+		// A process under `holdfast exec` keeps its own output, but it may use the socket.
 		err = os.MkdirAll(h.dir.SocketDir(id), 0o700)
 	} else {
 		h.boundOutput(id, life)
@@ -46,7 +47,8 @@ func (h *Host) track(id string, life record.Life) (err error) {
 	h.mu.Lock()
 	h.tracked[id] = t
 	h.mu.Unlock()
-	if h.Update(id, life); life.Ready.Kind != spec.ReadyNotify && life.Notify == "" {
+	h.Update(id, life)
+	if life.Ready.Kind != spec.ReadyNotify && life.Notify == "" {
 		return nil
 	}
 	notify, err := h.listenNotify(id, life)
@@ -61,7 +63,8 @@ func (h *Host) Update(id string, life record.Life) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if t := h.tracked[id]; t != nil {
-		if t.tree = life.Tree; life.WasReady && life.Ready.Kind == spec.ReadyTCP {
+		t.tree = life.Tree
+		if life.WasReady && life.Ready.Kind == spec.ReadyTCP {
 			t.address = life.Ready.Target
 		}
 	}
@@ -102,12 +105,13 @@ func (h *Host) CleanUp(id string, life record.Life) {
 	h.untrack(id)
 	h.forgetWatchdog(id, life)
 	if os.Geteuid() == 0 {
-		_ = os.Chmod(h.dir.Output(id), 0o600) // after letReopen
+		_ = os.Chmod(h.dir.Output(id), 0o600) // This undoes letReopen.
 	}
 	h.Forget(life.Tree.Root)
 	h.Forget(life.Tree.Main)
 	cgroup := life.Tree.Cgroup
-	if cgroup == "" && h.cgroup != "" { // a tree that was found without its record names none
+	if cgroup == "" && h.cgroup != "" {
+		// A tree that was found without its record names no cgroup, but may have one.
 		cgroup = filepath.Join(h.cgroup, h.CgroupPrefix()+ident.Hash(id))
 	}
 	if cgroup != "" {

@@ -14,10 +14,11 @@ import (
 func (h *Host) Tree(id string) proc.Tree {
 	tree := proc.Tree{
 		Tag: proc.TagFor(h.name + id), Since: proc.Now(), Reaper: h.self,
-		// Version 1 locked the output too.
-		Locked: []string{h.dir.Output(id), h.dir.Witness(id)}, Output: h.dir.Output(id),
+		// The output is in this list because the daemons of version 1 locked it too.
+		Locked: []string{h.dir.Output(id), h.dir.Witness(id)},
+		Output: h.dir.Output(id), OutputLocked: h.lacksLeases,
 	}
-	tree.Namespace, _ = h.Namespace() // Open has seen this work
+	tree.Namespace, _ = h.Namespace() // Open has checked that this works.
 	if h.cgroup != "" {
 		tree.Cgroup = filepath.Join(h.cgroup, h.CgroupPrefix()+ident.Hash(id))
 	}
@@ -29,11 +30,14 @@ func (h *Host) Tree(id string) proc.Tree {
 func (h *Host) LostTree(id string) (tree proc.Tree, alive bool, err error) {
 	tree = h.Tree(id)
 	// What a launcher left behind may have the output open too.
-	tree.Since, tree.Output, tree.Reaper = 0, "", proc.Identity{}
+	tree.Output = ""
+	// Nothing says when it was started, or by which daemon.
+	tree.Since = 0
+	tree.Reaper = proc.Identity{}
 	if alive, err = tree.Populated(); alive || err != nil {
 		return tree, alive, err
 	}
-	tree.Cgroup = "" // the last daemon may have had another cgroup, or none
+	tree.Cgroup = "" // The last daemon may have had another cgroup, or none.
 	if alive, err = tree.Held(); alive || err != nil {
 		return tree, alive, err
 	}
@@ -47,7 +51,8 @@ func (h *Host) LostTree(id string) (tree proc.Tree, alive bool, err error) {
 // Locate puts the tree of a recorded life into this daemon's terms. One that is
 // not visible is in another pid namespace, and keeps none of its pids.
 func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool, err error) {
-	if tree = life.Tree; tree.Namespace == nil {
+	tree = life.Tree
+	if tree.Namespace == nil {
 		if tree.Namespace, err = h.inferNamespace(life.Leader()); err != nil {
 			return tree, false, err
 		}
@@ -56,8 +61,9 @@ func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool
 		return tree, false, err
 	}
 	if !visible {
-		// The other container may have the directory at another path, too.
-		tree.Root, tree.Main, tree.Socket = proc.Identity{}, proc.Identity{}, life.Socket
+		tree.Root, tree.Main = proc.Identity{}, proc.Identity{}
+		// The other container may have the state directory at another path.
+		tree.Socket = life.Socket
 		if filepath.Base(filepath.Dir(life.Socket)) == ident.Hash(id) {
 			tree.Socket = filepath.Join(h.dir.SocketDir(id), filepath.Base(life.Socket))
 		}
@@ -67,10 +73,11 @@ func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool
 		return tree, false, nil
 	}
 	if life.Launcher {
-		// Version 1 took whoever had called listen for the child.
+		// A record of version 1 names whoever had called listen, even if that was systemd.
 		manager, err := tree.Main.IsManager()
 		if manager {
-			tree.Main, tree.Since = proc.Identity{}, proc.Now()
+			tree.Main = proc.Identity{}
+			tree.Since = proc.Now()
 		}
 		return tree, true, err
 	}
@@ -81,7 +88,15 @@ func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool
 // cannot have been in a namespace that is younger than it.
 func (h *Host) inferNamespace(leader proc.Identity) (*proc.Namespace, error) {
 	own, err := h.Namespace()
-	if err != nil || own.IsInitial() || leader.PID == 0 || leader.Start >= own.Born {
+	if err != nil || own.IsInitial() || leader.PID == 0 {
+		return own, err
+	}
+	ours := leader.Start >= own.Born
+	if own.Born == 0 {
+		// The namespace's age is hidden, so only finding the process here settles it.
+		ours, err = leader.Alive()
+	}
+	if ours || err != nil {
 		return own, err
 	}
 	return &proc.Namespace{}, nil

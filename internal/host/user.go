@@ -9,12 +9,15 @@ import (
 	"strconv"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
 // lookUp returns whom a launch runs as, with a credential if that is not us.
 func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
-	account, err := user.Current() // cached
+	account, err := user.Current() // The result is cached.
 	if err != nil {
 		account = &user.User{Uid: strconv.Itoa(os.Geteuid()), Gid: strconv.Itoa(os.Getegid()), HomeDir: cmp.Or(os.Getenv("HOME"), "/")}
 	}
@@ -22,10 +25,12 @@ func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
 		return account, nil, nil
 	}
 	if launch.User != "" {
-		if account, err = user.Lookup(launch.User); err != nil {
-			if account, err = user.LookupId(launch.User); err != nil {
-				return nil, nil, fmt.Errorf("cannot run as user %q: there is no such user", launch.User)
-			}
+		account, err = user.Lookup(launch.User)
+		if err != nil {
+			account, err = user.LookupId(launch.User)
+		}
+		if err != nil {
+			return nil, nil, fmt.Errorf("cannot run as user %q: there is no such user", launch.User)
 		}
 	}
 	credential := &syscall.Credential{Uid: number(account.Uid), Gid: number(account.Gid)}
@@ -34,17 +39,25 @@ func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
 			return nil, nil, err
 		}
 	}
-	if os.Geteuid() != 0 {
+	if obstacle := mayChangeUser(); obstacle != nil {
 		if int(credential.Uid) != os.Geteuid() || int(credential.Gid) != os.Getegid() {
-			return nil, nil, errors.New("cannot change user or group: the daemon does not run as root")
+			return nil, nil, fmt.Errorf("cannot change user or group: %w", obstacle)
 		}
 		return account, nil, nil
 	}
-	groups, _ := account.GroupIds() // with none, the child has only its own
+	groups, _ := account.GroupIds() // If they cannot be read, the child has only its own group.
 	for _, group := range groups {
 		credential.Groups = append(credential.Groups, number(group))
 	}
 	return account, credential, nil
+}
+
+// mayChangeUser says why this process cannot start a child as another user, or returns nil.
+func mayChangeUser() error {
+	if os.Geteuid() != 0 {
+		return errors.New("the daemon does not run as root")
+	}
+	return cmp.Or(seccomp.SetUser.Check(), needCapabilities(unix.CAP_SETUID, unix.CAP_SETGID))
 }
 
 // GroupID looks a group up by name, or else takes it for a number.
@@ -62,7 +75,7 @@ func GroupID(name string) (uint32, error) {
 func number(id string) uint32 {
 	n, err := strconv.ParseUint(id, 10, 32)
 	if err != nil {
-		return 1<<32 - 1 // which the kernel refuses, where 0 would be root
+		return 1<<32 - 1 // The kernel refuses this, whereas 0 would be root.
 	}
 	return uint32(n)
 }

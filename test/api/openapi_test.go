@@ -47,6 +47,7 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(400, "GET /v1/logs", "")
 	k.Declare("web", k.Child())
 	api.call(200, "POST /v1/reload", "")
+	api.call(200, "GET /v1/facilities", "")
 	api.call(404, "GET /v1/wake/web@a?existing=true", "")
 	api.call(400, "GET /v1/wake/web@a?timeout=soon", "")
 	api.call(204, "GET /v1/wake/web@a", "")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/cli/systemctl"
 	"github.com/holdfast/holdfast/internal/fleet"
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -47,6 +48,8 @@ type Subject struct {
 	// Status and StatusErr are what `holdfast status` gets.
 	Status    ipc.Status
 	StatusErr error
+	// Facilities asks the daemon to try them.
+	Facilities func(context.Context) (host.Facilities, error)
 	// Fleet asks the daemon about its fleet.
 	Fleet func(context.Context) (fleet.Status, error)
 }
@@ -74,10 +77,8 @@ func Examine(ctx context.Context, subject Subject) Report {
 		report.Findings = append(report.Findings, finding)
 		report.Healthy = report.Healthy && finding.Verdict != Broken
 	}
-	add("pidfd", pidfd())
-	add("clone3", clone3())
+	e.facilities(ctx, add)
 	add("cgroup-v2", cgroupV2())
-	add("inotify", inotify())
 	add("tracking", e.tracking())
 	add("directory", e.directory())
 	add("filesystem", e.filesystem())

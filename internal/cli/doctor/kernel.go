@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -15,27 +14,6 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 )
 
-func pidfd() Finding {
-	fd, err := unix.PidfdOpen(os.Getpid(), 0)
-	if err == nil {
-		err = unix.PidfdSendSignal(fd, 0, nil, 0)
-		_ = unix.Close(fd)
-	}
-	if err != nil {
-		return broken("processes cannot be watched or signalled: "+err.Error(),
-			"use Linux 5.3 or later, and let any seccomp filter allow pidfd_open and pidfd_send_signal")
-	}
-	return okf("available")
-}
-
-func clone3() Finding {
-	// Empty arguments are invalid only to a kernel that gets to read them.
-	if _, _, errno := unix.RawSyscall(unix.SYS_CLONE3, 0, 0, 0); errno != unix.EINVAL {
-		return warning("not available, so neither is cgroup tracking: "+errno.Error(), "let the seccomp filter or container profile allow clone3")
-	}
-	return okf("available")
-}
-
 func cgroupV2() Finding {
 	own, err := proc.OwnCgroup()
 	if err != nil {
@@ -45,18 +23,6 @@ func cgroupV2() Finding {
 		return warning("this kernel has no cgroup.kill, so cgroup tracking is off", "use Linux 5.14 or later")
 	}
 	return okf("this command is in %s", own)
-}
-
-func inotify() Finding {
-	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC)
-	if err != nil {
-		return warning("not available, so sockets and output are polled: "+err.Error(), "raise the sysctl fs.inotify.max_user_instances")
-	}
-	defer unix.Close(fd)
-	if _, err := unix.InotifyAddWatch(fd, "/", unix.IN_DELETE_SELF); errors.Is(err, unix.ENOSPC) {
-		return warning("this user's watches are used up, so sockets and output are polled", "raise the sysctl fs.inotify.max_user_watches")
-	}
-	return okf("available")
 }
 
 // tracking reports the daemon's mode, or else foretells the next daemon's.

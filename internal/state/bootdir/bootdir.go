@@ -28,7 +28,7 @@ type Origin struct{ Host, Boot string }
 func Here() (Origin, error) {
 	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
 	if err != nil {
-		return Origin{}, fmt.Errorf("cannot read the boot ID (is /proc mounted?): %w", err)
+		return Origin{}, fmt.Errorf("cannot read the boot ID (is /proc mounted, and without ProcSubset=pid?): %w", err)
 	}
 	machine, err := os.ReadFile("/etc/machine-id")
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {

@@ -7,12 +7,20 @@ import (
 	"os"
 	"strconv"
 	"sync"
-
-	"golang.org/x/sys/unix"
 )
 
 // ErrUnsettled says that a pass over the processes could not be completed. The next may be.
 var ErrUnsettled = errors.New("processes come and go faster than they can be counted")
+
+// sighting is what a look for some processes found.
+type sighting struct {
+	// members are oldest first.
+	members []Identity
+	// unseen is true if there is evidence of one that cannot be named.
+	unseen bool
+}
+
+func (s sighting) any() bool { return s.unseen || len(s.members) > 0 }
 
 // census finds the processes that carry a mark, such as a tag. Callers that
 // arrive together share one pass, so stopping many trees does not cost one each.
@@ -20,16 +28,18 @@ type census[Mark comparable] struct {
 	running sync.Mutex
 	mu      sync.Mutex
 	wanted  map[Mark]bool
-	next    func() (map[Mark][]Identity, error)
+	next    func() (map[Mark]sighting, error)
 }
 
 // find lists the processes for which marksOf gives mark, from a pass that began
-// after the call. Each was alive during it. If there are none, none lived at its end.
-func (c *census[Mark]) find(mark Mark, marksOf func(pid int) ([]Mark, error)) ([]Identity, error) {
+// after the call. Each was alive during it. If there are none, none whose marks
+// can be read lived at its end. The caller needs other evidence about the rest.
+func (c *census[Mark]) find(mark Mark, marksOf func(pid int) ([]Mark, error)) (sighting, error) {
 	c.mu.Lock()
 	if c.next == nil {
 		wanted := map[Mark]bool{}
-		c.wanted, c.next = wanted, sync.OnceValues(func() (map[Mark][]Identity, error) {
+		c.wanted = wanted
+		c.next = sync.OnceValues(func() (map[Mark]sighting, error) {
 			c.running.Lock()
 			defer c.running.Unlock()
 			c.mu.Lock()
@@ -45,21 +55,27 @@ func (c *census[Mark]) find(mark Mark, marksOf func(pid int) ([]Mark, error)) ([
 	return found[mark], err
 }
 
-func count[Mark comparable](wanted map[Mark]bool, marksOf func(pid int) ([]Mark, error)) (map[Mark][]Identity, error) {
-	found := map[Mark][]Identity{}
+func count[Mark comparable](wanted map[Mark]bool, marksOf func(pid int) ([]Mark, error)) (map[Mark]sighting, error) {
+	found := map[Mark]sighting{}
 	err := realProcesses().visitAll(func(pid int) error {
 		marks, err := marksOf(pid)
-		for _, mark := range marks {
-			if wanted[mark] && err == nil {
-				var one []Identity
-				one, err = confirm([]int{pid}, func(id Identity) (bool, error) { return carries(id.PID, mark, marksOf) })
-				found[mark] = append(found[mark], one...)
-			}
+		if err != nil {
+			return unlessHidden(err)
 		}
-		return err
+		for _, mark := range marks {
+			if !wanted[mark] {
+				continue
+			}
+			one, err := confirm([]int{pid}, func(id Identity) (bool, error) { return carries(id.PID, mark, marksOf) })
+			if err := unlessHidden(err); err != nil {
+				return err
+			}
+			found[mark] = sighting{append(found[mark].members, one...), found[mark].unseen || err != nil}
+		}
+		return nil
 	})
-	for mark := range found {
-		found[mark] = oldestFirst(found[mark])
+	for mark, seen := range found {
+		found[mark] = sighting{oldestFirst(seen.members), seen.unseen}
 	}
 	return found, err
 }
@@ -76,7 +92,7 @@ type processTable struct {
 func realProcesses() processTable {
 	self := os.Getpid()
 	return processTable{allPIDs, newestPID, func(pid int) bool {
-		return pid != self && !errors.Is(unix.Tgkill(pid, pid, 0), unix.ESRCH)
+		return pid != self && exists(pid)
 	}}
 }
 
@@ -116,7 +132,8 @@ func (table processTable) visitAll(visit func(pid int) error) error {
 				}
 			}
 			newest, newestErr := table.newest()
-			if err = errors.Join(err, newestErr); err == nil && newest == tried {
+			err = errors.Join(err, newestErr)
+			if err == nil && newest == tried {
 				return nil
 			}
 			if newest < tried || newest-tried > longestChase {

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -53,9 +52,8 @@ func CheckCgroup(dir string, delegated bool) error {
 	if unix.Access(dir, unix.W_OK) != nil || unix.Access(filepath.Join(dir, "cgroup.procs"), unix.W_OK) != nil {
 		return fmt.Errorf("%s is not writable", dir)
 	}
-	// Where it is allowed, clone3 refuses empty arguments with EINVAL.
-	if _, _, errno := unix.RawSyscall(unix.SYS_CLONE3, 0, 0, 0); errno != unix.EINVAL {
-		return fmt.Errorf("clone3 is not available: %w", errno)
+	if err := TryClone3(); err != nil {
+		return fmt.Errorf("clone3 is not available: %w", err)
 	}
 	// The root cgroup has no cgroup.kill to look for, so go by the version.
 	if !KernelAtLeast(5, 14) {
@@ -69,7 +67,7 @@ func CheckCgroup(dir string, delegated bool) error {
 func (p *Parent) TryCgroup(ctx context.Context, dir string) (err error) {
 	defer func() { err = errors.Join(err, RemoveCgroup(dir)) }()
 	// A child that lives to try this reports that it is no program.
-	child, err := p.Spawn(Command{Path: "/dev/null/none", Args: []string{"none"}}, Tree{Cgroup: dir})
+	child, err := p.Spawn(Command{Path: noProgram, Args: []string{"none"}}, Tree{Cgroup: dir})
 	if errors.Is(err, unix.ENOTDIR) {
 		return nil
 	}
@@ -188,15 +186,16 @@ func cgroupMembers(dir string) (pids []int, err error) {
 	if populated, err := cgroupPopulated(dir); !populated {
 		return nil, err
 	}
+	return pidsBelow(dir)
+}
+
+// pidsBelow lists the processes of a cgroup and of all those inside it.
+func pidsBelow(dir string) (pids []int, err error) {
 	err = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Name() == "cgroup.procs" {
 			var list []byte
 			list, err = os.ReadFile(path)
-			for field := range bytes.FieldsSeq(list) {
-				if pid, _ := strconv.Atoi(string(field)); pid > 0 {
-					pids = append(pids, pid)
-				}
-			}
+			pids = append(pids, parsePIDs(list)...)
 		}
 		// A threaded cgroup lists no processes; its parent has them.
 		if removed(err) || errors.Is(err, unix.EOPNOTSUPP) {

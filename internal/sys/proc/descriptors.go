@@ -2,7 +2,6 @@ package proc
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -36,23 +35,43 @@ func holdsAny(pid int, files []fileID) (bool, error) {
 	if len(files) == 0 {
 		return false, nil
 	}
-	return anyDescriptor(pid, func(fd, target string) (bool, error) {
-		if handedOut, err := isHandedOut(pid, fd, target); !handedOut {
+	return anyDescriptor(pid, func(d descriptor) (bool, error) {
+		if handedOut, err := d.isHandedOut(); !handedOut {
 			return false, err
 		}
 		var info unix.Stat_t
-		err := unix.Stat(procPath(pid, "fd/"+fd), &info)
+		err := unix.Stat(d.path(), &info)
 		return err == nil && slices.Contains(files, fileID{info.Dev, info.Ino}), err
 	})
 }
 
+// descriptor is one that another process has open.
+type descriptor struct {
+	// thread is the one that it was seen through, as a rule the first.
+	thread int
+	// number is its name under /proc, and target what that links to.
+	number, target string
+}
+
+func (d descriptor) path() string { return procPath(d.thread, "fd/"+d.number) }
+
+// socket returns the inode of a socket, and 0 for anything else.
+func (d descriptor) socket() uint64 {
+	number, isSocket := strings.CutPrefix(d.target, "socket:[")
+	if !isSocket {
+		return 0
+	}
+	inode, _ := strconv.ParseUint(strings.TrimSuffix(number, "]"), 10, 64)
+	return inode
+}
+
 // isHandedOut reports whether a descriptor looks like an output or a witness.
 // That is asked before any stat, which could hang on someone's network mount.
-func isHandedOut(pid int, fd, target string) (bool, error) {
-	if !strings.HasPrefix(target, "/") {
+func (d descriptor) isHandedOut() (bool, error) {
+	if !strings.HasPrefix(d.target, "/") {
 		return false, nil
 	}
-	details, err := readProc(pid, "fdinfo/"+fd)
+	details, err := readProc(d.thread, "fdinfo/"+d.number)
 	_, row, _ := bytes.Cut(details, []byte("flags:"))
 	var flags int
 	_, _ = fmt.Sscanf(string(row), "%o", &flags)
@@ -61,56 +80,118 @@ func isHandedOut(pid int, fd, target string) (bool, error) {
 }
 
 // HasOpen reports whether the process can be seen to share the witness at path.
+// False proves nothing.
 func HasOpen(process Identity, path string) bool {
 	files, _ := Tree{Locked: []string{path}}.files()
 	holds, _ := holdsAny(process.PID, files)
 	return holds
 }
 
-// anyDescriptor is false for a process whose descriptors are not ours to see.
-func anyDescriptor(pid int, match func(fd, target string) (bool, error)) (bool, error) {
-	failed := func(err error) bool {
-		return err != nil && !vanished(err) && !errors.Is(err, ErrGone) && !errors.Is(err, fs.ErrPermission)
+// anyDescriptor reports whether the process has a descriptor that matches. It is
+// ErrHidden if we may not see them, not even as the process's own user.
+func anyDescriptor(pid int, match func(descriptor) (bool, error)) (bool, error) {
+	found, err := matchDescriptors(pid, match)
+	var owner unix.Stat_t
+	if errors.Is(err, ErrHidden) && unix.Stat(procPath(pid, ""), &owner) == nil {
+		_ = asOwnerOf(&owner, func() { found, err = matchDescriptors(pid, match) }) // or else the refusal stands
 	}
-	dir := procPath(pid, "fd/")
-	fds, err := dirNames(dir)
-	if failed(err) {
-		return false, err
+	return found, err
+}
+
+func matchDescriptors(pid int, match func(descriptor) (bool, error)) (bool, error) {
+	thread, numbers, err := listDescriptors(pid)
+	if err != nil {
+		return false, explainDescriptors(pid, err)
 	}
-	for _, fd := range fds {
-		var matches bool
-		target, err := os.Readlink(dir + fd)
-		if err == nil {
-			matches, err = match(fd, target)
+	for _, number := range numbers {
+		d := descriptor{thread: thread, number: number}
+		matches := false
+		if d.target, err = os.Readlink(d.path()); err == nil {
+			matches, err = match(d)
 		}
-		if matches || failed(err) && !errors.Is(err, unix.ENAMETOOLONG) {
-			return matches, err
+		if matches {
+			return true, err
+		}
+		// No file of ours has a path that is too long to be read.
+		if err != nil && !errors.Is(err, unix.ENAMETOOLONG) {
+			if err := explainDescriptors(pid, err); err != nil {
+				return false, err
+			}
 		}
 	}
 	return false, nil
 }
 
+// listDescriptors goes through another thread if the first has ended, and shows none.
+func listDescriptors(pid int) (thread int, numbers []string, err error) {
+	numbers, err = dirNames(procPath(pid, "fd"))
+	if len(numbers) > 0 {
+		return pid, numbers, err
+	}
+	if info, statErr := readStat(pid); statErr != nil || !info.zombie {
+		return pid, nil, err
+	}
+	threads, err := dirNames(procPath(pid, "task"))
+	for _, name := range threads {
+		if thread, _ := strconv.Atoi(name); thread != pid {
+			numbers, err = dirNames(procPath(thread, "fd"))
+			return thread, numbers, err
+		}
+	}
+	return pid, nil, err
+}
+
+// explainDescriptors is nil if a look failed only because there was nothing to see.
+func explainDescriptors(pid int, err error) error {
+	switch {
+	case vanished(err), errors.Is(err, ErrGone):
+		if err := explainAbsence(pid); !errors.Is(err, ErrGone) {
+			return err
+		}
+		return nil
+	case !errors.Is(err, fs.ErrPermission):
+		return err
+	}
+	// The kernel also refuses for its own threads, and for a process on its way out.
+	info, err := readStat(pid)
+	switch {
+	case errors.Is(err, ErrGone), err == nil && info.flags&kernelThread != 0:
+		return nil
+	case err != nil:
+		return err
+	case info.flags&exiting != 0 && !info.zombie:
+		return fmt.Errorf("pid %d is exiting: %w: %w", pid, ErrUnsettled, ErrHidden)
+	}
+	return fmt.Errorf("pid %d hides its descriptors (seeing them takes CAP_SYS_PTRACE): %w", pid, ErrHidden)
+}
+
 // HidesDescriptors reports whether we may not see what the process has open.
 func (id Identity) HidesDescriptors() bool {
-	_, err := os.Readlink(procPath(id.PID, "exe")) // which takes the same right
-	return errors.Is(err, fs.ErrPermission)
+	_, err := anyDescriptor(id.PID, func(descriptor) (bool, error) { return true, nil })
+	return errors.Is(err, ErrHidden)
 }
 
 // HasSocket reports whether the process can be seen to hold one of the sockets.
+// False proves nothing of one that HidesDescriptors.
 func (id Identity) HasSocket(inodes ...uint64) (bool, error) {
-	return anyDescriptor(id.PID, func(_, target string) (bool, error) {
-		number, isSocket := strings.CutPrefix(target, "socket:[")
-		inode, _ := strconv.ParseUint(strings.TrimSuffix(number, "]"), 10, 64)
-		return isSocket && slices.Contains(inodes, inode), nil
+	holds, err := id.holdsSocket(inodes...)
+	return holds, unlessHidden(err)
+}
+
+func (id Identity) holdsSocket(inodes ...uint64) (bool, error) {
+	return anyDescriptor(id.PID, func(d descriptor) (bool, error) {
+		return d.socket() != 0 && slices.Contains(inodes, d.socket()), nil
 	})
 }
 
-// HoldersOf lists the visible processes that have one of the sockets open. It is slow.
+// HoldersOf lists the visible processes that have one of the sockets open. It is
+// slow. A socket that exists has a holder, whether or not this finds it.
 func HoldersOf(inodes ...uint64) ([]Identity, error) {
 	if len(inodes) == 0 {
 		return nil, nil
 	}
-	return search(func(id Identity) (bool, error) { return id.HasSocket(inodes...) })
+	holders, err := search(func(id Identity) (bool, error) { return id.holdsSocket(inodes...) })
+	return holders, unlessHidden(err)
 }
 
 // SocketHolders is HoldersOf the socket that listens at path. It is for when
@@ -149,13 +230,13 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 	if err := unix.Stat(filepath.Dir(path), &dir); err != nil && !errors.Is(err, unix.ENOENT) {
 		return nil, err
 	}
-	_, err = anyDescriptor(id.PID, func(fd, target string) (bool, error) {
-		named := strings.HasPrefix(target, path)
-		if handedOut, err := isHandedOut(id.PID, fd, target); !named && !handedOut || target == path {
+	_, err = anyDescriptor(id.PID, func(d descriptor) (bool, error) {
+		named := strings.HasPrefix(d.target, path)
+		if handedOut, err := d.isHandedOut(); !named && !handedOut || d.target == path {
 			return false, err
 		}
 		// The process can change what its descriptor is, so check it again as ours.
-		pinned, err := unix.Open(procPath(id.PID, "fd/"+fd), unix.O_PATH|unix.O_CLOEXEC, 0)
+		pinned, err := unix.Open(d.path(), unix.O_PATH|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return false, err
 		}
@@ -166,57 +247,11 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 			return false, err
 		}
 		ours := fmt.Sprint("/proc/self/fd/", pinned)
-		if again, err := os.Readlink(ours); again != target {
+		if again, err := os.Readlink(ours); again != d.target {
 			return false, err
 		}
 		file, err = os.OpenFile(ours, unix.O_PATH, 0)
 		return err == nil, err
 	})
-	return file, err
-}
-
-// HasConnection reports whether the process has a Unix connection with a live
-// peer that was accepted at an address with this base name, leaving out the
-// sockets that are known. It takes the right to trace, if there is any to ask about.
-func (id Identity) HasConnection(base string, known func(inode uint64) bool) (bool, error) {
-	var failed error
-	found, err := anyDescriptor(id.PID, func(fd, target string) (bool, error) {
-		var inode uint64
-		if _, err := fmt.Sscanf(target, "socket:[%d]", &inode); err != nil || known(inode) {
-			return false, nil
-		}
-		protocol := make([]byte, 32)
-		if _, err := unix.Getxattr(procPath(id.PID, "fd/"+fd), "system.sockprotoname", protocol); err != nil || !bytes.HasPrefix(protocol, []byte("UNIX")) {
-			return false, err
-		}
-		number, _ := strconv.Atoi(fd)
-		socket, err := id.borrow(number)
-		if err != nil {
-			if !errors.Is(err, ErrGone) && !errors.Is(err, unix.EBADF) && !errors.Is(err, unix.ESRCH) {
-				failed = fmt.Errorf("cannot look at a socket of pid %d: %w", id.PID, err)
-			}
-			return false, nil
-		}
-		defer unix.Close(socket)
-		name, _ := unix.Getsockname(socket)
-		address, _ := name.(*unix.SockaddrUnix)
-		_, unconnected := unix.Getpeername(socket)
-		state := []unix.PollFd{{Fd: int32(socket)}}
-		_, _ = unix.Poll(state, 0)
-		return address != nil && filepath.Base(address.Name) == base && unconnected == nil && state[0].Revents&unix.POLLHUP == 0, nil
-	})
-	if found {
-		return true, nil
-	}
-	return false, cmp.Or(err, failed)
-}
-
-// borrow returns a copy of one of the process's descriptors.
-func (id Identity) borrow(fd int) (int, error) {
-	pidfd, err := id.open()
-	if err != nil {
-		return -1, err
-	}
-	defer unix.Close(pidfd)
-	return unix.PidfdGetfd(pidfd, fd, 0)
+	return file, unlessHidden(err)
 }

@@ -156,31 +156,37 @@ func (e *exits) watch(id Identity) (*watched, error) {
 	return w, nil
 }
 
-// reapOne reaps a child that has ended, and reports whether there was one.
-func (e *exits) reapOne() bool {
+// reapOne reaps a child that has ended, and returns its pid, or 0 if there is none.
+func (e *exits) reapOne() int {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	// Only until it is reaped does it have an identity. x/sys does not name the pid.
+	// Only until it is reaped does it have an identity.
 	var info unix.Siginfo
 	if unix.Waitid(unix.P_ALL, 0, &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) != nil || info.Signo == 0 {
-		return false
+		return 0
 	}
-	pid := int((*struct {
-		_   [3]int32
-		_   [0]uintptr
-		pid int32
-	})(unsafe.Pointer(&info)).pid)
+	pid := pidIn(&info)
 	id, err := Identify(pid)
 	if err != nil {
 		id = e.lastWatched(pid)
 	}
 	status := reap(pid)
 	if w := e.watched[id]; w == nil {
-		e.orphans[e.next], e.next = orphan{id, status}, (e.next+1)%len(e.orphans)
+		e.orphans[e.next] = orphan{id, status}
+		e.next = (e.next + 1) % len(e.orphans)
 	} else if !w.over {
 		e.settle(w, status)
 	}
-	return true
+	return pid
+}
+
+// pidIn returns the pid that waitid has found, which x/sys does not name.
+func pidIn(info *unix.Siginfo) int {
+	return int((*struct {
+		_   [3]int32
+		_   [0]uintptr
+		pid int32
+	})(unsafe.Pointer(info)).pid)
 }
 
 // The methods below need e.mu held.

@@ -74,6 +74,9 @@ func (id Identity) Signal(signal unix.Signal) error {
 	if err == nil || errors.Is(err, ErrGone) || errors.Is(err, unix.ESRCH) {
 		return nil
 	}
+	if errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("cannot signal pid %d: %w: another user's process takes CAP_KILL", id.PID, err)
+	}
 	return fmt.Errorf("cannot signal pid %d: %w", id.PID, err)
 }
 
@@ -118,9 +121,15 @@ func (id Identity) openUnreaped() (int, error) {
 		return -1, ErrGone
 	}
 	fd, err := unix.PidfdOpen(id.PID, 0)
-	// EINVAL and ENOENT mean that the pid is now a thread of something else.
+	// EINVAL and ENOENT mean that the pid is now a thread of something else, unless
+	// they come from a seccomp filter, which can give any error.
 	if errors.Is(err, unix.ESRCH) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOENT) {
-		return -1, ErrGone
+		if !exists(id.PID) {
+			return -1, ErrGone
+		}
+		if now, err := Identify(id.PID); errors.Is(err, ErrGone) || err == nil && now != id {
+			return -1, ErrGone
+		}
 	}
 	if err != nil {
 		return -1, fmt.Errorf("cannot open pid %d: %w", id.PID, err)
@@ -132,7 +141,7 @@ func (id Identity) openUnreaped() (int, error) {
 	case err == nil, ended(fd):
 		err = ErrGone
 	case errors.Is(err, ErrGone):
-		err = fmt.Errorf("pid %d runs, but /proc hides it", id.PID)
+		err = hidden(id.PID)
 	}
 	_ = unix.Close(fd)
 	return -1, err
@@ -141,11 +150,14 @@ func (id Identity) openUnreaped() (int, error) {
 // IsManager reports whether the process is init or a user's systemd, which
 // listen and hold descriptors on behalf of their services.
 func (id Identity) IsManager() (bool, error) {
+	if id.PID == 1 {
+		return true, nil
+	}
 	info, err := readStat(id.PID)
 	if errors.Is(err, ErrGone) {
-		return id.PID == 1, nil
+		return false, nil
 	}
-	return id.PID == 1 || info.name == "systemd" && info.start == id.Start, err
+	return info.name == "systemd" && info.start == id.Start, err
 }
 
 // UID returns the process's real user ID.

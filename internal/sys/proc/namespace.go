@@ -18,7 +18,7 @@ var ErrOtherNamespace = errors.New("it was started in another pid namespace, whi
 type Namespace struct {
 	Boot  string `json:"boot,omitempty"`
 	Inode uint64 `json:"inode,omitempty"`
-	// Born is when its pid 1 started. The kernel reuses the inode of one that has ended.
+	// Born is when its pid 1 started, or 0 if that is hidden. The kernel reuses the inode of one that has ended.
 	Born uint64 `json:"born_ticks,omitempty"`
 	// Clock is the offset of its time namespace, which shifts every Identity.Start.
 	Clock string `json:"clock,omitempty"`
@@ -62,7 +62,7 @@ func ownNamespace() (*Namespace, error) {
 	own := &Namespace{Boot: strings.TrimSpace(string(boot)), Inode: info.Ino}
 	if first, err := Identify(1); err == nil {
 		own.Born = first.Start
-	} else if !errors.Is(err, ErrGone) && !errors.Is(err, fs.ErrPermission) {
+	} else if !errors.Is(err, ErrHidden) {
 		return nil, err
 	}
 	offsets, err := os.ReadFile("/proc/self/timens_offsets")
@@ -89,6 +89,7 @@ func (k *Tracker) Sees(other *Namespace) (bool, error) {
 // aliveElsewhere is Survivor for a tree that cannot be seen. The tree is gone
 // only if its namespace has ended, and nothing that crosses namespaces says otherwise.
 func (k *Tracker) aliveElsewhere(tree Tree) (bool, error) {
+	// With no lease, the keeper is the evidence that stands in for it.
 	if held, err := tree.Held(); held || err != nil && !errors.Is(err, errNoLeases) {
 		return held, err
 	}

@@ -22,8 +22,10 @@ type Parent struct {
 	// also covers all that a child can only inherit from us, and that another
 	// must not: the tag, the umask and the witnesses.
 	forking sync.Mutex
-	// openFiles is the soft limit that Go gives back to children, once it is known.
-	openFiles uint64
+	// lineage is nil unless /proc hides processes.
+	lineage *lineage
+	// openFiles is the limit that Go gives back to children.
+	openFiles unix.Rlimit
 	// restricted runs forks on a thread that has given up gaining privileges.
 	restricted chan func()
 }
@@ -47,6 +49,15 @@ func NewParent() (*Parent, error) {
 	}
 	catchIgnoredSignals()
 	p := &Parent{sigchld: make(chan os.Signal, 1), done: make(chan struct{})}
+	// If this cannot be learnt, a child that is started in steps keeps our higher limit.
+	p.openFiles, _ = originalOpenFiles()
+	hides, err := HidesProcesses()
+	if err != nil {
+		return nil, err
+	}
+	if hides {
+		p.lineage = &lineage{lastSpawn: map[uint64]uint64{}, children: map[int]origin{}}
+	}
 	if p.exits, err = newExits(); err != nil {
 		return nil, err
 	}
@@ -117,9 +128,13 @@ func (p *Parent) KillGroup(leader Identity) {
 }
 
 func (p *Parent) reapAll() {
-	for more := true; more; {
+	for {
 		p.forking.Lock()
-		more = p.exits.reapOne()
+		pid := p.exits.reapOne()
+		p.lineage.reaped(pid)
 		p.forking.Unlock()
+		if pid == 0 {
+			return
+		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -15,11 +16,20 @@ type stat struct {
 	name   string
 	parent int
 	start  uint64
+	// zombie is true once the first thread has ended, which others may outlive.
+	zombie bool
+	flags  uint64
 	// cpuTicks includes those of the children that it has reaped.
 	cpuTicks, residentPages int64
 	// status is that of a zombie, if we may see it.
 	status Status
 }
+
+// These are bits of stat.flags.
+const (
+	exiting      = 0x4
+	kernelThread = 0x200000
+)
 
 func readStat(pid int) (stat, error) {
 	data, err := readProc(pid, "stat")
@@ -34,7 +44,8 @@ func readStat(pid int) (stat, error) {
 	}
 	parent, parentErr := strconv.Atoi(string(fields[1]))
 	start, startErr := strconv.ParseUint(string(fields[19]), 10, 64)
-	info := stat{name: string(data[opening+1 : closing]), parent: parent, start: start}
+	info := stat{name: string(data[opening+1 : closing]), parent: parent, start: start, zombie: fields[0][0] == 'Z'}
+	info.flags, _ = strconv.ParseUint(string(fields[6]), 10, 64)
 	for _, field := range fields[11:15] {
 		ticks, _ := strconv.ParseInt(string(field), 10, 64)
 		info.cpuTicks += ticks
@@ -42,7 +53,7 @@ func readStat(pid int) (stat, error) {
 	info.residentPages, _ = strconv.ParseInt(string(fields[21]), 10, 64)
 	// A reader without the right to trace sees 0 for both of these.
 	const waiting, exitCode = 32, 49
-	if len(fields) > exitCode && fields[0][0] == 'Z' {
+	if len(fields) > exitCode && info.zombie {
 		code, err := strconv.Atoi(string(fields[exitCode]))
 		info.status = Status{unix.WaitStatus(code), err == nil && (code != 0 || string(fields[waiting]) == "1")}
 	}
@@ -60,19 +71,25 @@ func statusRow(pid int, name string) (string, error) {
 // childrenOf lists those of a process's first thread, if the kernel can.
 func childrenOf(pid int) (children []int, err error) {
 	list, err := readProc(pid, "task/"+strconv.Itoa(pid)+"/children")
-	for field := range bytes.FieldsSeq(list) {
-		child, _ := strconv.Atoi(string(field))
-		children = append(children, child)
-	}
 	if errors.Is(err, ErrGone) {
 		return nil, nil
 	}
-	return children, err
+	return parsePIDs(list), err
+}
+
+// parsePIDs leaves out the 0 that stands for a process of another namespace.
+func parsePIDs(list []byte) (pids []int) {
+	for field := range bytes.FieldsSeq(list) {
+		if pid, _ := strconv.Atoi(string(field)); pid > 0 {
+			pids = append(pids, pid)
+		}
+	}
+	return pids
 }
 
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
 
-// readProc reads a short file about a process, or returns ErrGone.
+// readProc reads a short file about a process, or returns ErrGone or ErrHidden.
 func readProc(pid int, name string) ([]byte, error) {
 	path := procPath(pid, name)
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
@@ -89,12 +106,15 @@ func readProc(pid int, name string) ([]byte, error) {
 		}
 	}
 	if vanished(err) {
-		return nil, ErrGone
+		return nil, explainAbsence(pid)
+	}
+	if errors.Is(err, os.ErrPermission) {
+		return nil, fmt.Errorf("cannot read %s: %w: %w", path, err, ErrHidden)
 	}
 	return nil, fmt.Errorf("cannot read %s: %w", path, err)
 }
 
-// vanished reports whether an error from under /proc/PID says that the process has ended.
+// vanished reports whether an error from under /proc/PID says that something is not there.
 func vanished(err error) bool { return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESRCH) }
 
 // allPIDs lists every process but this one, which wears a tag during a spawn.
@@ -104,13 +124,23 @@ func allPIDs() ([]int, error) {
 		return nil, fmt.Errorf("cannot list processes: %w", err)
 	}
 	pids := make([]int, 0, len(names))
-	self := os.Getpid()
 	for _, name := range names {
-		if pid, err := strconv.Atoi(name); err == nil && pid != self {
+		if pid, err := strconv.Atoi(name); err == nil {
 			pids = append(pids, pid)
 		}
 	}
-	return pids, nil
+	hides, err := HidesProcesses()
+	if hides && err == nil {
+		var unlisted []int
+		unlisted, err = unlistedPIDs()
+		pids = append(pids, unlisted...)
+		slices.Sort(pids)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot list the processes that /proc may hide: %w", err)
+	}
+	self := os.Getpid()
+	return slices.DeleteFunc(slices.Compact(pids), func(pid int) bool { return pid == self }), nil
 }
 
 func dirNames(path string) ([]string, error) {

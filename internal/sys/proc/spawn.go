@@ -21,6 +21,8 @@ type Command struct {
 	Limits Limits
 	// Traits, if set, replace ours as far as the kernel allows.
 	Traits *Traits
+	// PIDVariable, if set, names a variable that is given the child's own pid.
+	PIDVariable string
 	// Open, if set, gives the child's files. It is called while no other fork
 	// can inherit them, since whoever has one counts as a member of the tree.
 	Open func() (Files, error)
@@ -97,6 +99,7 @@ func (p *Parent) fork(command Command, sys *syscall.SysProcAttr, tag uint64) (ch
 			attr.Files = append(attr.Files, null.Fd())
 		}
 	}
+	p.lineage.beforeSpawn(tag)
 	if tag != 0 {
 		if err := WearTag(tag); err != nil {
 			return child, err
@@ -108,7 +111,7 @@ func (p *Parent) fork(command Command, sys *syscall.SysProcAttr, tag uint64) (ch
 	p.onThread(command.Traits != nil && command.Traits.NoNewPrivs, func() {
 		// The child takes its signal mask from this thread.
 		_ = unix.PthreadSigmask(unix.SIG_SETMASK, &unix.Sigset_t{}, nil)
-		child, err = p.forkExec(command, attr)
+		child, err = p.forkExec(command, attr, tag)
 	})
 	if err != nil {
 		return Identity{}, explainExec(command.Path, err)
@@ -139,33 +142,32 @@ func (p *Parent) onThread(noNewPrivs bool, do func()) {
 	<-done
 }
 
-// forkExec gives the child its traits, for which Go has no hook between fork and
-// exec. Tracing stops it just after, before its first instruction. Where tracing
-// is refused or would cost the program its privileges, they come a moment late.
-func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr) (Identity, error) {
+// forkExec takes Go's own way, which is quicker, unless the child needs something
+// between its fork and its exec.
+func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (Identity, error) {
+	var pid int
+	var err error
 	differs := command.Traits != nil && !p.passesOn(*command.Traits)
-	attr.Sys.Ptrace = differs && !gainsPrivileges(command.Path)
-	pid, err := syscall.ForkExec(command.Path, command.Args, attr)
-	if attr.Sys.Ptrace && errors.Is(err, os.ErrPermission) {
-		attr.Sys.Ptrace = false
+	switch {
+	case differs || command.PIDVariable != "":
+		pid, err = forkInSteps(command, attr, func(pid int) {
+			var files unix.Rlimit
+			if unix.Getrlimit(unix.RLIMIT_NOFILE, &files) == nil {
+				_ = unix.Prlimit(pid, unix.RLIMIT_NOFILE, new(p.childsOpenFiles(files)), nil) // lowering is never refused
+			}
+			if differs {
+				command.Traits.apply(pid)
+			}
+		})
+	case command.Credential != nil:
+		keepingDumpable(func() { pid, err = syscall.ForkExec(command.Path, command.Args, attr) })
+	default:
 		pid, err = syscall.ForkExec(command.Path, command.Args, attr)
 	}
 	if err != nil {
 		return Identity{}, err
 	}
-	if attr.Sys.Ptrace {
-		var info unix.Siginfo
-		for errors.Is(unix.Waitid(unix.P_PID, pid, &info, unix.WSTOPPED|unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
-		}
-		var files unix.Rlimit
-		if unix.Prlimit(pid, unix.RLIMIT_NOFILE, nil, &files) == nil {
-			p.openFiles = files.Cur
-		}
-		defer func() { _ = unix.PtraceDetach(pid) }() // fails only if it has been killed
-	}
-	if differs {
-		command.Traits.apply(pid)
-	}
+	p.lineage.spawned(pid, tag)
 	child, err := Identify(pid)
 	if err != nil {
 		return Identity{}, nil
@@ -177,21 +179,47 @@ func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr) (Identity, er
 // passesOn reports whether a child would inherit the traits from this thread anyway.
 func (p *Parent) passesOn(wanted Traits) bool {
 	own, err := TraitsOf(unix.Gettid())
-	// Go raises its own limit on open files to this, and lowers it again for a child.
-	if files := &own.Limits[unix.RLIMIT_NOFILE]; files.Cur == files.Max-1 {
-		files.Cur = p.openFiles
-	}
-	own.NoNewPrivs, own.Mounts = wanted.NoNewPrivs, wanted.Mounts
+	own.Limits[unix.RLIMIT_NOFILE] = p.childsOpenFiles(own.Limits[unix.RLIMIT_NOFILE])
+	own.NoNewPrivs = wanted.NoNewPrivs
+	own.Mounts = wanted.Mounts
 	return err == nil && own == wanted
 }
 
-func gainsPrivileges(program string) bool {
-	for _, path := range []string{program, interpreter(program)} {
-		var info unix.Stat_t
-		size, _ := unix.Getxattr(path, "security.capability", nil)
-		if size > 0 || unix.Stat(path, &info) == nil && info.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 {
-			return true
-		}
+// childsOpenFiles is the limit that Go gives a child. Go has raised its own to one
+// below the hard limit, and takes that back unless someone has changed it since.
+func (p *Parent) childsOpenFiles(own unix.Rlimit) unix.Rlimit {
+	if own.Max == p.openFiles.Max && own.Cur == own.Max-1 {
+		return p.openFiles
 	}
-	return false
+	return own
 }
+
+// originalOpenFiles is the limit that this process was started with. Go does not
+// tell it, but gives it to each child, so this asks one whose exec is bound to fail.
+func originalOpenFiles() (limit unix.Rlimit, err error) {
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil || limit.Cur != limit.Max-1 {
+		return limit, err
+	}
+	runtime.LockOSThread() // so that the wait finds no other child
+	defer runtime.UnlockOSThread()
+	// ForkExec cannot reap a child that ends with another signal than SIGCHLD. The bits
+	// of this one include those of SIGCHLD, which ForkExec adds, and Go ignores it.
+	attr := &syscall.ProcAttr{Sys: &syscall.SysProcAttr{Cloneflags: uintptr(unix.SIGURG)}}
+	if _, err := syscall.ForkExec(noProgram, nil, attr); !errors.Is(err, unix.ENOTDIR) {
+		return limit, err
+	}
+	const onlyClones = -1 << 31 // __WCLONE, in a form that fits a 32-bit int
+	var info unix.Siginfo
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Waitid(unix.P_ALL, 0, &info, unix.WEXITED|unix.WNOWAIT|onlyClones|unix.WNOTHREAD, nil)
+	}
+	if err != nil {
+		return limit, err
+	}
+	defer func() { _, _ = unix.Wait4(pidIn(&info), nil, unix.WALL|unix.WNOHANG, nil) }()
+	err = unix.Prlimit(pidIn(&info), unix.RLIMIT_NOFILE, nil, &limit)
+	return limit, err
+}
+
+// noProgram is a path whose exec fails with ENOTDIR.
+const noProgram = "/dev/null/none"

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"os"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -34,7 +33,8 @@ func WearTag(tag uint64) error {
 	if err := unix.Getrlimit(tagResource, &limit); err != nil {
 		return err
 	}
-	if limit.Cur = tag; tag == 0 {
+	limit.Cur = tag
+	if tag == 0 {
 		limit.Cur = limit.Max
 	}
 	return unix.Setrlimit(tagResource, &limit)
@@ -59,9 +59,6 @@ func softLimitOnLocks(pid int) (uint64, error) {
 	}
 	// Another user's limits can be read only as text.
 	limits, err := readProc(pid, "limits")
-	if errors.Is(err, os.ErrPermission) {
-		return 0, nil // hidepid, which docs/guarantee.md names as a limit
-	}
 	if err != nil {
 		return 0, err
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -19,6 +20,7 @@ type Tracker struct {
 	// Keepers is the directory of the namespaces' keepers; see keeper.go.
 	Keepers string
 
+	parent  *Parent
 	tags    census[uint64]
 	cgroups census[string]
 
@@ -27,6 +29,9 @@ type Tracker struct {
 	// earlierTags are those that were in use at the first call of EverTagged.
 	earlierTags map[uint64]bool
 }
+
+// UseParent names the Parent that spawns the trees, which knows of children that /proc hides.
+func (k *Tracker) UseParent(parent *Parent) { k.parent = parent }
 
 // Survivor reports whether any process of the tree lives, and names the most
 // senior. One that can be inferred but not seen has the zero Identity.
@@ -42,11 +47,11 @@ func (k *Tracker) Survivor(tree Tree) (Identity, bool, error) {
 			return known, alive, err
 		}
 	}
-	members, unseen, err := k.members(tree)
-	if err != nil || len(members) == 0 {
-		return Identity{}, unseen, err
+	seen, err := k.members(tree)
+	if err != nil || len(seen.members) == 0 {
+		return Identity{}, seen.unseen && err == nil, err
 	}
-	return members[0], true, nil
+	return seen.members[0], true, nil
 }
 
 // AwaitEmpty returns once the tree has been seen with no process in it.
@@ -78,8 +83,8 @@ func (k *Tracker) Members(tree Tree) ([]Identity, error) {
 	if visible, err := k.Sees(tree.Namespace); !visible {
 		return nil, cmp.Or(err, ErrOtherNamespace)
 	}
-	members, _, err := k.members(tree)
-	members = slices.Concat([]Identity{tree.Root, tree.Main}, members)
+	seen, err := k.members(tree)
+	members := slices.Concat([]Identity{tree.Root, tree.Main}, seen.members)
 	return slices.DeleteFunc(oldestFirst(members), func(id Identity) bool { return id.PID <= 1 }), err
 }
 
@@ -131,6 +136,7 @@ func (tree Tree) withUntaggedChildren(members []Identity) ([]Identity, error) {
 			})
 		}
 		members = append(members, untagged...)
+		err = unlessHidden(err) // it gets no signal, and still holds the ID
 	}
 	return members, err
 }
@@ -153,7 +159,7 @@ func (k *Tracker) EverTagged(tag uint64) (bool, error) {
 		if err := realProcesses().visitAll(func(pid int) error {
 			tag, err := TagOf(pid)
 			tags[tag] = true
-			return err
+			return unlessHidden(err) // only its descriptors can show such a process
 		}); err != nil {
 			return false, err
 		}
@@ -162,57 +168,102 @@ func (k *Tracker) EverTagged(tag uint64) (bool, error) {
 	return tag != 0 && k.earlierTags[tag], nil
 }
 
-// members lists the tree's live processes, oldest first. If it finds none,
-// unseen says whether there is evidence of one all the same.
-func (k *Tracker) members(tree Tree) (members []Identity, unseen bool, err error) {
+// members finds the tree's live processes. With no error and no sighting, there are none.
+func (k *Tracker) members(tree Tree) (sighting, error) {
 	if tree.Socket != "" {
 		return tree.heirs()
 	}
-	if members, err = k.marked(tree); err != nil || len(members) > 0 {
-		return members, false, err
+	marked, doubt := k.marked(tree)
+	if len(marked.members) > 0 || unlessHidden(doubt) != nil {
+		return marked, doubt
 	}
-	if unseen, err = tree.Held(); !errors.Is(err, errNoLeases) && (err != nil || !unseen) {
-		return nil, false, err
+	holders, err := tree.holders()
+	holders.unseen = holders.unseen || marked.unseen
+	if err != nil || holders.any() {
+		return holders, err
 	}
-	// Something has left the cgroup or shed the tag. Searching descriptors is slow.
+	return sighting{}, doubt
+}
+
+// holders finds the processes that have left the cgroup or shed the tag, by the tree's files.
+func (tree Tree) holders() (sighting, error) {
+	held, err := tree.Held()
+	// Searching descriptors is slow, and is not needed if the kernel says that nobody has them.
+	if !held && !errors.Is(err, errNoLeases) {
+		return sighting{}, err
+	}
 	files, err := tree.files()
-	if err == nil {
-		members, err = search(func(id Identity) (bool, error) { return tree.inherited(id, files) })
+	if err != nil {
+		return sighting{}, err
 	}
-	return members, unseen && len(members) == 0, err
+	members, err := search(func(id Identity) (bool, error) { return tree.inherited(id, files) })
+	switch {
+	case unlessHidden(err) != nil:
+		return sighting{}, err
+	case len(members) > 0 || held:
+		return sighting{members, len(members) == 0}, nil
+	case err != nil && !tree.OutputLocked:
+		return sighting{}, fmt.Errorf("cannot tell whether %s is still written to, since there is no lease on it and %w", tree.Output, err)
+	}
+	// Either every process was seen, or the free flock speaks for those that were not.
+	return sighting{}, nil
 }
 
-// marked lists the processes in the tree's cgroup, or if it has none, with its tag.
-func (k *Tracker) marked(tree Tree) ([]Identity, error) {
+// marked finds the processes in the tree's cgroup, or if it has none, with its tag.
+func (k *Tracker) marked(tree Tree) (sighting, error) {
 	if tree.Cgroup == "" {
-		if tree.Tag == 0 {
-			return nil, nil
-		}
-		return k.tags.find(tree.Tag, tagsOf)
+		return k.tagged(tree.Tag)
 	}
-	var members []Identity
 	pids, err := cgroupMembers(tree.Cgroup)
-	if err == nil {
-		members, err = confirm(pids, func(id Identity) (bool, error) { return tree.marks(id.PID) })
+	if errors.Is(err, errNoCgroup) {
+		return k.inLostCgroup(tree)
 	}
-	askEach := errors.Is(err, errNoCgroup)
-	if err == nil && len(pids) > 0 && len(members) == 0 {
-		askEach, err = tree.Populated() // as when each has forked and exited before its turn
+	if err != nil || len(pids) == 0 {
+		return sighting{}, err
 	}
-	if askEach {
-		return k.cgroups.find(filepath.Base(tree.Cgroup), CgroupsOf)
+	members, err := confirm(pids, func(id Identity) (bool, error) { return tree.marks(id.PID) })
+	if err != nil || len(members) > 0 {
+		return sighting{members, err != nil}, unlessHidden(err)
 	}
-	return members, err
+	// Each of them may have forked and exited before its turn.
+	if populated, err := tree.Populated(); !populated {
+		return sighting{}, err
+	}
+	return k.cgroups.find(filepath.Base(tree.Cgroup), CgroupsOf)
 }
 
-// heirs lists those that serve the tree's socket after Main.
-func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
+// inLostCgroup asks each process which cgroup it is in. One that /proc hides does
+// not say, but it may still show its tag.
+func (k *Tracker) inLostCgroup(tree Tree) (sighting, error) {
+	seen, err := k.cgroups.find(filepath.Base(tree.Cgroup), CgroupsOf)
+	if err != nil || seen.any() {
+		return seen, err
+	}
+	if hides, err := HidesProcesses(); !hides || err != nil {
+		return sighting{}, err
+	}
+	return k.tagged(tree.Tag)
+}
+
+func (k *Tracker) tagged(tag uint64) (sighting, error) {
+	if tag == 0 {
+		return sighting{}, nil
+	}
+	seen, err := k.tags.find(tag, tagsOf)
+	if err == nil && !seen.any() {
+		seen.unseen, err = k.parent.hiddenChild(tag)
+	}
+	return seen, err
+}
+
+// heirs finds those that serve the tree's socket after Main.
+func (tree Tree) heirs() (seen sighting, err error) {
 	if alive, err := tree.Main.Alive(); err != nil || alive {
-		return nil, false, err
+		return seen, err
 	}
 	sockets, err := ListeningAt(tree.Socket)
 	if err != nil {
-		return nil, false, err
+		return seen, err
 	}
 	if tree.Listener != 0 {
 		// A socket that another process has bound there since is a stranger's.
@@ -221,18 +272,20 @@ func (tree Tree) heirs() (members []Identity, unseen bool, err error) {
 	holders, err := HoldersOf(sockets...)
 	for _, holder := range holders {
 		could, couldErr := tree.CouldHaveStarted(holder)
-		if err = cmp.Or(err, couldErr); could {
-			members = append(members, holder)
+		err = cmp.Or(err, couldErr)
+		if could {
+			seen.members = append(seen.members, holder)
 		}
 	}
 	if err != nil || len(holders) > 0 {
-		return members, false, err
+		return seen, err
 	}
+	// The socket itself is the evidence of a holder that hides its descriptors.
 	if tree.Listener != 0 {
-		return nil, len(sockets) > 0, nil
+		return sighting{unseen: len(sockets) > 0}, nil
 	}
-	unseen, err = bound(tree.Socket)
-	return nil, unseen, err
+	seen.unseen, err = bound(tree.Socket)
+	return seen, err
 }
 
 func bound(socket string) (bool, error) {
@@ -243,15 +296,18 @@ func bound(socket string) (bool, error) {
 	return err == nil, err
 }
 
-// search asks about every process.
+// search asks about every process. If the error is ErrHidden, it has found all
+// that could be seen, and there may be more.
 func search(belongs func(Identity) (bool, error)) (found []Identity, err error) {
+	var refusal error
 	err = realProcesses().visitAll(func(pid int) error {
 		one, err := confirm([]int{pid}, belongs)
 		found = append(found, one...)
-		if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) {
-			return nil // hidepid; the caller has the kernel's word on whether there is one
+		if errors.Is(err, ErrHidden) {
+			refusal = err
+			return nil
 		}
 		return err
 	})
-	return oldestFirst(found), err
+	return oldestFirst(found), cmp.Or(err, refusal)
 }

@@ -3,13 +3,14 @@ package proc
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"strconv"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
 // Traits are what a process hands down to all that it starts, whether or not it means to.
@@ -85,7 +86,7 @@ func MountsOf(pid int) string {
 	return number
 }
 
-// apply sets what the kernel allows. Shortfall tells what it did not.
+// apply sets what the kernel and any seccomp filter allow. Shortfall tells what it did not.
 func (t Traits) apply(pid int) {
 	for resource, wanted := range t.Limits {
 		var has unix.Rlimit
@@ -95,13 +96,26 @@ func (t Traits) apply(pid int) {
 		}
 	}
 	_ = os.WriteFile(procPath(pid, "oom_score_adj"), []byte(strconv.Itoa(t.OOMScore)), 0)
-	if attr, err := unix.SchedGetAttr(pid, 0); err == nil && attr.Policy != t.Policy {
+	// Each of these is set only if it differs, which spares a filter most trials.
+	has, err := TraitsOf(pid)
+	unknown := err != nil
+	if attr, err := unix.SchedGetAttr(pid, 0); err == nil && attr.Policy != t.Policy && seccomp.SetPolicy.Check() == nil {
 		_ = unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: t.Policy, Nice: attr.Nice}, 0)
 	}
-	_ = unix.Setpriority(unix.PRIO_PROCESS, pid, t.Nice)
-	_, _, _ = unix.RawSyscall(unix.SYS_IOPRIO_SET, ioPriorityOfProcess, uintptr(pid), uintptr(t.IOPriority))
+	if (unknown || has.Nice != t.Nice) && seccomp.SetPriority.Check() == nil {
+		_ = unix.Setpriority(unix.PRIO_PROCESS, pid, t.Nice)
+	}
+	if (unknown || has.IOPriority != t.IOPriority) && seccomp.IOPriority.Check() == nil {
+		_, _, _ = unix.RawSyscall(unix.SYS_IOPRIO_SET, ioPriorityOfProcess, uintptr(pid), uintptr(t.IOPriority))
+	}
+	if (unknown || has.CPUs != t.CPUs) && seccomp.SetAffinity.Check() == nil {
+		_ = unix.SchedSetaffinity(pid, parseCPUs(t.CPUs))
+	}
+}
+
+func parseCPUs(list string) *unix.CPUSet {
 	var cpus unix.CPUSet
-	for span := range strings.SplitSeq(t.CPUs, ",") {
+	for span := range strings.SplitSeq(list, ",") {
 		var first, last int
 		if n, _ := fmt.Sscanf(span, "%d-%d", &first, &last); n > 0 {
 			for cpu := first; cpu <= max(first, last); cpu++ {
@@ -109,13 +123,13 @@ func (t Traits) apply(pid int) {
 			}
 		}
 	}
-	_ = unix.SchedSetaffinity(pid, &cpus)
+	return &cpus
 }
 
 // CleanTraits are those that a service would have had from init.
 func CleanTraits() (Traits, error) {
 	clean, err := TraitsOf(1)
-	if errors.Is(err, ErrGone) || errors.Is(err, fs.ErrPermission) {
+	if errors.Is(err, ErrHidden) {
 		// With init hidden, lift at least the limits that end or starve a process.
 		clean, err = TraitsOf(os.Getpid())
 		for _, resource := range []int{unix.RLIMIT_CPU, unix.RLIMIT_FSIZE, unix.RLIMIT_DATA, unix.RLIMIT_AS} {

@@ -3,6 +3,7 @@ package proc
 import (
 	"cmp"
 	"errors"
+	"os"
 	"path/filepath"
 	"slices"
 )
@@ -20,6 +21,8 @@ type Tree struct {
 	Locked []string `json:"locked,omitempty"`
 	// Output is the file that its processes have open for writing.
 	Output string `json:"output,omitempty"`
+	// OutputLocked is true if Output is handed out with a flock, for want of leases.
+	OutputLocked bool `json:"output_locked,omitempty"`
 	// Socket is set for what a launcher started, which none of the above
 	// reaches: once Main has ended, whoever still serves there is a member.
 	Socket string `json:"socket,omitempty"`
@@ -38,20 +41,21 @@ type Tree struct {
 // Owns reports whether the process, or an ancestor of it, belongs to the tree.
 // One that has ended shows nothing of where it belonged, so the answer is ErrGone.
 func (tree Tree) Owns(id Identity) (bool, error) {
-	if owned, err := tree.owns(id); owned || err != nil {
-		return owned, err
+	owned, refusal := tree.owns(id)
+	if owned || unlessHidden(refusal) != nil {
+		return owned, refusal
 	}
-	alive, err := id.Alive()
-	if !alive {
-		err = cmp.Or(err, ErrGone)
+	if alive, err := id.Alive(); !alive {
+		return false, cmp.Or(err, ErrGone)
 	}
-	return false, err
+	return false, refusal
 }
 
 func (tree Tree) owns(id Identity) (bool, error) {
 	for pid := id.PID; pid > 1; {
 		info, err := readStat(pid)
-		if errors.Is(err, ErrGone) {
+		// Past an ancestor that has ended or is hidden, only the process's own files can tell.
+		if errors.Is(err, ErrGone) || errors.Is(err, ErrHidden) && pid != id.PID {
 			break
 		}
 		if self := (Identity{pid, info.start}); err != nil || self == tree.Root || self == tree.Main {
@@ -69,7 +73,7 @@ func (tree Tree) owns(id Identity) (bool, error) {
 		if could, err := tree.CouldHaveStarted(id); !could || tree.Listener == 0 {
 			return could, err
 		}
-		return id.HasSocket(tree.Listener)
+		return id.holdsSocket(tree.Listener)
 	}
 	files, err := tree.files()
 	if err != nil {
@@ -90,13 +94,23 @@ func (tree Tree) CouldHaveStarted(id Identity) (bool, error) {
 }
 
 // inherited reports whether the process has one of the tree's files from an ancestor.
+// It is ErrHidden if its descriptors are, and nothing else rules it out.
 func (tree Tree) inherited(id Identity, files []fileID) (bool, error) {
 	if could, err := tree.CouldHaveStarted(id); !could {
 		return false, err
 	}
-	if holds, err := holdsAny(id.PID, files); !holds {
+	holds, refusal := holdsAny(id.PID, files)
+	if !holds && !errors.Is(refusal, ErrHidden) {
+		return false, refusal
+	}
+	if could, err := tree.couldInherit(id); !could {
 		return false, err
 	}
+	return holds, refusal
+}
+
+// couldInherit is false of a process that cannot descend from the tree, whatever it holds.
+func (tree Tree) couldInherit(id Identity) (bool, error) {
 	// One that carries another ID's tag is that ID's.
 	tag, err := TagOf(id.PID)
 	if errors.Is(err, ErrGone) {
@@ -105,15 +119,42 @@ func (tree Tree) inherited(id Identity, files []fileID) (bool, error) {
 	if err != nil || tag != 0 {
 		return err == nil && tag == tree.Tag, err
 	}
-	if reaping, err := tree.Reaper.Alive(); !reaping {
-		return err == nil, err
-	}
-	if descends, err := id.descendsFrom(tree.Reaper); descends || err != nil {
-		return descends, err
-	}
-	// It was sent the descriptor, unless the reaper has ended just now.
 	reaping, err := tree.Reaper.Alive()
-	return !reaping && err == nil, err
+	if err != nil {
+		return false, err
+	}
+	if reaping {
+		if descends, err := id.descendsFrom(tree.Reaper); descends || err != nil {
+			return descends, err
+		}
+		// It is a stranger, unless the reaper has ended just now.
+		if reaping, err := tree.Reaper.Alive(); reaping || err != nil {
+			return false, err
+		}
+	}
+	return !tree.hasStrangeAncestor(id), nil
+}
+
+// hasStrangeAncestor is for a tree whose reaper has ended. Above a member there are
+// then only members, and processes older than the reaper that have adopted them. It
+// is true if there is any other: one from before the attempt, or this daemon.
+func (tree Tree) hasStrangeAncestor(id Identity) bool {
+	if tree.Reaper == (Identity{}) {
+		return false
+	}
+	for pid, latest := id.PID, id.Start; pid > 0; {
+		info, err := readStat(pid)
+		// A parent that is younger than its child is another process with the same pid.
+		if err != nil || info.start > latest || info.start <= tree.Reaper.Start {
+			return false
+		}
+		if info.start < tree.Since || pid == os.Getpid() {
+			return true
+		}
+		latest = info.start
+		pid = info.parent
+	}
+	return false
 }
 
 // descendsFrom is false of a process that has ended.
@@ -184,12 +225,18 @@ func (tree Tree) Held() (bool, error) {
 	if locked, err := Locked(tree.Locked...); locked || err != nil || tree.Output == "" {
 		return locked, err
 	}
+	if tree.OutputLocked {
+		if locked, err := flocked(tree.Output); locked || err != nil {
+			return locked, err
+		}
+	}
 	return hasWriter(tree.Output)
 }
 
 // confirm identifies the pids that belong, oldest first. It asks between two
 // looks at each process, so the answer cannot be about another with the same pid.
-func confirm(pids []int, belongs func(Identity) (bool, error)) (members []Identity, err error) {
+// If the error is ErrHidden, the members are all those that could be seen.
+func confirm(pids []int, belongs func(Identity) (bool, error)) (members []Identity, refusal error) {
 	for _, pid := range pids {
 		id, err := Identify(pid)
 		var member bool
@@ -199,14 +246,19 @@ func confirm(pids []int, belongs func(Identity) (bool, error)) (members []Identi
 		if err == nil && member {
 			member, err = id.Alive()
 		}
-		if err != nil && !errors.Is(err, ErrGone) {
+		switch {
+		case errors.Is(err, ErrGone):
+		case errors.Is(err, ErrHidden):
+			if !pidHasEnded(pid) {
+				refusal = err
+			}
+		case err != nil:
 			return nil, err
-		}
-		if err == nil && member {
+		case member:
 			members = append(members, id)
 		}
 	}
-	return oldestFirst(members), nil
+	return oldestFirst(members), refusal
 }
 
 func oldestFirst(processes []Identity) []Identity {

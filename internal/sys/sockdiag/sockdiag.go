@@ -12,6 +12,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
 // States is a set of TCP states. A Unix socket uses the same numbers.
@@ -141,6 +143,9 @@ func unixFromNetlink() (sockets []UnixSocket, err error) {
 
 // dump sends one request, and calls each with every reply of at least size bytes.
 func dump(request []byte, size int, each func(reply []byte)) error {
+	if err := seccomp.Netlink.Check(); err != nil {
+		return err
+	}
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.NETLINK_SOCK_DIAG)
 	if err != nil {
 		return err

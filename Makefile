@@ -7,6 +7,7 @@ LDFLAGS = -s -w -X github.com/holdfast/holdfast/internal/base/version.stamp
 GOLANGCI_LINT ?= go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TESTFLAGS ?=
 KILLS ?= 5000
+CONFINED_KILLS ?= 250
 FAULTS ?= 2000
 BINARY ?=
 CASES ?=
@@ -71,9 +72,10 @@ demo: build
 demo-fleet: build
 	PATH="$(CURDIR)/bin:$$PATH" sh examples/fleet/demo.sh
 
-# Root adds cgroup tracking, a second user and pid namespaces. BINARY names another holdfast to try.
+# Root adds cgroup tracking, a second user, pid namespaces, and CONFINED_KILLS with each facility denied.
+# BINARY names another holdfast to try.
 torture:
-	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/torture -args -kills=$(KILLS) -binary='$(abspath $(BINARY))'
+	go test -count=1 -timeout=0 -v -run '^TestTorture' ./test/torture -args -kills=$(KILLS) -confined-kills=$(CONFINED_KILLS) -binary='$(abspath $(BINARY))'
 
 # Idle stops under load, and keys through a cap, at full size.
 stress:

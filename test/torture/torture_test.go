@@ -23,12 +23,24 @@ import (
 )
 
 var (
-	daemonKills = flag.Int("kills", 60, "how often TestTorture kills the daemon, over all its modes")
-	otherBinary = flag.String("binary", "", "the absolute path of a holdfast to torture in place of this checkout's")
+	daemonKills   = flag.Int("kills", 60, "how often TestTorture kills the daemon, over all its modes")
+	confinedKills = flag.Int("confined-kills", 3, "how often TestTortureConfined kills the daemon, in each of its modes")
+	otherBinary   = flag.String("binary", "", "the absolute path of a holdfast to torture in place of this checkout's")
 )
 
 // round is how many kills come between two audits.
 const round = 50
+
+// glance is the fewest kills for which a mode also gets its slower trials.
+const glance = 10
+
+// mode is who runs holdfast, and with what.
+type mode struct {
+	// who is "root" or "user".
+	who, tracking string
+	// denied is a profile of package confine, or hidepid, or "".
+	denied string
+}
 
 // TestTorture has callers ensure, stop and restart a zoo of programs while everything
 // is killed around them. Root gets all four modes and, in a pid namespace of its own,
@@ -38,32 +50,35 @@ func TestTorture(t *testing.T) {
 	if root && !testkit.Isolate(t, fmt.Sprint("-kills=", *daemonKills), "-binary="+*otherBinary) {
 		return
 	}
-	modes := []string{"user/" + host.TrackProcess}
+	modes := []mode{{who: "user", tracking: host.TrackProcess}}
 	if root {
-		modes = append(modes, "user/"+host.TrackCgroup, "root/"+host.TrackProcess, "root/"+host.TrackCgroup)
+		modes = append(modes, mode{who: "user", tracking: host.TrackCgroup}, mode{who: "root", tracking: host.TrackProcess}, mode{who: "root", tracking: host.TrackCgroup})
 	}
-	for seed, mode := range modes {
-		t.Run(mode, func(t *testing.T) {
-			who, tracking, _ := strings.Cut(mode, "/")
-			binary := cmp.Or(*otherBinary, testkit.Binary())
-			k := testkit.New(t).Tracking(tracking)
-			if who == "user" {
-				k.Unprivileged()
-			}
-			tt := &torture{binary: binary, root: root, counts: map[string]int{}, specs: zoo(k), client: k.Client(), journal: openJournal(k)}
-			if tracking == host.TrackCgroup {
-				tt.cgroup = k.Delegate()
-			}
-			tt.Kit, tt.ids = k.Using(binary), slices.Sorted(maps.Keys(tt.specs))
-			defer func() { t.Logf("%d children; %v", len(k.Noted("start")), tt.counts) }()
-			tt.stock()
-			tt.run(uint64(seed), (*daemonKills+len(modes)-1)/len(modes))
-			tt.audit()
-			tt.countOwnStops()
-			if !t.Failed() {
-				tt.checkAftermath()
-			}
-		})
+	for seed, m := range modes {
+		t.Run(m.who+"/"+m.tracking, func(t *testing.T) { m.torture(t, uint64(seed), (*daemonKills+len(modes)-1)/len(modes)) })
+	}
+}
+
+func (m mode) torture(t *testing.T, seed uint64, kills int) {
+	k := testkit.New(t).Tracking(m.tracking)
+	if m.who == "user" {
+		k.Unprivileged()
+	}
+	tt := &torture{binary: m.confine(k, cmp.Or(*otherBinary, testkit.Binary())), root: os.Geteuid() == 0, counts: map[string]int{},
+		specs: zoo(k, m.changesUser()), client: k.Client(), journal: openJournal(k)}
+	if m.tracking == host.TrackCgroup {
+		tt.cgroup = k.Delegate()
+	}
+	tt.Kit = k.Using(tt.binary)
+	tt.ids = slices.Sorted(maps.Keys(tt.specs))
+	defer func() { t.Logf("%d children; %v", len(k.Noted("start")), tt.counts) }()
+	tt.stock()
+	m.checkDenied(tt.Kit)
+	tt.run(seed, kills)
+	tt.audit()
+	tt.countOwnStops()
+	if !t.Failed() {
+		tt.checkAftermath()
 	}
 }
 
@@ -141,7 +156,8 @@ func (tt *torture) run(seed uint64, kills int) {
 			continue
 		}
 		tt.count("daemon killed")
-		if killed++; killed%round == 0 || killed == kills {
+		killed++
+		if killed%round == 0 || killed == kills && kills >= glance {
 			tt.killLeadersInPeace(ctx)
 			if tt.root {
 				tt.travel(random)

@@ -12,8 +12,12 @@ import (
 // all the time it needs to start, so no signal to it is right while its leader lives.
 func spared(id string) bool { return strings.HasPrefix(id, "spared-") }
 
-// zoo returns how to run each ID.
-func zoo(k *testkit.Kit) map[string]ipc.Spec {
+// shedder is a script whose child resets its tag and closes descriptor 3, as under sudo.
+// Without a cgroup, only the output shows it.
+const shedder = "prlimit --locks=unlimited CHILD -trace -socket= 3>&- &"
+
+// zoo returns how to run each ID. With otherUsers, some are services of another user.
+func zoo(k *testkit.Kit, otherUsers bool) map[string]ipc.Spec {
 	const ms = ipc.Duration(time.Millisecond)
 	child := func(flags string) []string { return k.Child(strings.Fields("-trace " + flags)...) }
 	specs := map[string]ipc.Spec{
@@ -21,6 +25,10 @@ func zoo(k *testkit.Kit) map[string]ipc.Spec {
 		"slow":     {Command: child("-delay 60ms -linger 30ms"), ReadyTimeout: 80 * ms, KillGrace: 40 * ms},
 		"stubborn": {Command: child("-ignore-term"), ReadyTimeout: 80 * ms, KillGrace: 40 * ms, ForceKill: new(false)},
 		"wrapped":  {Command: k.Script("(setsid CHILD -trace -delay 10ms &) >/dev/null 2>&1 3>&-"), Restart: "on-failure"},
+		"shedder":  {Command: k.Script(shedder), Ready: "none"},
+		// These are started in steps, for their pid and for their caller's limits and priorities.
+		"watched":   {Command: child(""), Watchdog: ipc.Duration(time.Hour)},
+		"inheritor": {Command: child(""), Environ: []byte("PATH=/usr/bin:/bin")},
 		// These end while a neighbour is between its fork and its exec.
 		"instant-1": {Command: []string{"true"}, Ready: "none"},
 		"instant-2": {Command: []string{"true"}, Ready: "none"},
@@ -45,10 +53,17 @@ func zoo(k *testkit.Kit) map[string]ipc.Spec {
 		specs[id], specs["spared-"+id] = spec, spec
 	}
 	for id, spec := range specs {
-		if spec.Cwd = k.Scratch; spec.KillGrace == 0 {
+		spec.Cwd = k.Scratch
+		if spec.KillGrace == 0 {
 			spec.KillGrace = 200 * ms
 		}
 		specs[id] = spec
+	}
+	if otherUsers {
+		const common = "user = \"nobody\"\ncwd = \"/\"\nkill_grace = \"200ms\""
+		k.Declare("nobody-daemoniser", child("-forks 1"), common)
+		k.Declare("nobody-shedder", k.Script(shedder), common, `ready = "none"`)
+		specs["nobody-daemoniser"], specs["nobody-shedder"] = ipc.Spec{}, ipc.Spec{}
 	}
 	return specs
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 )
@@ -60,15 +61,18 @@ func IsolateNetwork(t *testing.T, flags ...string) (inside bool) {
 	return isolate(t, "-pn", flags)
 }
 
+// Isolated reports whether this is the second run that Isolate makes.
+func Isolated() bool { return os.Getenv(builtVariable) != "" }
+
 func isolate(t *testing.T, namespaces string, flags []string) (inside bool) {
 	t.Helper()
 	NeedRoot(t)
-	if os.Getenv(builtVariable) != "" {
+	if Isolated() {
 		return true
 	}
 	// The shell is pid 1, and reaps orphans.
 	args := []string{namespaces, "--fork", "--mount-proc", "--kill-child", "sh", "-c", `"$@"; exit`, "init",
-		os.Args[0], "-test.v", "-test.timeout=0", "-test.run=^" + t.Name() + "$"}
+		os.Args[0], "-test.v", "-test.timeout=0", "-test.run=^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"}
 	command := exec.Command(Need(t, "unshare"), append(args, flags...)...)
 	command.Env = append(os.Environ(), builtVariable+"="+bin)
 	output, err := command.CombinedOutput()

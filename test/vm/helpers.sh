@@ -28,6 +28,30 @@ declare_service() {
 	printf '%s\n' "service \"$name\" {" 'command = ["/rig/child", "-evidence", "/work"]' "$@" '}' >"/etc/holdfast/$name.hcl"
 }
 
+# declare_shedder DIRECTORY declares a service of another user whose first process exits.
+# What it leaves has reset its tag and closed descriptor 3, so only its output shows it.
+declare_shedder() {
+	cat >"$1/shedder.hcl" <<-'HCL'
+		service "shedder" {
+		  command = ["sh", "-c", "prlimit --locks=unlimited /rig/child -evidence /work -socket= 3>&- &"]
+		  user    = "nobody"
+		  ready   = "none"
+		}
+	HCL
+}
+
+# shedder_holds_its_id HOLDFAST wants that service to be followed, and then stopped.
+shedder_holds_its_id() {
+	"$1" ensure shedder
+	eventually grep -q '^start .* shedder$' /work/journal
+	same "the shedder's generation" "$("$1" ensure shedder --json | jq .generation)" 1
+	"$1" stop shedder
+	grep -q '^term .* shedder$' /work/journal
+}
+
+# missing HOLDFAST lists the facilities that doctor finds missing.
+missing() { "$1" doctor --json | jq -r '[.findings[] | select(.detail | startswith("not available")).check] | join(" ")'; }
+
 # entry ID FILTER prints part of an ID's status.
 entry() { holdfast status --json "$1" | jq -r ".ids[0] | $2"; }
 

@@ -16,8 +16,15 @@ kernel=$(apt-cache depends linux-image-cloud-amd64 | sed -n 's/.*Depends: \(linu
 (cd "$work" && apt-get download -qq -o APT::Sandbox::User=root "$kernel")
 dpkg-deb --fsys-tarfile "$work"/linux-image-*.deb | tar -xO --wildcards './boot/vmlinuz-*' >"$work/kernel"
 
-mmdebstrap --quiet --variant=essential --include=systemd-sysv,dbus,procps,jq \
-	--dpkgopt='path-exclude=/usr/share/locale/*' "$(. /etc/os-release && echo "$VERSION_CODENAME")" "$root"
+debian() {
+	mmdebstrap --quiet --dpkgopt='path-exclude=/usr/share/locale/*' --dpkgopt='path-exclude=/usr/share/doc/*' \
+		"${@:2}" "$(. /etc/os-release && echo "$VERSION_CODENAME")" "$1"
+}
+debian "$root" --variant=essential --include=systemd-sysv,dbus,procps,jq,podman,crun,kmod
+
+# Containers need one module. With no network, their base image has to have its packages already.
+dpkg-deb --fsys-tarfile "$work"/linux-image-*.deb | tar -xO --wildcards '*/overlayfs/overlay.ko*' >"$root/opt/overlay.ko"
+debian "$root/opt/base.tar" --variant=apt --include=redis-server --customize-hook=': >"$1/etc/apt/sources.list"'
 
 cat >"$root/etc/systemd/system/rig.service" <<'UNIT'
 [Unit]
@@ -36,5 +43,5 @@ systemctl --quiet --root="$root" mask getty.target serial-getty@.service timers.
 # An empty machine ID would be made anew after a power cut.
 systemd-machine-id-setup --root="$root" 2>/dev/null
 
-mke2fs -q -t ext4 -E lazy_itable_init=0 -d "$root" "$work/disk" 1G
+mke2fs -q -t ext4 -E lazy_itable_init=0 -d "$root" "$work/disk" 2G
 mv "$work/kernel" "$work/disk" "$image"

@@ -44,7 +44,7 @@ if [[ ! -e $cache/$released.deb ]]; then
 fi
 
 mkdir "$work/rig"
-cp -R test/vm/{boot.sh,helpers.sh,cases} "$work/rig"
+cp -R test/vm/{boot.sh,helpers.sh,cases} examples/services/{Containerfile,store.hcl} "$work/rig"
 cp "$cache/$released.deb" "$work/rig/released.deb"
 package . v0.0.2 "$work/rig/new.deb"
 CGO_ENABLED=0 GOARCH=amd64 go build -o "$work/rig/child" ./internal/dev/testkit/child

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/probe"
@@ -42,6 +43,21 @@ type portHistory struct {
 type portHistories struct {
 	mu     sync.Mutex
 	byPort map[int]portHistory
+	// blamedAt is when a start last failed, it seems, for leftovers.
+	blamedAt time.Time
+}
+
+// wary is true for a minute after that, so that the start's few other tries go to ports with none.
+func (p *portHistories) wary() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return time.Since(p.blamedAt) < time.Minute
+}
+
+func (p *portHistories) blame() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.blamedAt = time.Now()
 }
 
 func (p *portHistories) get(port int) portHistory {
@@ -95,16 +111,16 @@ func (h *Host) PortIsFree(port int) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	return look.isFree(h.ports.get(port)), nil
+	return look.isFree(h.ports.get(port), h.ports.wary()), nil
 }
 
-func (look portLook) isFree(history portHistory) bool {
+func (look portLook) isFree(history portHistory, wary bool) bool {
 	onlyOwn := len(look.closed) > 0 && look.closed.within(history.own)
 	switch look.state {
 	case probe.PortReusable:
 		// With no history the leftovers are most likely from the same ID under the
 		// last daemon, so it gets one try. If they cannot be listed, they accuse nobody.
-		return onlyOwn || history.id == "" && len(look.closed) > 0 || look.listErr != nil
+		return onlyOwn || history.id == "" && !wary && len(look.closed) > 0 || look.listErr != nil
 	case probe.PortTaken:
 		// A child that failed after taking connections has not lost its port to anyone.
 		return onlyOwn && history.neverReady
@@ -143,6 +159,7 @@ func (h *Host) notePortAfterEnd(id string, life record.Life) {
 		familiar := last.id == id && last.atSpawn.within(last.own) && look.state != probe.PortTaken
 		if !familiar || slices.ContainsFunc(h.Tail(id, life), saysAddressInUse) {
 			history.own = nil
+			h.ports.blame()
 		}
 	}
 	h.ports.set(life.Port, history)

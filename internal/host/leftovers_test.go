@@ -101,6 +101,8 @@ func TestLeftoversOfUnknownOriginGetOneTry(t *testing.T) {
 	r.wantFree(t, "for a new daemon", true)
 	r.live(t, "a", false, func() {})
 	r.wantFree(t, "after a failed start", false)
+	r.ports.set(chosenPort, portHistory{})
+	r.wantFree(t, "as the next candidate of that start", false)
 }
 
 func TestAProgramThatSaysItsAddressIsInUseGetsAnotherPort(t *testing.T) {

@@ -103,8 +103,9 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 	}
 }
 
+// awaitsListener is also true of a check where there is a port, since that is most likely what it checks.
 func awaitsListener(life record.Life) bool {
-	return life.Ready.Kind == spec.ReadySocket || life.Ready.Kind == spec.ReadyTCP
+	return life.Ready.Kind == spec.ReadySocket || life.Address() != ""
 }
 
 // isWorthTelling reports whether a probe's error adds to "it timed out". That is so

@@ -93,6 +93,12 @@ func TestAChildThatListensElsewhereIsToldWhere(t *testing.T) {
 		check.Mentions(t, errorText(r.whereabouts(portLife(t, r, 1, ownPort, onSocket))), ownPort.Addr().String(), onSocket.Addr().String(), "$PORT")
 		check.NoError(t, r.whereabouts(portLife(t, r, 1)))
 
+		checked := portLife(t, r, portOf(ownPort), ownPort)
+		checked.Ready = spec.Ready{Kind: spec.ReadyCheck, Target: "false"}
+		check.NoError(t, r.whereabouts(checked))
+		checked.Port = 1
+		check.Mentions(t, errorText(r.whereabouts(checked)), ownPort.Addr().String(), "$PORT")
+
 		life := socketLife(r)
 		life.Tree = holding(t, ownPort)
 		for patience := 100 * time.Millisecond; ; patience *= 2 { // a loaded machine needs longer for the look

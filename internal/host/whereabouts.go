@@ -34,6 +34,11 @@ type listener struct {
 	tcp sockdiag.TCPSocket
 }
 
+// mayServe reports whether the listener can be reached at a port of 127.0.0.1.
+func (l listener) mayServe(port int) bool {
+	return l.address == spec.Loopback(port) || int(l.tcp.Local.Port()) == port && l.tcp.Local.Addr().IsUnspecified()
+}
+
 func allListeners() (listeners []listener, err error) {
 	tcpSockets, tcpErr := sockdiag.TCP(sockdiag.Listening)
 	for _, socket := range tcpSockets {
@@ -60,6 +65,8 @@ func (h *Host) whereabouts(life record.Life) error {
 	hiddenUIDs := uidsOf(slices.DeleteFunc(members, func(member proc.Identity) bool { return !member.HidesDescriptors() }))
 	likely := slices.DeleteFunc(listeners, func(l listener) bool { return l.tcp.Inode == 0 || !slices.Contains(hiddenUIDs, l.tcp.UID) })
 	switch err := cmp.Or(err, listErr, ownErr); {
+	case life.Ready.Kind == spec.ReadyCheck && slices.ContainsFunc(slices.Concat(own, likely), func(l listener) bool { return l.mayServe(life.Port) }):
+		return nil // its check fails for some other reason
 	case len(own) > 0:
 		return fmt.Errorf("it listened on %s instead: %s", addressesOf(own), adviceFor(life, own))
 	case len(likely) > 0:
@@ -124,15 +131,19 @@ func addressesOf(listeners []listener) string {
 }
 
 func adviceFor(life record.Life, listeners []listener) string {
-	host, port, _ := net.SplitHostPort(life.Ready.Target)
+	address := life.Address()
+	if life.Ready.Kind == spec.ReadyTCP {
+		address = life.Ready.Target
+	}
+	host, port, _ := net.SplitHostPort(address)
 	rightPort := func(l listener) bool { return l.tcp.Inode != 0 && strconv.Itoa(int(l.tcp.Local.Port())) == port }
 	switch {
 	case life.Ready.Kind == spec.ReadySocket:
 		return "have it listen on $HOLDFAST_SOCKET, or say where it listens with `socket`, `port` or `ready`"
 	case slices.ContainsFunc(listeners, rightPort):
 		return "tell it to bind " + cmp.Or(host, "127.0.0.1")
-	case life.Ready.Own:
+	case life.Port != 0 && address == life.Address():
 		return "have it listen on 127.0.0.1 at $PORT, or set `port` to the number that it uses"
 	}
-	return "have it listen on " + life.Ready.Target + ", or name its address in `ready`"
+	return "have it listen on " + address + ", or name its address in `ready`"
 }

@@ -94,6 +94,14 @@ func TestAnIDKeepsItsPortOverItsOwnLeftoversOnly(t *testing.T) {
 	r.wantFree(t, "after another program", false)
 }
 
+func TestAnIDThatFailsOnTheLeftoversOfAnotherGetsAnotherPort(t *testing.T) {
+	alone(t)
+	r := newRig(t)
+	r.live(t, "a", true, func() { leaveConnection(t, 1) })
+	r.live(t, "b", false, func() {})
+	r.wantFree(t, "after that", false)
+}
+
 func TestLeftoversOfUnknownOriginGetOneTry(t *testing.T) {
 	alone(t)
 	r := newRig(t)

@@ -27,12 +27,10 @@ func now() moment {
 	return moment(clock.Nano())
 }
 
-// route is how a child sends its pings.
+// route is how a child sends its pings. It is empty until one has come.
 type route string
 
 const (
-	// routeUnknown is for a child from which no ping has come.
-	routeUnknown route = ""
 	// routeByPath finds the socket anew for each ping, so it leads to the next daemon too.
 	routeByPath route = "path"
 	// routeConnected has connected once, and so ends with the daemon's socket.

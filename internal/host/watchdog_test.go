@@ -90,9 +90,9 @@ func (r *rig) pingConnected(t *testing.T) net.Conn {
 	return conn
 }
 
-// busy is a tree that never rests, so that only its pings can tell whether it is well.
+// busy is a tree that never rests, so that only its pings can tell whether it is well. It ends with the test binary.
 func busy(t *testing.T) proc.Tree {
-	return treeWith(t, exec.Command("nice", "-n19", "sh", "-c", "while :; do :; done"), nil)
+	return treeWith(t, exec.Command("nice", "-n19", "sh", "-c", "while kill -0 $PPID; do :; done"), nil)
 }
 
 // runsOut waits for a watchdog with a short period.

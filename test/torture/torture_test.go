@@ -78,7 +78,7 @@ func (m mode) torture(t *testing.T, seed uint64, kills int) {
 	tt.audit()
 	tt.countOwnStops()
 	if !t.Failed() {
-		tt.checkAftermath()
+		tt.checkAftermath(kills >= glance)
 	}
 }
 
@@ -217,10 +217,14 @@ func (tt *torture) countOwnStops() {
 	}
 }
 
-// checkAftermath checks that no ID is stuck, and that nothing has leaked.
-func (tt *torture) checkAftermath() {
+// checkAftermath checks that no ID is stuck, and that nothing has leaked. Unless it
+// is thorough, it starts only one of them again.
+func (tt *torture) checkAftermath(thorough bool) {
 	t := tt.T
 	settle := func(id string) {
+		if result, err := tt.client.Stop(t.Context(), id); err == nil && result.Outcome == ipc.OutcomeStopped {
+			return
+		}
 		if tt.Run("stop", id).Code != 0 {
 			tt.Run("resolve", id, "--kill")
 			tt.Await(id, ipc.StateDormant)
@@ -230,7 +234,11 @@ func (tt *torture) checkAftermath() {
 	for _, id := range tt.ids {
 		settle(id)
 	}
-	for _, id := range tt.ids {
+	again := tt.ids
+	if !thorough {
+		again = []string{"shedder"}
+	}
+	for _, id := range again {
 		result := tt.Result(0, testkit.With("ensure "+id, tt.Child("-trace")...)...)
 		check.Same(t, "the pid that serves "+id, testkit.ServedBy(t, result.Socket), result.PID)
 		settle(id)

@@ -19,18 +19,20 @@ type Facility string
 
 // The facilities. docs/confinement.md says what each is used for.
 const (
-	Pidfd       Facility = "pidfd"
-	Clone3      Facility = "clone3"
-	Inotify     Facility = "inotify"
-	Leases      Facility = "leases"
-	Procfs      Facility = "procfs"
-	Descriptors Facility = "descriptors"
-	Borrowing   Facility = "pidfd-getfd"
-	SockDiag    Facility = "sock-diag"
-	Internet    Facility = "inet"
-	Priorities  Facility = "priorities"
-	OtherUsers  Facility = "other-users"
-	Signals     Facility = "signals"
+	Pidfd        Facility = "pidfd"
+	Clone3       Facility = "clone3"
+	Inotify      Facility = "inotify"
+	Leases       Facility = "leases"
+	HolePunching Facility = "hole-punching"
+	Procfs       Facility = "procfs"
+	Descriptors  Facility = "descriptors"
+	FileUser     Facility = "setfsuid"
+	Borrowing    Facility = "pidfd-getfd"
+	SockDiag     Facility = "sock-diag"
+	Internet     Facility = "inet"
+	Priorities   Facility = "priorities"
+	OtherUsers   Facility = "other-users"
+	Signals      Facility = "signals"
 )
 
 // Facilities is what one process has found by trying them.
@@ -48,12 +50,16 @@ func TryFacilities(dir string) Facilities {
 	}
 	if unix.Access(dir, unix.W_OK) == nil {
 		trials[Leases] = func() error { return proc.TryLeases(dir) }
+		trials[HolePunching] = func() error { return tryHolePunching(dir) }
 	}
 	// Only root has children of other users.
 	if os.Geteuid() == 0 {
 		trials[OtherUsers] = tryOtherUsers
 		trials[Signals] = func() error { return needCapabilities(unix.CAP_KILL) }
 		trials[Descriptors] = func() error { return needCapabilities(unix.CAP_SYS_PTRACE) }
+		if trials[Descriptors]() != nil {
+			trials[FileUser] = proc.TryLookingAsAnother
+		}
 	}
 	found := Facilities{Missing: map[Facility]string{}}
 	for facility, try := range trials {
@@ -75,6 +81,16 @@ func tryInotify() error {
 		return errors.New("this user's watches are used up")
 	}
 	return nil
+}
+
+func tryHolePunching(dir string) error {
+	file, err := os.CreateTemp(dir, ".holdfast-hole-")
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	_ = os.Remove(file.Name())
+	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, 4096)
 }
 
 func tryProcfs() error {

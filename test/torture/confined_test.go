@@ -18,7 +18,6 @@ import (
 
 const hidepid = "hidepid"
 
-// buildConfined spares the runs in namespaces a build each.
 var buildConfined = sync.OnceValue(func() error { return testkit.Build("internal/dev/testkit/confined", false) })
 
 // TestTortureConfined is the torture without each facility that holdfast can do without.
@@ -86,9 +85,7 @@ func (m mode) checkDenied(k *testkit.Kit) {
 		"docker": "descriptors", "leases": "leases", "capabilities": "signals", "ptrace": "pidfd-getfd", "netlink": "sock-diag", "inet": "inet",
 		"clone3": "clone3", "inotify": "inotify", "priorities": "priorities", "setuid": "other-users", "files": "hole-punching", hidepid: "procfs",
 	} {
-		lacks := func(f doctor.Finding) bool {
-			return f.Check == finding && (f.Verdict != doctor.OK || strings.HasPrefix(f.Detail, "not available"))
-		}
+		lacks := func(f doctor.Finding) bool { return f.Check == finding && strings.HasPrefix(f.Detail, "not available") }
 		if m.denies(name) && !slices.ContainsFunc(findings, lacks) {
 			k.T.Fatalf("doctor does not miss %s: %+v", finding, findings)
 		}

@@ -40,6 +40,8 @@ WantedBy=graphical.target
 UNIT
 systemctl --quiet --root="$root" enable rig.service
 systemctl --quiet --root="$root" mask getty.target serial-getty@.service timers.target
+# These would slow each boot, and have podman note that there is no overlay before a case loads it.
+systemctl --quiet --root="$root" mask podman.service podman.socket podman-restart.service podman-auto-update.service
 # An empty machine ID would be made anew after a power cut.
 systemd-machine-id-setup --root="$root" 2>/dev/null
 

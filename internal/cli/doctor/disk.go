@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -54,21 +53,6 @@ func (e exam) filesystem() Finding {
 		return warning("the state directory is in memory, so orders and runs do not survive a reboot", "choose one on a disk with --dir or HOLDFAST_DIR")
 	}
 	return okf("local")
-}
-
-func (e exam) holePunching() Finding {
-	file, err := os.CreateTemp(e.site(), ".holdfast-doctor-")
-	if err != nil {
-		return okf("not tried: this user cannot make a file in %s", e.site())
-	}
-	defer file.Close()
-	_ = os.Remove(file.Name())
-	if err := unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, 4096); errors.Is(err, errors.ErrUnsupported) {
-		return warning("the filesystem cannot punch holes, so children's output grows without bound", "keep the state directory on ext4, XFS, Btrfs or ZFS")
-	} else if err != nil {
-		return warning("cannot punch a hole, which is how output is bounded: "+err.Error(), "check the filesystem of "+e.site())
-	}
-	return okf("supported")
 }
 
 func (e exam) freeSpace() Finding {

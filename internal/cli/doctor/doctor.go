@@ -82,7 +82,6 @@ func Examine(ctx context.Context, subject Subject) Report {
 	add("tracking", e.tracking())
 	add("directory", e.directory())
 	add("filesystem", e.filesystem())
-	add("hole-punching", e.holePunching())
 	add("free-space", e.freeSpace())
 	// A unit's daemon does not inherit this process's limits.
 	if e.Status.Daemon != nil || e.unit == nil && e.silent == nil {

@@ -26,9 +26,13 @@ func consequences() []consequence {
 			"raise the sysctls fs.inotify.max_user_instances and max_user_watches, and let any seccomp filter allow inotify_init1"},
 		{host.Leases, Warning, "each end of an ID searches every process, and a child waits for ever if it reopens its output to flock it",
 			"set the sysctl fs.leases-enable to 1, and keep the state directory on a filesystem that has leases, such as ext4 or XFS"},
+		{host.HolePunching, Warning, "children's output grows without bound",
+			"keep the state directory on ext4, XFS, Btrfs or ZFS, and let any seccomp filter allow fallocate"},
 		{host.Procfs, Warning, "a child that changes user or forbids tracing cannot be watched or signalled, and can be retained",
 			"drop ProtectProc= or hidepid, or give the daemon CAP_SYS_PTRACE"},
-		{host.Descriptors, OK, "a child's descriptors are read as its own user, which fails only if it forbids tracing", ""},
+		{host.Descriptors, OK, "another user's descriptors are read as that user, unless the process forbids tracing", ""},
+		{host.FileUser, Warning, "a process of another user that has shed its tag holds its ID, but gets no stop signal",
+			"allow CAP_SYS_PTRACE, or else CAP_SETUID and CAP_SETGID with the calls setfsuid and setfsgid"},
 		{host.Borrowing, OK, "clients in other network namespaces are looked for in /proc before an idle stop", ""},
 		{host.SockDiag, Warning, "sockets are listed from /proc, which is slower",
 			"allow AF_NETLINK (RestrictAddressFamilies= in a unit), and load the modules unix_diag and tcp_diag"},
@@ -49,6 +53,8 @@ func (e exam) facilities(ctx context.Context, add func(string, Finding)) {
 	for _, c := range consequences() {
 		why, tried := found.Missing[c.facility]
 		switch {
+		case !tried && (c.facility == host.Leases || c.facility == host.HolePunching):
+			add(string(c.facility), okf("not tried: this user cannot make a file in %s", e.site()))
 		case !tried:
 		case why == "":
 			add(string(c.facility), okf("available%s", caveat))

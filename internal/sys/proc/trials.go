@@ -56,6 +56,12 @@ func TryLeases(dir string) error {
 	return err
 }
 
+// TryLookingAsAnother tries what root does in place of CAP_SYS_PTRACE and CAP_LEASE.
+func TryLookingAsAnother() error {
+	const nobody = 65534
+	return asOwnerOf(&unix.Stat_t{Uid: nobody, Gid: nobody}, func() {})
+}
+
 // TryBorrowing tries what takes a copy of a process's socket.
 func TryBorrowing() error {
 	self, err := Identify(os.Getpid())

@@ -122,7 +122,7 @@ func TestWatchdogPIDNeedsNoBinaryOnTheDisk(t *testing.T) {
 	check.Same(t, "the output", k.Expect(0, "logs", "a").Stdout, fmt.Sprintf("%d\nhelper \n", pid))
 }
 
-func TestAChildThatProcHidesIsServedAndHoldsItsID(t *testing.T) {
+func TestAChildThatProcHidesIsServedAndStopped(t *testing.T) {
 	t.Parallel()
 	if !testkit.Isolated() {
 		check.NoError(t, buildConfined())
@@ -139,8 +139,9 @@ func TestAChildThatProcHidesIsServedAndHoldsItsID(t *testing.T) {
 			for range 2 {
 				check.Same(t, "the generation under "+tracking, k.Result(0, "ensure", "a").Generation, generation+1)
 			}
-			k.Kill(k.AwaitNoted("start", int(generation)+1))
-			k.Await("a", ipc.StateDormant)
+			check.Same(t, "the pid", k.Entry("a").PID, k.AwaitNoted("start", int(generation)+1))
+			k.Expect(0, "stop", "a")
+			k.AwaitNoted("term", int(generation)+1)
 		}
 	}
 }

@@ -28,7 +28,7 @@ func consequences() []consequence {
 			"set the sysctl fs.leases-enable to 1, and keep the state directory on a filesystem that has leases, such as ext4 or XFS"},
 		{host.HolePunching, Warning, "children's output grows without bound",
 			"keep the state directory on ext4, XFS, Btrfs or ZFS, and let any seccomp filter allow fallocate"},
-		{host.Procfs, Warning, "a child that changes user or forbids tracing cannot be watched or signalled, and can be retained",
+		{host.Procfs, Warning, "a fork or an adopted child that changes user or forbids tracing cannot be watched or signalled, and may be retained",
 			"drop ProtectProc= or hidepid, or give the daemon CAP_SYS_PTRACE"},
 		{host.Descriptors, OK, "another user's descriptors are read as that user, unless the process forbids tracing", ""},
 		{host.FileUser, Warning, "a process of another user that has shed its tag holds its ID, but gets no stop signal",

@@ -156,14 +156,14 @@ func (e *exits) watch(id Identity) (*watched, error) {
 	return w, nil
 }
 
-// reapOne reaps a child that has ended, and returns its pid, or 0 if there is none.
-func (e *exits) reapOne() int {
+// reapOne reaps a child that has ended, and reports whether there was one.
+func (e *exits) reapOne() bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	// Only until it is reaped does it have an identity.
 	var info unix.Siginfo
 	if unix.Waitid(unix.P_ALL, 0, &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) != nil || info.Signo == 0 {
-		return 0
+		return false
 	}
 	pid := pidIn(&info)
 	id, err := Identify(pid)
@@ -177,7 +177,7 @@ func (e *exits) reapOne() int {
 	} else if !w.over {
 		e.settle(w, status)
 	}
-	return pid
+	return true
 }
 
 // pidIn returns the pid that waitid has found, which x/sys does not name.
@@ -274,6 +274,7 @@ func statusOf(id Identity, pidfd int) Status {
 }
 
 func reap(pid int) (status Status) {
+	origins.Delete(pid)
 	reaped, _ := unix.Wait4(pid, &status.WaitStatus, unix.WNOHANG, nil)
 	status.Known = reaped == pid
 	return status

@@ -3,7 +3,6 @@ package proc
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -103,106 +102,4 @@ func unlistedPIDs() (pids []int, err error) {
 
 func isCgroup(dir string) bool {
 	return dir != "/" && unix.Access(filepath.Join(dir, "cgroup.controllers"), unix.F_OK) == nil
-}
-
-// lineage is what a Parent knows of its children where /proc may hide their tags.
-// Every orphan of a tree becomes its child, so a hidden member is one, or is below one.
-// Parent.forking guards it. A child's pid is not reused until it has been reaped.
-type lineage struct {
-	// spawns counts them, and lastSpawn has the number of each tag's latest.
-	spawns    uint64
-	lastSpawn map[uint64]uint64
-	children  map[int]origin
-}
-
-type origin struct {
-	// spawned is true of a child that we started, and tag is then what it was given.
-	spawned bool
-	tag     uint64
-	// before is the first spawn that an orphan is known to be older than.
-	before uint64
-}
-
-// beforeSpawn notes the children that cannot come from this spawn. One that is
-// missed is only suspected for longer.
-func (l *lineage) beforeSpawn(tag uint64) {
-	if l == nil || tag == 0 {
-		return
-	}
-	l.spawns++
-	l.lastSpawn[tag] = l.spawns
-	children, _ := ownChildren()
-	for _, pid := range children {
-		if _, known := l.children[pid]; !known {
-			l.children[pid] = origin{before: l.spawns}
-		}
-	}
-}
-
-func (l *lineage) spawned(pid int, tag uint64) {
-	if l != nil {
-		l.children[pid] = origin{spawned: true, tag: tag}
-	}
-}
-
-func (l *lineage) reaped(pid int) {
-	if l != nil {
-		delete(l.children, pid)
-	}
-}
-
-// hiddenChild looks among our children for one whose tag cannot be read. It is true
-// if one was spawned with the tag, and ErrHidden if one may have inherited it.
-func (p *Parent) hiddenChild(tag uint64) (bool, error) {
-	if p == nil || p.lineage == nil {
-		return false, nil
-	}
-	p.forking.Lock()
-	defer p.forking.Unlock()
-	spawn, ours := p.lineage.lastSpawn[tag]
-	if !ours {
-		return false, nil
-	}
-	children, err := ownChildren()
-	if err != nil {
-		return false, err
-	}
-	var suspicion error
-	for _, pid := range children {
-		from, known := p.lineage.children[pid]
-		if from.spawned && from.tag != tag || known && !from.spawned && from.before <= spawn {
-			continue
-		}
-		switch _, err := TagOf(pid); {
-		case err == nil, errors.Is(err, ErrGone):
-		case !errors.Is(err, ErrHidden):
-			return false, err
-		case pidHasEnded(pid):
-			return false, ErrUnsettled // it may have left children to us since the list was made
-		case from.spawned:
-			return true, nil
-		default:
-			suspicion = fmt.Errorf("cannot tell whose orphan it is: %w", err)
-		}
-	}
-	return false, suspicion
-}
-
-// ownChildren lists the children of all our threads, hidden or not.
-func ownChildren() (children []int, err error) {
-	threads, err := dirNames("/proc/self/task")
-	if err != nil {
-		return nil, err
-	}
-	for _, thread := range threads {
-		list, err := os.ReadFile("/proc/self/task/" + thread + "/children")
-		if errors.Is(err, fs.ErrNotExist) && thread != strconv.Itoa(os.Getpid()) {
-			continue // the thread has ended
-		}
-		if err != nil {
-			return nil, fmt.Errorf("cannot list the daemon's children: %w", err)
-		}
-		children = append(children, parsePIDs(list)...)
-	}
-	return children, nil
 }

@@ -28,6 +28,11 @@ type Identity struct {
 // Identify returns the identity of the process that has pid now.
 func Identify(pid int) (Identity, error) {
 	info, err := readStat(pid)
+	if errors.Is(err, ErrHidden) {
+		if from, _ := originOf(pid); from.spawned.PID == pid {
+			return from.spawned, nil
+		}
+	}
 	return Identity{pid, info.start}, err
 }
 
@@ -134,9 +139,9 @@ func (id Identity) openUnreaped() (int, error) {
 	if err != nil {
 		return -1, fmt.Errorf("cannot open pid %d: %w", id.PID, err)
 	}
-	info, err := readStat(id.PID)
+	now, err := Identify(id.PID)
 	switch {
-	case err == nil && info.start == id.Start:
+	case err == nil && now == id:
 		return fd, nil
 	case err == nil, ended(fd):
 		err = ErrGone

@@ -121,6 +121,7 @@ func TestAProcessThatProcHidesIsNotGone(t *testing.T) {
 			t.Errorf("look %d gave %v", i, err)
 		}
 	}
+	check.Same(t, "a tree that names its pid", r.look(Tree{Root: Identity{pid, 1}}), cannotTell)
 	check.Same(t, "whether it runs", Runs(pid), true)
 	r.kill(pid)
 	_, err := Identify(pid)
@@ -155,9 +156,11 @@ func TestUnderHidepidAnotherUsersChildHoldsTheTreesThatItCouldBelongTo(t *testin
 	r.kill(r.leave(second, nil, plain))
 	command := r.command(first, "exec "+plain)
 	command.Credential = asNobody()
-	_, err := r.parent.Spawn(command, first)
+	child, err := r.parent.Spawn(command, first)
 	check.NoError(t, err)
 	check.Same(t, "the tree that it was spawned in", r.look(first), unseen)
+	first.Root = child
+	check.Same(t, "that tree once it names the child", r.look(first), fmt.Sprint(child.PID))
 	check.Same(t, "another", r.look(second), gone)
 
 	orphan := r.leave(second, asNobody(), plain)
@@ -166,6 +169,13 @@ func TestUnderHidepidAnotherUsersChildHoldsTheTreesThatItCouldBelongTo(t *testin
 	check.Same(t, "one that began after it", r.look(later), gone)
 	r.kill(orphan)
 	check.Same(t, "once it has ended", r.look(second), gone)
+
+	check.NoError(t, r.Signal(first, unix.SIGTERM))
+	status, err := r.parent.Await(t.Context(), child)
+	check.NoError(t, err)
+	check.Same(t, "how the first child ended", status.Signal(), unix.SIGTERM)
+	_, known := originOf(child.PID)
+	check.Same(t, "whether its pid is still trusted", known, false)
 }
 
 func TestAFilterThatAnswersLikeAnEndedProcessIsNotBelieved(t *testing.T) {

@@ -56,7 +56,7 @@ func NewParent() (*Parent, error) {
 		return nil, err
 	}
 	if hides {
-		p.lineage = &lineage{lastSpawn: map[uint64]uint64{}, children: map[int]origin{}}
+		p.lineage = &lineage{lastSpawn: map[uint64]uint64{}}
 	}
 	if p.exits, err = newExits(); err != nil {
 		return nil, err
@@ -128,13 +128,9 @@ func (p *Parent) KillGroup(leader Identity) {
 }
 
 func (p *Parent) reapAll() {
-	for {
+	for more := true; more; {
 		p.forking.Lock()
-		pid := p.exits.reapOne()
-		p.lineage.reaped(pid)
+		more = p.exits.reapOne()
 		p.forking.Unlock()
-		if pid == 0 {
-			return
-		}
 	}
 }

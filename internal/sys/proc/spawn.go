@@ -99,7 +99,7 @@ func (p *Parent) fork(command Command, sys *syscall.SysProcAttr, tag uint64) (ch
 			attr.Files = append(attr.Files, null.Fd())
 		}
 	}
-	p.lineage.beforeSpawn(tag)
+	p.noteOrphans(tag)
 	if tag != 0 {
 		if err := WearTag(tag); err != nil {
 			return child, err
@@ -147,10 +147,16 @@ func (p *Parent) onThread(noNewPrivs bool, do func()) {
 func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (Identity, error) {
 	var pid int
 	var err error
+	// Once it has changed user or run its program, /proc may hide the child.
+	var early Identity
+	mayHide := p.lineage != nil
 	differs := command.Traits != nil && !p.passesOn(*command.Traits)
 	switch {
-	case differs || command.PIDVariable != "":
+	case differs || mayHide || command.PIDVariable != "":
 		pid, err = forkInSteps(command, attr, func(pid int) {
+			if id, err := Identify(pid); mayHide && err == nil {
+				early = id
+			}
 			var files unix.Rlimit
 			if unix.Getrlimit(unix.RLIMIT_NOFILE, &files) == nil {
 				_ = unix.Prlimit(pid, unix.RLIMIT_NOFILE, new(p.childsOpenFiles(files)), nil) // lowering is never refused
@@ -167,7 +173,9 @@ func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (
 	if err != nil {
 		return Identity{}, err
 	}
-	p.lineage.spawned(pid, tag)
+	if early != (Identity{}) {
+		origins.Store(pid, origin{spawned: early, tag: tag})
+	}
 	child, err := Identify(pid)
 	if err != nil {
 		return Identity{}, nil

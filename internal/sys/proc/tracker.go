@@ -42,12 +42,19 @@ func (k *Tracker) Survivor(tree Tree) (Identity, bool, error) {
 		alive, err := k.aliveElsewhere(tree)
 		return Identity{}, alive, err
 	}
+	var doubt error
 	for _, known := range []Identity{tree.Main, tree.Root} {
-		if alive, err := known.Alive(); err != nil || alive {
+		alive, err := known.Alive()
+		if errors.Is(err, ErrHidden) {
+			doubt = err // Something hidden has its pid. The marks may still show that the tree lives.
+		} else if err != nil || alive {
 			return known, alive, err
 		}
 	}
 	seen, err := k.members(tree)
+	if err == nil && !seen.any() {
+		err = doubt
+	}
 	if err != nil || len(seen.members) == 0 {
 		return Identity{}, seen.unseen && err == nil, err
 	}

@@ -54,6 +54,11 @@ func (tree Tree) Owns(id Identity) (bool, error) {
 func (tree Tree) owns(id Identity) (bool, error) {
 	for pid := id.PID; pid > 1; {
 		info, err := readStat(pid)
+		if errors.Is(err, ErrHidden) {
+			if self, err := Identify(pid); err == nil && (self == tree.Root || self == tree.Main) {
+				return true, nil
+			}
+		}
 		// Past an ancestor that has ended or is hidden, only the process's own files can tell.
 		if errors.Is(err, ErrGone) || errors.Is(err, ErrHidden) && pid != id.PID {
 			break

@@ -1,7 +1,7 @@
-// Package fork makes system calls in a copy of this process, which is how a child
+// Package fork makes system calls in a new child of this process, which is how a child
 // gets what package syscall has no option for between its fork and its exec.
 //
-// The copy has one thread, so it cannot use Go's runtime. It works through a list
+// The child has one thread, so it cannot use Go's runtime. It works through a list
 // of calls that was made beforehand, and does nothing else. No program is run for
 // that, so it does not matter which one this package is linked into, whether that is
 // still on the disk, or who may read it.
@@ -19,6 +19,9 @@ import (
 type Plan struct {
 	// Flags are those of clone(2), without the signal.
 	Flags uint64
+	// Borrow lets the child use our memory, as vfork(2) does, which spares a copy of the
+	// page tables. Start may then return only at its exec or exit, so it must wait for nothing.
+	Borrow bool
 	// Quiet keeps the child's end from raising SIGCHLD. Only a wait with __WALL or __WCLONE finds it.
 	Quiet bool
 	// Cgroup, if set, is the descriptor of the cgroup that the child is born in.
@@ -96,15 +99,23 @@ func (p *Plan) Start() (int, error) {
 	if p.Report != nil {
 		report = *p.Report
 	}
-	clone := p.clone()
+	start := p.cloneCall()
 	syscall.ForkLock.Lock()
-	pid, errno := run(&clone, p.calls, report)
+	result := withoutSignals(&start, p.calls, report)
 	syscall.ForkLock.Unlock()
 	runtime.KeepAlive(p)
-	if errno != 0 {
-		return 0, errno
+	if result < 0 {
+		return 0, syscall.Errno(-result)
 	}
-	return int(pid), nil
+	return result, nil
+}
+
+// TryHere makes the calls on this thread instead, and goes on after any that fails.
+func (p *Plan) TryHere() {
+	for _, c := range p.calls {
+		_, _, _ = syscall.RawSyscall6(c.number, c.args[0], c.args[1], c.args[2], c.args[3], 0, 0)
+	}
+	runtime.KeepAlive(p)
 }
 
 // cloneArgs is the argument of clone3(2).
@@ -116,41 +127,58 @@ type cloneArgs struct {
 	cgroup     uint64
 }
 
-// clone uses clone3 only for a cgroup, since many seccomp filters refuse it.
-func (p *Plan) clone() call {
+// cloneCall uses clone3 only for a cgroup, since many seccomp filters refuse it.
+func (p *Plan) cloneCall() call {
+	flags := p.Flags
+	if p.Borrow {
+		flags |= borrowFlags
+	}
 	signal := uint64(unix.SIGCHLD)
 	if p.Quiet {
 		signal = 0
 	}
 	if p.Cgroup != nil {
-		args := &cloneArgs{flags: p.Flags | unix.CLONE_INTO_CGROUP, exitSignal: signal, cgroup: uint64(*p.Cgroup)}
+		args := &cloneArgs{flags: flags | unix.CLONE_INTO_CGROUP, exitSignal: signal, cgroup: uint64(*p.Cgroup)}
 		return call{number: unix.SYS_CLONE3, args: [4]uintptr{Address(p, args), unsafe.Sizeof(*args)}}
 	}
 	if runtime.GOARCH == "s390x" { // which takes the stack first
-		return call{number: unix.SYS_CLONE, args: [4]uintptr{0, uintptr(p.Flags | signal)}}
+		return call{number: unix.SYS_CLONE, args: [4]uintptr{0, uintptr(flags | signal)}}
 	}
-	return call{number: unix.SYS_CLONE, args: [4]uintptr{uintptr(p.Flags | signal)}}
+	return call{number: unix.SYS_CLONE, args: [4]uintptr{uintptr(flags | signal)}}
 }
 
-// run returns only in the parent. Nothing in it may enter the runtime: it must not
-// allocate, store a pointer, or call a function that could grow the stack. With
-// signals blocked it cannot be preempted either, so it stays on one thread.
+// Nothing below may enter the runtime: it must not allocate, store a pointer, or call
+// a function that could grow the stack.
+
+// withoutSignals calls run with all of them blocked. Then it cannot be preempted
+// either, and stays on one thread.
 //
 //go:nosplit
 //go:norace
 //go:nocheckptr
-func run(clone *call, calls []call, report int) (uintptr, syscall.Errno) {
+func withoutSignals(start *call, calls []call, report int) int {
 	var before signalSet
 	all := ^signalSet(0)
 	_, _, errno := syscall.RawSyscall6(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK,
 		uintptr(unsafe.Pointer(&all)), uintptr(unsafe.Pointer(&before)), signalSetSize, 0, 0)
 	if errno != 0 {
-		return 0, errno
+		return -int(errno)
 	}
-	pid, _, errno := syscall.RawSyscall6(clone.number, clone.args[0], clone.args[1], 0, 0, 0, 0)
-	if pid != 0 || errno != 0 {
-		_, _, _ = syscall.RawSyscall6(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&before)), 0, signalSetSize, 0, 0)
-		return pid, errno
+	result := run(start, calls, report)
+	_, _, _ = syscall.RawSyscall6(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&before)), 0, signalSetSize, 0, 0)
+	return result
+}
+
+// run returns only in the parent. A child that borrows the stack overwrites this
+// function's frame, so the parent must leave it at once, and read nothing from it.
+//
+//go:noinline
+//go:nosplit
+//go:norace
+//go:nocheckptr
+func run(start *call, calls []call, report int) int {
+	if result := clone(start.number, start.args[0], start.args[1]); result != 0 {
+		return result
 	}
 
 	var code uintptr

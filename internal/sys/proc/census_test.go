@@ -24,7 +24,8 @@ func (f *forker) find() (found bool, err error) {
 		if pid == f.pid && f.moves > 0 {
 			f.pid, f.moves = f.pid%f.limit+1, f.moves-1
 		}
-		if found = found || pid == f.pid; pid != f.pid {
+		found = found || pid == f.pid
+		if pid != f.pid {
 			return ErrGone
 		}
 		return nil

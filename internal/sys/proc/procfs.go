@@ -36,11 +36,19 @@ func readStat(pid int) (stat, error) {
 	if err != nil {
 		return stat{}, err
 	}
+	info, err := parseStat(data)
+	if err != nil {
+		return stat{}, fmt.Errorf("cannot understand /proc/%d/stat: %w", pid, err)
+	}
+	return info, nil
+}
+
+func parseStat(data []byte) (stat, error) {
 	// The command's name, in parentheses, may hold anything; the state follows it.
 	opening, closing := bytes.IndexByte(data, '('), bytes.LastIndexByte(data, ')')
 	fields := bytes.Fields(data[closing+1:])
 	if opening < 0 || closing < opening || len(fields) < 22 {
-		return stat{}, fmt.Errorf("cannot understand /proc/%d/stat", pid)
+		return stat{}, errors.New("it has too few fields")
 	}
 	parent, parentErr := strconv.Atoi(string(fields[1]))
 	start, startErr := strconv.ParseUint(string(fields[19]), 10, 64)

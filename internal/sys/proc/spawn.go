@@ -142,41 +142,35 @@ func (p *Parent) onThread(noNewPrivs bool, do func()) {
 	<-done
 }
 
-// forkExec takes Go's own way, which is quicker, unless the child needs something
-// between its fork and its exec.
-func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (Identity, error) {
-	var pid int
-	var err error
-	// Once it has changed user or run its program, /proc may hide the child.
-	var early Identity
-	mayHide := p.lineage != nil
-	differs := command.Traits != nil && !p.passesOn(*command.Traits)
+// forkExec takes Go's own way unless the child needs something between its fork and its exec.
+func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (child Identity, err error) {
+	needs := steps{identify: p.lineage != nil}
+	if command.Traits != nil {
+		var same bool
+		needs.inherited, same = p.passesOn(*command.Traits)
+		if !same {
+			needs.traits = command.Traits
+		}
+	}
 	switch {
-	case differs || mayHide || command.PIDVariable != "":
-		pid, err = forkInSteps(command, attr, func(pid int) {
-			if id, err := Identify(pid); mayHide && err == nil {
-				early = id
-			}
-			var files unix.Rlimit
-			if unix.Getrlimit(unix.RLIMIT_NOFILE, &files) == nil {
-				_ = unix.Prlimit(pid, unix.RLIMIT_NOFILE, new(p.childsOpenFiles(files)), nil) // lowering is never refused
-			}
-			if differs {
-				command.Traits.apply(pid)
-			}
-		})
+	case needs.traits != nil || needs.identify || command.PIDVariable != "":
+		if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &needs.openFiles); err != nil {
+			return Identity{}, err
+		}
+		needs.openFiles = p.childsOpenFiles(needs.openFiles)
+		child, err = needs.forkExec(command, attr)
 	case command.Credential != nil:
-		keepingDumpable(func() { pid, err = syscall.ForkExec(command.Path, command.Args, attr) })
+		keepingDumpable(func() { child.PID, err = syscall.ForkExec(command.Path, command.Args, attr) })
 	default:
-		pid, err = syscall.ForkExec(command.Path, command.Args, attr)
+		child.PID, err = syscall.ForkExec(command.Path, command.Args, attr)
 	}
 	if err != nil {
 		return Identity{}, err
 	}
-	if early != (Identity{}) {
-		origins.Store(pid, origin{spawned: early, tag: tag})
+	if child.Start != 0 {
+		origins.Store(child.PID, origin{spawned: child, tag: tag})
 	}
-	child, err := Identify(pid)
+	child, err = Identify(child.PID)
 	if err != nil {
 		return Identity{}, nil
 	}
@@ -184,13 +178,13 @@ func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (
 	return child, nil
 }
 
-// passesOn reports whether a child would inherit the traits from this thread anyway.
-func (p *Parent) passesOn(wanted Traits) bool {
+// passesOn returns the traits that a child would inherit from this thread, and whether they are those wanted.
+func (p *Parent) passesOn(wanted Traits) (own Traits, same bool) {
 	own, err := TraitsOf(unix.Gettid())
 	own.Limits[unix.RLIMIT_NOFILE] = p.childsOpenFiles(own.Limits[unix.RLIMIT_NOFILE])
 	own.NoNewPrivs = wanted.NoNewPrivs
 	own.Mounts = wanted.Mounts
-	return err == nil && own == wanted
+	return own, err == nil && own == wanted
 }
 
 // childsOpenFiles is the limit that Go gives a child. Go has raised its own to one

@@ -1,7 +1,9 @@
 package proc
 
 import (
+	"bytes"
 	"encoding/binary"
+	"errors"
 	"io"
 	"os"
 	"strconv"
@@ -12,69 +14,105 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/fork"
 )
 
-// pidRoom is enough for any pid, and the NUL that ends it.
-const pidRoom = 16
+const (
+	// pidRoom is enough for any pid, and the NUL that ends it.
+	pidRoom = 16
+	// statRoom is enough for /proc/PID/stat.
+	statRoom = 2048
+)
 
-// forkInSteps is syscall.ForkExec with a pause after the fork, in which prepare is
-// called with the child's pid. It costs a copy of our page tables, which ForkExec
-// does not. It needs p.forking held, so that nothing else reaps a child that fails.
-func forkInSteps(command Command, attr *syscall.ProcAttr, prepare func(pid int)) (pid int, err error) {
+// steps are what a child needs before its exec, and syscall.ForkExec cannot give it.
+type steps struct {
+	openFiles unix.Rlimit
+	// traits is nil if the child inherits the right ones, and otherwise inherited has those that it does.
+	traits    *Traits
+	inherited Traits
+	// identify has the child tell who it is, while /proc cannot yet hide it.
+	identify bool
+}
+
+// forkExec is syscall.ForkExec with the steps. The child's Start is 0 unless it has told
+// it. It needs Parent.forking held, so that nothing else reaps a child that fails.
+func (s steps) forkExec(command Command, attr *syscall.ProcAttr) (child Identity, err error) {
 	var spare descriptors
 	defer spare.close()
-	gate, opener, err := spare.pipe()
+	reports, reporter, err := spare.pipe()
 	if err != nil {
-		return 0, err
+		return child, err
 	}
-	failures, report, err := spare.pipe()
-	if err != nil {
-		return 0, err
-	}
-
-	plan := &fork.Plan{Report: new(int(report.Fd()))}
+	plan := &fork.Plan{Borrow: true, Report: new(int(reporter.Fd()))}
 	if attr.Sys.UseCgroupFD {
 		plan.Cgroup = &attr.Sys.CgroupFD
 	}
-	// The child reads its pid from the gate, straight into its variable. If we die
-	// first, it reads nothing and exits.
-	variable := append([]byte(command.PIDVariable+"="), make([]byte, pidRoom)...)
 	plan.Must(unix.SYS_SETSID)
-	plan.Must(unix.SYS_CLOSE, opener.Fd())
-	plan.Expect(pidRoom, unix.SYS_READ, gate.Fd(), fork.Address(plan, &variable[len(variable)-pidRoom]), pidRoom)
 	for target, fd := range attr.Files {
 		source, err := spare.copyOf(fd)
 		if err != nil {
-			return 0, err
+			return child, err
 		}
 		plan.Must(unix.SYS_DUP3, source.Fd(), uintptr(target))
 	}
-	if err := planExec(plan, command, variable); err != nil {
-		return 0, err
+	// The child's descriptors are all in use, so this is the one that it opens next.
+	next := uintptr(len(attr.Files))
+	if s.identify {
+		stat := make([]byte, statRoom)
+		planFile(plan, next, "/proc/self/stat", unix.O_RDONLY, stat)
+		plan.Expect(statRoom, unix.SYS_WRITE, reporter.Fd(), fork.Address(plan, &stat[0]), statRoom)
 	}
-	if pid, err = plan.Start(); err != nil {
-		return 0, err
+	if s.traits != nil && s.traits.OOMScore != s.inherited.OOMScore {
+		planFile(plan, next, "/proc/self/oom_score_adj", unix.O_WRONLY, []byte(strconv.Itoa(s.traits.OOMScore)))
+	}
+	plan.Try(unix.SYS_PRLIMIT64, 0, unix.RLIMIT_NOFILE, fork.Address(plan, &s.openFiles))
+	if s.traits != nil {
+		s.traits.plan(plan, s.inherited)
+	}
+	if err := planExec(plan, command); err != nil {
+		return child, err
+	}
+	if command.Credential != nil {
+		keepingDumpable(func() { child.PID, err = plan.Start() })
+	} else {
+		child.PID, err = plan.Start()
+	}
+	if err != nil {
+		return Identity{}, err
 	}
 
-	_ = report.Close()
-	prepare(pid)
-	digits := make([]byte, pidRoom)
-	copy(digits, strconv.Itoa(pid))
-	_, _ = opener.Write(digits) // or else the child reports that it read nothing
-	_ = opener.Close()
 	// The exec closes the child's end. If that cannot be read, there may well be a
 	// child, and an error would say that there is none.
-	var errno [4]byte
-	if _, err := io.ReadFull(failures, errno[:]); err != nil {
-		return pid, nil
-	}
-	for {
-		if _, err := unix.Wait4(pid, nil, 0, nil); err != unix.EINTR { //nolint:errorlint // it is returned bare
-			return 0, syscall.Errno(binary.NativeEndian.Uint32(errno[:]))
+	_ = reporter.Close()
+	report, _ := io.ReadAll(reports)
+	const errnoSize = 4
+	if len(report)%statRoom == errnoSize {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			_, err = unix.Wait4(child.PID, nil, 0, nil)
 		}
+		return Identity{}, syscall.Errno(binary.NativeEndian.Uint32(report[len(report)-errnoSize:]))
 	}
+	if info, err := parseStat(bytes.TrimRight(report, "\x00")); err == nil {
+		child.Start = info.start
+	}
+	return child, nil
+}
+
+// planFile has the child try to read or write a file, which opens as fd.
+func planFile(plan *fork.Plan, fd uintptr, path string, mode uintptr, data []byte) {
+	transfer := uintptr(unix.SYS_READ)
+	if mode == unix.O_WRONLY {
+		transfer = unix.SYS_WRITE
+	}
+	plan.Try(unix.SYS_CLOSE, fd)
+	plan.Try(unix.SYS_OPENAT, 0, planPath(plan, path), mode|unix.O_CLOEXEC)
+	plan.Try(transfer, fd, fork.Address(plan, &data[0]), uintptr(len(data)))
+}
+
+// planPath makes an argument of an absolute path, for which the calls ignore their directory.
+func planPath(plan *fork.Plan, path string) uintptr {
+	return fork.Address(plan, &[]byte(path + "\x00")[0])
 }
 
 // planExec adds the child's last calls, in the order that syscall.ForkExec has them.
-func planExec(plan *fork.Plan, command Command, pidVariable []byte) error {
+func planExec(plan *fork.Plan, command Command) error {
 	paths, err := syscall.SlicePtrFromStrings([]string{command.Path, command.Dir})
 	if err != nil {
 		return err
@@ -88,7 +126,10 @@ func planExec(plan *fork.Plan, command Command, pidVariable []byte) error {
 		return err
 	}
 	if command.PIDVariable != "" {
-		env = append(env[:len(env)-1], &pidVariable[0], nil)
+		// The text of this link is the pid of whoever reads it.
+		variable := append([]byte(command.PIDVariable+"="), make([]byte, pidRoom)...)
+		plan.Must(unix.SYS_READLINKAT, 0, planPath(plan, "/proc/self"), fork.Address(plan, &variable[len(variable)-pidRoom]), pidRoom-1)
+		env = append(env[:len(env)-1], &variable[0], nil)
 	}
 	if command.Credential != nil {
 		plan.Become(command.Credential)
@@ -106,12 +147,12 @@ func planExec(plan *fork.Plan, command Command, pidVariable []byte) error {
 }
 
 // descriptors are those that a fork needs for a moment. All lie above the child's
-// own, so that putting those in place overwrites none of them.
+// own and the one that it opens, so that none of them is overwritten.
 type descriptors []*os.File
 
 func (d *descriptors) copyOf(fd uintptr) (*os.File, error) {
-	const aboveWitness = 4
-	copied, err := unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, aboveWitness)
+	const lowest = 5
+	copied, err := unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, lowest)
 	if err != nil {
 		return nil, err
 	}

@@ -6,7 +6,9 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -104,27 +106,64 @@ func TestAFailureInAnyStepIsAFailedSpawn(t *testing.T) {
 }
 
 func TestTraitsComeBeforeTheExecAsFarAsTheFilterAllows(t *testing.T) {
-	for profile, niceness := range map[string]int{"ptrace": 1, "priorities": 0} {
-		t.Run(profile, func(t *testing.T) {
+	for _, profile := range []string{"docker+ptrace", "docker+priorities"} {
+		t.Run(strings.TrimPrefix(profile, "docker+"), func(t *testing.T) {
 			r := newRig(t, profile, "")
 			if r == nil {
 				return
 			}
-			traits, err := TraitsOf(os.Getpid())
+			own, err := TraitsOf(os.Getpid())
 			check.NoError(t, err)
-			want := min(traits.Nice+niceness, 19)
-			traits.Nice = min(traits.Nice+1, 19)
-			traits.CPUs, _, _ = strings.Cut(strings.ReplaceAll(traits.CPUs, ",", "-"), "-")
-			traits.Policy = unix.SCHED_BATCH
-			traits.IOPriority = 2<<13 | 7
-			traits.Limits[unix.RLIMIT_NOFILE] = unix.Rlimit{Cur: 50, Max: 60}
-			tree := r.tree("a")
-			command := r.command(tree, `echo "$(nice) $(ulimit -Sn) $(ulimit -Hn)"`)
-			command.Traits = &traits
-			got, _ := r.run(tree, command)
-			check.Same(t, "its traits", got, fmt.Sprintf("%d 50 60\n", want))
+			asked := own
+			asked.Nice = min(own.Nice+1, 19)
+			asked.CPUs, _, _ = strings.Cut(strings.ReplaceAll(own.CPUs, ",", "-"), "-")
+			asked.Policy = unix.SCHED_BATCH
+			asked.IOPriority = 2<<13 | 7
+			asked.OOMScore = 777
+			asked.Limits[unix.RLIMIT_CPU] = unix.Rlimit{Cur: 500, Max: 600}
+			// Without CAP_SYS_RESOURCE only the soft one of these can be had.
+			asked.Limits[unix.RLIMIT_NOFILE] = unix.Rlimit{Cur: 50, Max: own.Limits[unix.RLIMIT_NOFILE].Max + 1}
+			want := asked
+			want.Limits[unix.RLIMIT_NOFILE].Max--
+			if profile == "docker+priorities" {
+				want.Nice, want.CPUs, want.Policy, want.IOPriority = own.Nice, own.CPUs, own.Policy, own.IOPriority
+			}
+
+			command := r.command(Tree{}, "exec "+plain)
+			command.Traits = &asked
+			child, err := r.parent.Spawn(command, Tree{})
+			check.NoError(t, err)
+			got, err := TraitsOf(child.PID)
+			check.NoError(t, err)
+			check.Same(t, "its traits", got, want)
+			after, err := TraitsOf(os.Getpid())
+			check.NoError(t, err)
+			check.Same(t, "our own", after, own)
 		})
 	}
+}
+
+// The child borrows the stack of a goroutine, which the collector scans and moves.
+func TestStepsAreTakenWhileTheCollectorRuns(t *testing.T) {
+	r := newRig(t, "", "")
+	if r == nil {
+		return
+	}
+	var crowd sync.WaitGroup
+	for range 4 {
+		crowd.Go(func() {
+			for range 25 {
+				go runtime.GC()
+				command := r.command(Tree{}, `test "$OWN" = $$`)
+				command.PIDVariable = "OWN"
+				child, spawnErr := r.parent.Spawn(command, Tree{})
+				if status, err := r.parent.Await(t.Context(), child); spawnErr != nil || status != (Status{Known: true}) {
+					t.Errorf("the status is %v, with %v and %v", status, spawnErr, err)
+				}
+			}
+		})
+	}
+	crowd.Wait()
 }
 
 func TestACallerLikeTheDaemonNeedsNoStep(t *testing.T) {
@@ -135,7 +174,9 @@ func TestACallerLikeTheDaemonNeedsNoStep(t *testing.T) {
 	// A child that was started plainly has just what the daemon passes on.
 	traits, err := TraitsOf(r.leave(Tree{}, nil, plain))
 	check.NoError(t, err)
-	check.Same(t, "whether they are passed on", r.parent.passesOn(traits), true)
+	_, same := r.parent.passesOn(traits)
+	check.Same(t, "whether they are passed on", same, true)
 	traits.Limits[unix.RLIMIT_NOFILE].Cur--
-	check.Same(t, "whether another limit is", r.parent.passesOn(traits), false)
+	_, same = r.parent.passesOn(traits)
+	check.Same(t, "whether another limit is", same, false)
 }

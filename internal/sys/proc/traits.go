@@ -7,9 +7,11 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/sys/fork"
 	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
@@ -86,30 +88,31 @@ func MountsOf(pid int) string {
 	return number
 }
 
-// apply sets what the kernel and any seccomp filter allow. Shortfall tells what it did not.
-func (t Traits) apply(pid int) {
+// plan has a thread that has some traits change to these, all but OOMScore, as far as
+// the kernel and any seccomp filter allow. Shortfall tells what they did not.
+func (t Traits) plan(plan *fork.Plan, has Traits) {
 	for resource, wanted := range t.Limits {
-		var has unix.Rlimit
-		if resource != tagResource && unix.Prlimit(pid, resource, &wanted, nil) != nil && unix.Prlimit(pid, resource, nil, &has) == nil {
-			has.Cur = min(wanted.Cur, has.Max)
-			_ = unix.Prlimit(pid, resource, &has, nil)
+		if limit := has.Limits[resource]; resource != tagResource && limit != wanted {
+			// The first stands if the hard limit may not be raised.
+			if wanted.Max > limit.Max && limit.Max > 0 {
+				plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &unix.Rlimit{Cur: min(wanted.Cur, limit.Max), Max: limit.Max}))
+			}
+			plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &wanted))
 		}
 	}
-	_ = os.WriteFile(procPath(pid, "oom_score_adj"), []byte(strconv.Itoa(t.OOMScore)), 0)
-	// Each of these is set only if it differs, which spares a filter most trials.
-	has, err := TraitsOf(pid)
-	unknown := err != nil
-	if attr, err := unix.SchedGetAttr(pid, 0); err == nil && attr.Policy != t.Policy && seccomp.SetPolicy.Check() == nil {
-		_ = unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: t.Policy, Nice: attr.Nice}, 0)
+	// A real-time policy does not show in has, and is not to be handed on.
+	if attr, err := unix.SchedGetAttr(0, 0); err == nil && attr.Policy != t.Policy && seccomp.SetPolicy.Check() == nil {
+		plan.Try(unix.SYS_SCHED_SETATTR, 0, fork.Address(plan, &unix.SchedAttr{Size: unix.SizeofSchedAttr, Policy: t.Policy, Nice: attr.Nice}))
 	}
-	if (unknown || has.Nice != t.Nice) && seccomp.SetPriority.Check() == nil {
-		_ = unix.Setpriority(unix.PRIO_PROCESS, pid, t.Nice)
+	if has.Nice != t.Nice && seccomp.SetPriority.Check() == nil {
+		plan.Try(unix.SYS_SETPRIORITY, unix.PRIO_PROCESS, 0, uintptr(t.Nice))
 	}
-	if (unknown || has.IOPriority != t.IOPriority) && seccomp.IOPriority.Check() == nil {
-		_, _, _ = unix.RawSyscall(unix.SYS_IOPRIO_SET, ioPriorityOfProcess, uintptr(pid), uintptr(t.IOPriority))
+	if has.IOPriority != t.IOPriority && seccomp.IOPriority.Check() == nil {
+		plan.Try(unix.SYS_IOPRIO_SET, ioPriorityOfProcess, 0, uintptr(t.IOPriority))
 	}
-	if (unknown || has.CPUs != t.CPUs) && seccomp.SetAffinity.Check() == nil {
-		_ = unix.SchedSetaffinity(pid, parseCPUs(t.CPUs))
+	if has.CPUs != t.CPUs && seccomp.SetAffinity.Check() == nil {
+		cpus := parseCPUs(t.CPUs)
+		plan.Try(unix.SYS_SCHED_SETAFFINITY, 0, unsafe.Sizeof(*cpus), fork.Address(plan, cpus))
 	}
 }
 
@@ -156,7 +159,11 @@ func (t Traits) Assume() {
 			t.Limits[resource].Max = max(t.Limits[resource].Max, own.Max)
 		}
 	}
-	t.apply(unix.Gettid())
+	has, _ := TraitsOf(unix.Gettid()) // What cannot be read is zero, and is set unless that is wanted.
+	var plan fork.Plan
+	t.plan(&plan, has)
+	plan.TryHere()
+	_ = os.WriteFile("/proc/self/oom_score_adj", []byte(strconv.Itoa(t.OOMScore)), 0)
 }
 
 // RestoreOpenFiles undoes Go's raising of our limit on open files, so that the

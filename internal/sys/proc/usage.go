@@ -11,7 +11,8 @@ import (
 func (k *Tracker) Usage(tree Tree) (memory int64, cpu time.Duration, err error) {
 	memory, memoryErr := tree.counter("memory.current", "")
 	microseconds, cpuErr := tree.counter("cpu.stat", "usage_usec")
-	if cpu = time.Duration(microseconds) * time.Microsecond; memoryErr == nil && cpuErr == nil {
+	cpu = time.Duration(microseconds) * time.Microsecond
+	if memoryErr == nil && cpuErr == nil {
 		return memory, cpu, nil
 	}
 	members, err := k.Members(tree)

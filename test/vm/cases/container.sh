@@ -26,7 +26,8 @@ run() {
 	start_container
 	exits 0 "Seccomp:	2" podman exec store cat /proc/1/status
 	same "the tracking" "$(inside status --json | jq -r .daemon.tracking)" process
-	same "what doctor misses" "$(missing inside)" descriptors
+	# The machine has no modules for sock_diag.
+	same "what doctor misses" "$(missing inside)" "descriptors sock-diag"
 	redis set colour red
 
 	declare_shedder /work

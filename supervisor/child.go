@@ -25,8 +25,6 @@ type child struct {
 	recovering bool
 	// signalled is true once we have had a hand in how it ends.
 	signalled bool
-	// refusal is how it last failed the HTTP request that would have shown it ready.
-	refusal error
 	// stopCommand, if it has been run, is closed once that has ended.
 	stopCommand chan struct{}
 

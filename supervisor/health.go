@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
@@ -33,18 +34,19 @@ func (m *monitor) keepWatch() (end func()) {
 	if life.IdleTimeout == 0 && life.Health == nil && life.Watchdog == 0 {
 		return func() {}
 	}
-	unwatch, group := func() {}, newWatchGroup(m.ctx)
+	ctx, cancel := context.WithCancel(m.ctx)
+	var guards sync.WaitGroup
+	unwatch := func() {}
 	if life.IdleTimeout > 0 {
 		unwatch = s.watchIdle(c, time.Duration(life.IdleTimeout))
 	}
 	guard := func(await func(context.Context, *child, record.Life) (string, error)) {
-		group.start(func(ctx context.Context) (nothing observation) {
+		guards.Go(func() {
 			if why, err := await(ctx, c, life); err == nil {
 				s.stopUnhealthy(c, why)
 			} else if ctx.Err() == nil {
 				s.warn(c.slot.id, err)
 			}
-			return nothing
 		})
 	}
 	if life.Health != nil {
@@ -55,7 +57,8 @@ func (m *monitor) keepWatch() (end func()) {
 	}
 	return func() {
 		unwatch()
-		group.stop()
+		cancel()
+		guards.Wait()
 	}
 }
 

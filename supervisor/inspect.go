@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 // Inspect is Status for a directory that has no supervisor. It reads the
@@ -53,7 +54,7 @@ func (s *Supervisor) inspect(id string) ipc.Entry {
 	if err != nil {
 		entry := s.dormantEntry(id, f.summary)
 		entry.State, entry.PID = ipc.StateRetained, f.life.Leader().PID
-		entry.Retained = retention(f.life, observeFailed, err.Error())
+		entry.Retained = retention(f.life, string(watch.ObserveFailed), err.Error())
 		entry.Retained.CannotTell = err.Error()
 		return entry
 	}

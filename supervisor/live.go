@@ -100,7 +100,7 @@ func (m *monitor) leaderEnded(ctx context.Context, exit ipc.Exit) (phase, error)
 		m.nextClaim()
 	}
 	m.update(func(c *child) { c.state = ipc.StateStopping })
-	v := m.newWatch().observe(release.Exited, verdict{seen: observation{exit: &status}})
+	v := m.observe(release.Exited, sighting{exit: &status})
 	return func() phase { return m.conclude(v) }, nil
 }
 

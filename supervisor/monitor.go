@@ -30,6 +30,8 @@ type monitor struct {
 	claim   record.Claim
 	nonce   string
 	reducer release.State
+	// seen is what the last watch saw.
+	seen *sighting
 	// lastObserved is what earned the last permit that was used, for the fleet's history.
 	lastObserved release.Event
 	command      proc.Command
@@ -66,7 +68,7 @@ func (s *Supervisor) newMonitor(sl *slot, life record.Life, state ipc.State, non
 	s.pools.require(sl.child, life.Requires)
 	sl.order.disarm()
 	sl.announce()
-	return &monitor{Supervisor: s, slot: sl, child: sl.child, life: life, nonce: nonce, reducer: release.Begin(nonce)}
+	return &monitor{Supervisor: s, slot: sl, child: sl.child, life: life, nonce: nonce, seen: &sighting{}, reducer: release.Begin(nonce)}
 }
 
 func newNonce() string { return rand.Text() }

@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 // withPort fills in all that depends on the port.
@@ -64,13 +65,13 @@ func (m *monitor) choosePort(ctx context.Context, launch record.Launch, last int
 
 // lostItsPort reports whether a start has failed with a stranger on its chosen
 // port, and should be made again on another.
-func (m *monitor) lostItsPort(v verdict) bool {
+func (m *monitor) lostItsPort(v watch.Verdict) bool {
 	const tries = 4
 	if c := m.published(); !m.life.AutoPort || m.life.WasReady || m.startAgain == nil || m.portsLost == tries-1 || c.stopAsked || m.life.Stopping {
 		return false
 	}
 	free, err := m.names.PortIsFree(m.life.Port)
-	if errors.Is(v.cause, host.ErrMismatch) || err == nil && !free {
+	if errors.Is(v.Cause, host.ErrMismatch) || err == nil && !free {
 		m.portsLost++
 		m.report("warning", fmt.Sprintf("something else has taken port %d, so it is started again on another", m.life.Port))
 		return true

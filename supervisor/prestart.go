@@ -12,14 +12,13 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
-	"github.com/holdfast/holdfast/release"
 )
 
 // preStart runs pre_start in the ID's tree, and returns nil once that has
 // succeeded and the tree is empty again. The claim stays for the real start.
 func (m *monitor) preStart(ctx context.Context, launch record.Launch, tree proc.Tree) phase {
 	if err := m.spawn(); err != nil {
-		return func() phase { return m.conclude(m.newWatch().observe(release.SpawnFailed, verdict{cause: err})) }
+		return func() phase { return m.spawnFailed(err) }
 	}
 	if m.failure = m.awaitPreStart(ctx); m.failure != nil {
 		return m.abandonPreStart

@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 // sweep loads every ID that has a record. What cannot be loaded now is tried
@@ -129,7 +130,7 @@ func (s *Supervisor) takeOver(sl *slot) (err error) {
 // resume picks the phase that an earlier daemon was in.
 func (m *monitor) resume(f finding) phase {
 	if f.ended != 0 {
-		return m.conclude(m.newWatch().observe(f.ended, verdict{}))
+		return m.conclude(m.observe(f.ended, sighting{}))
 	}
 	if !m.foreign {
 		m.adoptInFleet()
@@ -154,14 +155,14 @@ func (m *monitor) resume(f finding) phase {
 	case f.state == ipc.StateRunning:
 		return m.runUnchecked
 	case f.server != nil:
-		return m.conclude(m.newWatch().observe(release.Ready, verdict{seen: observation{server: *f.server}}))
+		return m.conclude(m.observe(release.Ready, sighting{server: *f.server}))
 	case f.state == ipc.StateStarting:
 		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.watchStart(func() error { return nil })
 	case m.claim != nil:
 		// It was seen ready, and the daemon died before it could release.
-		return m.conclude(m.newWatch().observe(release.Ready, verdict{seen: observation{server: host.Server{Process: m.life.Tree.Main}}}))
+		return m.conclude(m.observe(release.Ready, sighting{server: host.Server{Process: m.life.Tree.Main}}))
 	}
-	m.becomeUsable(ipc.StateReady, verdict{})
+	m.becomeUsable(ipc.StateReady, watch.Verdict{})
 	return m.live
 }

@@ -10,25 +10,26 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 // conclude acts on a verdict, and returns the next phase.
-func (m *monitor) conclude(v verdict) phase {
-	switch observed := v.permit.Observation(); {
-	case v.retained != "":
+func (m *monitor) conclude(v watch.Verdict) phase {
+	switch observed := v.Permit.Observation(); {
+	case v.Retained != "":
 		m.retain(v)
 		return m.waitRetained
 	case observed == 0:
 		return nil // the daemon is leaving
-	case v.releaseErr != nil:
+	case v.ReleaseErr != nil:
 		return func() phase { return m.retryRelease(v) }
 	case observed == release.Ready && m.life.Launching():
-		return m.end(m.attemptResult(outsiderResult(m.slot.id, m.life, v.seen.server.Outsider), v), nil)
+		return m.end(m.attemptResult(outsiderResult(m.slot.id, m.life, m.seen.server.Outsider), v), nil)
 	case observed == release.Ready:
 		m.becomeUsable(ipc.StateReady, v)
 		return m.live
 	case observed == release.SpawnFailed:
-		return m.end(startFailedResult(m.slot.id, m.life, v.cause), nil)
+		return m.end(startFailedResult(m.slot.id, m.life, v.Cause), nil)
 	case observed == release.SpawnDeclined:
 		return m.end(ipc.Result{ID: m.slot.id, Message: "nothing was spawned"}, nil)
 	case observed == release.Exited && m.lostItsPort(v):
@@ -37,16 +38,16 @@ func (m *monitor) conclude(v verdict) phase {
 	return m.end(m.exitedResult(v), nil)
 }
 
-func (m *monitor) becomeUsable(state ipc.State, v verdict) {
+func (m *monitor) becomeUsable(state ipc.State, v watch.Verdict) {
 	m.life.WasReady, m.life.Retained, m.command, m.startAgain = true, nil, proc.Command{}, nil
 	m.doneStarting()
 	var exposed string
-	if v.seen.server.Exposed {
+	if m.seen.server.Exposed {
 		exposed = fmt.Sprintf("port %d is open to the network, since the program listens on every interface: tell it to bind 127.0.0.1", m.life.Port)
 		m.report("warning", exposed) // a gateway shows nobody the answer
 	}
 	m.update(func(c *child) {
-		c.state, c.detail, c.probe.outsider = state, "", v.seen.server.Outsider
+		c.state, c.detail, c.probe.outsider = state, "", m.seen.server.Outsider
 		c.lastUsed = time.Now()
 		c.noteReady() // again, for an order placed just now
 		m.saveOrWarn(m.slot)
@@ -59,8 +60,8 @@ func (m *monitor) becomeUsable(state ipc.State, v verdict) {
 
 // release stores what a permit implies, and then gives up the claim. Every step
 // can be repeated, and a crash between any two leaves the ID held.
-func (m *monitor) release(permit release.Permit, seen observation) (err error) {
-	observed := permit.Observation()
+func (m *monitor) release(permit release.Permit) (err error) {
+	observed, seen := permit.Observation(), m.seen
 	switch {
 	case observed != release.Ready:
 		if seen.exit == nil {
@@ -111,9 +112,9 @@ func (m *monitor) age() ipc.Duration {
 }
 
 // recordReady hands the ID over from the claim to the instance record.
-func (m *monitor) recordReady(seen observation) (err error) {
+func (m *monitor) recordReady(seen *sighting) (err error) {
 	tree := &m.life.Tree
-	m.life.WasReady, m.life.LeaderExit, tree.Main = true, cmp.Or(seen.exit, m.life.LeaderExit), seen.server.Process
+	m.life.WasReady, m.life.LeaderExit, tree.Main = true, cmp.Or(seen.handover, m.life.LeaderExit), seen.server.Process
 	if m.life.Launcher {
 		m.upkeep.Forget(tree.Root)
 		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket, Listener: seen.server.Listener}
@@ -181,21 +182,21 @@ func (m *monitor) recordEnd(permit release.Permit, exit *ipc.Exit) error {
 }
 
 // retryRelease keeps trying a release that failed, as on a full disk.
-func (m *monitor) retryRelease(v verdict) phase {
-	for failures := 0; v.releaseErr != nil; failures++ {
-		m.update(func(c *child) { c.answer(ipc.Result{}, v.releaseErr) })
-		m.retain(verdict{retained: releaseFailed, cause: v.releaseErr})
+func (m *monitor) retryRelease(v watch.Verdict) phase {
+	for failures := 0; v.ReleaseErr != nil; failures++ {
+		m.update(func(c *child) { c.answer(ipc.Result{}, v.ReleaseErr) })
+		m.retain(watch.Verdict{Retained: releaseFailed, Cause: v.ReleaseErr})
 		ctx, _ := m.listen()
 		_ = sleep(ctx, repairDelay(failures))
 		if m.leaving() {
 			return nil
 		}
-		if _, asked := m.listen(); v.permit.Observation() == release.Ready && !m.life.Launching() && (asked.stop || m.life.Stopping) {
+		if _, asked := m.listen(); v.Permit.Observation() == release.Ready && !m.life.Launching() && (asked.stop || m.life.Stopping) {
 			// The permit was never used, so the claim is open for the stop.
 			m.reducer = release.Begin(m.nonce)
 			return m.stop
 		}
-		v.releaseErr = m.release(v.permit, v.seen)
+		v.ReleaseErr = m.release(v.Permit)
 	}
 	return m.conclude(v)
 }

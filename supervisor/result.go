@@ -15,6 +15,7 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 func lifeResult(id string, life record.Life, outcome ipc.Outcome) ipc.Result {
@@ -40,8 +41,8 @@ func withWarning(result ipc.Result, warning string) ipc.Result {
 }
 
 // attemptResult adds what only the callers of the attempt are told.
-func (m *monitor) attemptResult(result ipc.Result, v verdict) ipc.Result {
-	result.Spawned, result.TimedOut = !m.spawnedAt.IsZero(), v.timedOut
+func (m *monitor) attemptResult(result ipc.Result, v watch.Verdict) ipc.Result {
+	result.Spawned, result.TimedOut = !m.spawnedAt.IsZero(), v.TimedOut
 	return withWarning(result, m.warning)
 }
 
@@ -62,25 +63,25 @@ func (c *child) noteOtherCommand(result ipc.Result, command []string) ipc.Result
 	return result
 }
 
-func (m *monitor) exitedResult(v verdict) ipc.Result {
+func (m *monitor) exitedResult(v watch.Verdict) ipc.Result {
 	result := m.attemptResult(lifeResult(m.slot.id, m.life, ipc.OutcomeExited), v)
-	result.Exit = cmp.Or(v.seen.exit, &ipc.Exit{})
+	result.Exit = cmp.Or(m.seen.exit, &ipc.Exit{})
 	if result.Message = describeExit(*result.Exit); m.published().attempt == nil {
 		return result
 	}
 	result.Output = m.upkeep.Tail(m.slot.id, m.life)
-	switch outsider, _ := errors.AsType[*host.Outsider](v.cause); {
+	switch outsider, _ := errors.AsType[*host.Outsider](v.Cause); {
 	case m.failure != nil:
 		result.Reason, result.Message = "pre-start", m.failure.Error()
 	case outsider != nil && outsider.Owner != "":
 		return m.attemptResult(outsiderResult(m.slot.id, m.life, outsider), v)
-	case errors.Is(v.cause, host.ErrMismatch):
-		result.Reason, result.Message = "identity-mismatch", fmt.Sprintf("%v; the child was stopped", v.cause)
-	case v.cause != nil:
-		result.Reason, result.Message = observeFailed, fmt.Sprintf("stopped because it could not be watched: %v", v.cause)
-	case v.timedOut:
+	case errors.Is(v.Cause, host.ErrMismatch):
+		result.Reason, result.Message = "identity-mismatch", fmt.Sprintf("%v; the child was stopped", v.Cause)
+	case v.Cause != nil:
+		result.Reason, result.Message = string(watch.ObserveFailed), fmt.Sprintf("stopped because it could not be watched: %v", v.Cause)
+	case v.TimedOut:
 		result.Message = fmt.Sprintf("timed out after %s waiting for %s, and then %s", m.life.ReadyTimeout, awaited(m.life), result.Message)
-		if refusal := m.published().refusal; refusal != nil {
+		if refusal := m.seen.server.Refusal; refusal != nil {
 			result.Message += "; " + refusal.Error()
 		}
 	case m.life.Stopping:

@@ -13,22 +13,31 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/watch"
+)
+
+// The reasons for which a lock is retained, besides those of the watch.
+const (
+	recordUnreadable = "record-unreadable"
+	foreignHost      = "foreign-host"
+	otherNamespace   = "other-namespace"
+	releaseFailed    = "release-failed"
 )
 
 // retain keeps the lock for want of an observation, and says so.
-func (m *monitor) retain(v verdict) {
+func (m *monitor) retain(v watch.Verdict) {
 	m.doneStarting()
-	retained := retention(m.life, v.retained, "")
-	if v.cause != nil {
-		retained.Error = v.cause.Error()
+	retained := retention(m.life, string(v.Retained), "")
+	if v.Cause != nil {
+		retained.Error = v.Cause.Error()
 	}
-	repeated := m.life.Retained != nil && m.life.Retained.Reason == v.retained
+	repeated := m.life.Retained != nil && m.life.Retained.Reason == string(v.Retained)
 	if repeated {
 		retained.Since = m.life.Retained.Since
 	}
 	m.update(func(c *child) { m.life.Retained, m.life.Stopping = retained, m.life.Stopping || c.stopAsked })
 	// The next daemon need not know of a failed release: it will see the same again.
-	if v.retained != releaseFailed && m.claim != nil {
+	if v.Retained != releaseFailed && m.claim != nil {
 		m.saveLife()
 	}
 	if !repeated {
@@ -57,7 +66,7 @@ func (m *monitor) waitRetained() phase {
 			return nil
 		case asked.attested != "":
 			m.attestation = asked.attested
-			return m.conclude(w.observe(release.Attested, verdict{}))
+			return m.conclude(m.observe(release.Attested, sighting{}))
 		case asked.stop && !m.life.Launching() && !m.foreign:
 			return m.stop
 		case asked.stop:
@@ -68,7 +77,7 @@ func (m *monitor) waitRetained() phase {
 		case m.life.Retained.Reason == foreignHost, m.foreign && m.life.Launching():
 			<-ctx.Done() // nothing here can see where it would run
 		default:
-			if v := w.waitRetained(ctx); v.permit.Observation() != 0 {
+			if v := w.AwaitRetained(ctx); v.Permit.Observation() != 0 {
 				return m.conclude(v)
 			}
 		}

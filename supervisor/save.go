@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
@@ -80,4 +81,14 @@ func (s *Supervisor) saveOrWarn(sl *slot) {
 	if err := errors.Join(s.save(sl)); err != nil {
 		sl.unlocked(func() { s.warn(sl.id, err) })
 	}
+}
+
+// catchPanic turns a panic into an error.
+func catchPanic(do func() error) (err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("internal error: %v", value)
+		}
+	}()
+	return do()
 }

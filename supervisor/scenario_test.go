@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
@@ -18,6 +19,8 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // calmSeams is a world with no faults, whose children are ready at once.
 func calmSeams() *incarnation {

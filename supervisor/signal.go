@@ -32,7 +32,7 @@ func (m *monitor) stop() phase {
 			m.warn(m.slot.id, fmt.Errorf("stopping without the lock: %w", err))
 		}
 	}
-	return m.conclude(m.newWatch().stop(m.ctx))
+	return m.conclude(m.newWatch().Stop(m.ctx))
 }
 
 func (m *monitor) kill(signal unix.Signal) error {
@@ -72,7 +72,7 @@ func (s *Supervisor) signal(id string, life record.Life, signal unix.Signal) err
 
 // stopInSteps asks gently first: through the stop command, then the leader, and
 // only then the whole tree. SIGKILL keeps its own time.
-func (m *monitor) stopInSteps() watcher {
+func (m *monitor) stopInSteps() func(context.Context) {
 	m.beginStopping("told to stop; waiting for the exit")
 	s, id, life, ended := m.Supervisor, m.slot.id, m.life, make(chan struct{})
 	var command proc.Command
@@ -84,7 +84,7 @@ func (m *monitor) stopInSteps() watcher {
 		_, err := s.processes.AwaitProcess(ctx, life.Leader())
 		return err != nil
 	}
-	return func(ctx context.Context) (nothing observation) {
+	return func(ctx context.Context) {
 		// A command such as `nginx -s quit` returns before the child has gone.
 		soon, cancel := context.WithTimeout(ctx, time.Duration(life.KillGrace)/4)
 		defer cancel()
@@ -103,7 +103,6 @@ func (m *monitor) stopInSteps() watcher {
 		if _, alive, err := s.processes.Survivor(life.Tree); (alive || err != nil) && ctx.Err() == nil {
 			s.warn(id, s.signal(id, life, life.StopSignal))
 		}
-		return nothing
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
 // begin starts an attempt on a dormant ID. It needs sl.mu held, and nobody on the disk.
@@ -142,7 +143,7 @@ func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
 		return m.watchStart(m.spawn)
 	}
 	if err := m.spawn(); err != nil {
-		return m.conclude(m.newWatch().observe(release.SpawnFailed, verdict{cause: err}))
+		return m.spawnFailed(err)
 	}
 	return m.runUnchecked()
 }
@@ -238,20 +239,20 @@ func (m *monitor) watchStart(spawn func() error) phase {
 	abort, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	w := m.newWatch()
-	w.spawn = spawn
-	w.awaitExit = func(ctx context.Context) observation { return m.awaitExit(ctx, giveUp) }
+	w.Spawn = spawn
+	w.AwaitExit = func(ctx context.Context) error { return m.awaitExit(ctx, m.seen, giveUp) }
 	// Interrupting a launcher would lose track of what it starts, so a stop
 	// waits for the socket.
 	if !m.life.Launching() {
-		w.abort = abort.Done()
+		w.Abort = abort.Done()
 	}
-	return m.conclude(w.start(m.ctx))
+	return m.conclude(w.Start(m.ctx))
 }
 
 // runUnchecked answers for a child with no readiness check, whose lock is held
 // until its exit.
 func (m *monitor) runUnchecked() phase {
-	m.newWatch().observe(release.SpawnStarted, verdict{})
+	m.observe(release.SpawnStarted, sighting{})
 	// Its next start must be a resume, so no caller hears of it before the disk does.
 	ctx, _ := m.listen()
 	for failures := 0; ; failures++ {
@@ -268,7 +269,7 @@ func (m *monitor) runUnchecked() phase {
 			return m.live
 		}
 	}
-	m.becomeUsable(ipc.StateRunning, verdict{})
+	m.becomeUsable(ipc.StateRunning, watch.Verdict{})
 	return m.live
 }
 
@@ -277,8 +278,8 @@ func (m *monitor) decline(result ipc.Result, err error) phase {
 	if m.claim == nil {
 		return m.end(result, err)
 	}
-	v := m.newWatch().observe(release.SpawnDeclined, verdict{})
-	if v.releaseErr != nil {
+	v := m.observe(release.SpawnDeclined, sighting{})
+	if v.ReleaseErr != nil {
 		return m.conclude(v)
 	}
 	return m.end(result, err)

@@ -1,4 +1,4 @@
-package supervisor
+package watch
 
 import (
 	"context"
@@ -8,12 +8,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"go.uber.org/goleak"
-	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/release"
 )
@@ -48,9 +48,9 @@ type setting struct {
 type rig struct {
 	mu       sync.Mutex
 	blocked  map[string]chan string
-	signals  []unix.Signal
+	signals  []syscall.Signal
 	released []release.Event
-	verdict  *verdict
+	verdict  *Verdict
 }
 
 func (r *rig) block(ctx context.Context, seam string) error {
@@ -80,19 +80,18 @@ func play(t *testing.T, s setting, steps []string) (outcome string, waiting []st
 		defer shutdown()
 		abort := make(chan struct{})
 		timers := map[time.Duration]string{readyTimeout: "timeout", killGrace / 2: "half", killGrace: "grace"}
-		w := watch{
-			reducer: new(release.Begin("nonce")), readyTimeout: readyTimeout, killGrace: killGrace,
-			stopSignal: unix.SIGTERM, forceKill: s.forceKill, abort: abort,
-			spawn:      func() error { return ending(s.spawn) },
-			awaitReady: func(ctx context.Context) observation { return observation{err: r.block(ctx, "ready")} },
-			awaitExit:  func(ctx context.Context) observation { return observation{err: r.block(ctx, "exit")} },
-			timer:      func(ctx context.Context, d time.Duration) error { return r.block(ctx, timers[d]) },
-			extension:  func(time.Time) time.Time { return time.Time{} },
-			kill: func(signal unix.Signal) error {
+		w := Watch{
+			State: new(release.Begin("nonce")), ReadyTimeout: readyTimeout, KillGrace: killGrace,
+			StopSignal: syscall.SIGTERM, ForceKill: s.forceKill, Abort: abort,
+			Spawn:      func() error { return ending(s.spawn) },
+			AwaitReady: func(ctx context.Context) error { return r.block(ctx, "ready") },
+			AwaitExit:  func(ctx context.Context) error { return r.block(ctx, "exit") },
+			Timer:      func(ctx context.Context, d time.Duration) error { return r.block(ctx, timers[d]) },
+			Kill: func(signal syscall.Signal) error {
 				r.note(func() { r.signals = append(r.signals, signal) })
 				return ending(s.kill)
 			},
-			release: func(permit release.Permit, _ observation) error {
+			Release: func(permit release.Permit) error {
 				if !permit.Covers("nonce") {
 					t.Error("released without a permit")
 				}
@@ -101,7 +100,7 @@ func play(t *testing.T, s setting, steps []string) (outcome string, waiting []st
 			},
 		}
 		go func() {
-			v := w.start(ctx)
+			v := w.Start(ctx)
 			r.note(func() { r.verdict = &v })
 		}()
 		for _, step := range steps {
@@ -121,32 +120,32 @@ func play(t *testing.T, s setting, steps []string) (outcome string, waiting []st
 		waiting = slices.Sorted(maps.Keys(r.blocked))
 		outcome = fmt.Sprintf("signals %v, released %v, still watching", r.signals, r.released)
 		if v := r.verdict; v != nil {
-			outcome = describeOutcome(r.signals, r.released, v.retained, v.timedOut, v.releaseErr != nil)
+			outcome = describeOutcome(r.signals, r.released, v.Retained, v.TimedOut, v.ReleaseErr != nil)
 		}
 	})
 	return outcome, waiting
 }
 
-func describeOutcome(signals []unix.Signal, released []release.Event, retained string, timedOut, releaseFailed bool) string {
+func describeOutcome(signals []syscall.Signal, released []release.Event, retained Reason, timedOut, releaseFailed bool) string {
 	return fmt.Sprintf("signals %v, released %v, retained %q, timed out %t, release failed %t", signals, released, retained, timedOut, releaseFailed)
 }
 
 // expect is the watch's table, written as a state machine of its own.
 func expect(s setting, steps []string) string {
-	var signals []unix.Signal
-	var reason string // set once the grace has begun
+	var signals []syscall.Signal
+	var reason Reason // set once the grace has begun
 	var timedOut, readyCounts = false, true
 	releases := func(event release.Event) string {
 		return describeOutcome(signals, []release.Event{event}, "", timedOut, s.release != "ok")
 	}
-	beginGrace := func(why string, stillReady bool) {
-		signals, reason, readyCounts = append(signals, unix.SIGTERM), why, stillReady
+	beginGrace := func(why Reason, stillReady bool) {
+		signals, reason, readyCounts = append(signals, syscall.SIGTERM), why, stillReady
 	}
 	switch s.spawn {
 	case "fails":
 		return releases(release.SpawnFailed)
 	case "panics":
-		beginGrace(observeFailed, false)
+		beginGrace(ObserveFailed, false)
 	}
 	for _, step := range steps {
 		switch {
@@ -155,7 +154,7 @@ func expect(s setting, steps []string) string {
 		case step == "exit ok":
 			return releases(release.Exited)
 		case step == "abort" && reason == "":
-			beginGrace(killUnconfirmed, false)
+			beginGrace(KillUnconfirmed, false)
 		case step == "abort":
 			readyCounts = false
 		case strings.HasPrefix(step, "ready") && !readyCounts, strings.HasPrefix(step, "timeout") && reason != "":
@@ -163,11 +162,11 @@ func expect(s setting, steps []string) string {
 			return releases(release.Ready)
 		case step == "timeout ok":
 			timedOut = true
-			beginGrace(killUnconfirmed, true)
+			beginGrace(KillUnconfirmed, true)
 		case step == "half ok":
-			signals = append(signals, unix.SIGKILL)
+			signals = append(signals, syscall.SIGKILL)
 		case reason == "":
-			beginGrace(observeFailed, false)
+			beginGrace(ObserveFailed, false)
 		default: // the grace has run out, or a seam has failed in it
 			return describeOutcome(signals, nil, reason, timedOut, false)
 		}
@@ -185,7 +184,8 @@ func TestWatchInEveryOrder(t *testing.T) {
 			t.Fatalf("%+v after %q:\n got %s\nwant %s", s, steps, got, want)
 		}
 		if !strings.HasSuffix(got, "still watching") {
-			if orders++; len(waiting) > 0 {
+			orders++
+			if len(waiting) > 0 {
 				t.Fatalf("%+v after %q: it returned, and left %q running", s, steps, waiting)
 			}
 			return
@@ -235,26 +235,50 @@ func TestARetainedLockIsReleasedByALateObservationOnly(t *testing.T) {
 			began := time.Now()
 			// Each watcher fails for the first hour.
 			look := func(name string) watcher {
-				return func(ctx context.Context) observation {
+				return func(ctx context.Context) error {
 					if time.Since(began) < time.Hour {
-						return observation{err: errors.New("injected")}
+						return errors.New("injected")
 					}
 					if name != test.late {
 						<-ctx.Done()
 					}
-					return observation{err: ctx.Err()}
+					return ctx.Err()
 				}
 			}
-			w := watch{
-				reducer: new(release.Begin("nonce")), policy: test.policy, timer: sleep,
-				awaitReady: look("ready"), awaitExit: look("exit"),
-				release: func(release.Permit, observation) error { return nil },
+			w := Watch{
+				State: new(release.Begin("nonce")), Policy: test.policy,
+				AwaitReady: look("ready"), AwaitExit: look("exit"),
+				Release: func(release.Permit) error { return nil },
 			}
 			ctx, cancel := context.WithTimeout(t.Context(), 365*24*time.Hour)
 			defer cancel()
-			if got := w.waitRetained(ctx).permit.Observation(); got != test.want {
+			if got := w.AwaitRetained(ctx).Permit.Observation(); got != test.want {
 				t.Errorf("%+v: released on %v", test, got)
 			}
 		})
 	}
+}
+
+func TestAnExtensionPutsOffTheTimeoutAndTheKill(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		began := time.Now()
+		var signalled []time.Duration
+		never := func(ctx context.Context) error {
+			<-ctx.Done()
+			return ctx.Err()
+		}
+		w := Watch{
+			State: new(release.Begin("nonce")), ReadyTimeout: readyTimeout, KillGrace: killGrace, ForceKill: true,
+			Spawn: func() error { return nil }, AwaitReady: never, AwaitExit: never,
+			Extension: func(since time.Time) time.Time { return since.Add(time.Minute) },
+			Kill: func(syscall.Signal) error {
+				signalled = append(signalled, time.Since(began))
+				return nil
+			},
+		}
+		v := w.Start(t.Context())
+		if !slices.Equal(signalled, []time.Duration{time.Minute, 2 * time.Minute}) || v.Retained != KillUnconfirmed || time.Since(began) != 2*time.Minute+killGrace/2 {
+			t.Errorf("signalled at %v, and gave %+v after %v", signalled, v, time.Since(began))
+		}
+	})
 }

@@ -6,9 +6,11 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
 )
 
 // Attach makes the running process pid the ID's one process, which is how
@@ -22,94 +24,110 @@ func (s *Supervisor) Attach(ctx context.Context, id string, pid int) (ipc.Result
 // ends, for whoever holds the ID and for those that began to wait here before it.
 func (s *Supervisor) AttachWith(ctx context.Context, id string, pid int, scope string, queue bool) (ipc.Result, error) {
 	if err := spec.Check(ipc.Spec{Scope: scope}); err != nil {
-		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
+		return ipc.Result{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	for {
-		result, err := s.attachWhen(ctx, id, pid, scope, queue)
+		caller, terminal, err := s.names.Caller(pid)
+		if err != nil {
+			return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
+		}
+		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
+			return s.attachHere(ctx, sl, attachRequest{caller, terminal, scope, queue})
+		})
 		if !queue || result.Host == "" {
 			return result, err
 		}
-		if s.awaitHolder(ctx, result.ID, &result.Host); ctx.Err() != nil {
+		s.fleet.Standby(ctx, result.ID, result.Host)
+		if ctx.Err() != nil {
 			return ipc.Result{}, ctx.Err()
 		}
 	}
 }
 
-func (s *Supervisor) attachWhen(ctx context.Context, id string, pid int, scope string, queue bool) (ipc.Result, error) {
-	caller, terminal, err := s.names.Caller(pid)
-	if err != nil {
-		return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
+type attachRequest struct {
+	caller          proc.Identity
+	terminal, scope string
+	queue           bool
+}
+
+// holds is true for a caller that asks again because it has lost the first answer.
+func (r attachRequest) holds(now view) bool {
+	return now.life.Attached && now.life.Tree.Root == r.caller
+}
+
+func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachRequest) (ipc.Result, error) {
+	if err := s.planner.CheckScopeKnown(sl.id, asked.scope); err != nil {
+		return ipc.Result{}, err
 	}
-	return s.with(id, func(sl *slot) (_ ipc.Result, err error) {
-		if err := s.checkScopeKnown(sl.id, scope); err != nil {
+	scope, err := s.planner.Scope(sl.id, asked.scope)
+	if err != nil {
+		return ipc.Result{}, err
+	}
+	_, now := sl.current()
+	queues := asked.queue && !asked.holds(now)
+	if queues {
+		if err := sl.execs.Enter(ctx, 1); err != nil {
 			return ipc.Result{}, err
 		}
-		if scope, err = s.scopeOf(sl.id, scope); err != nil {
+		defer sl.execs.Leave()
+	}
+	for {
+		if err := s.awaitHolder(ctx, sl, queues); err != nil {
 			return ipc.Result{}, err
 		}
-		mine := func() bool { return sl.child != nil && sl.child.life.Attached && sl.child.life.Tree.Root == caller }
-		if queue && !mine() {
-			if sl.unlocked(func() { err = sl.execs.enter(ctx, 1) }); err != nil {
-				return ipc.Result{}, err
+		var holder *child
+		err := sl.inTurn(func() (err error) {
+			holder, now = sl.current()
+			if holder == nil {
+				life := s.planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
+				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, nil)
 			}
-			defer sl.execs.leave()
-			if err := s.await(ctx, sl, func() bool { return sl.child == nil && !sl.onDisk }); err != nil {
-				return ipc.Result{}, err
-			}
-		}
-		// A holder that has just ended may not have been noticed yet.
-		if c := sl.child; c != nil && c.attempt == nil && c.state != ipc.StateRetained {
-			if _, alive, err := s.findProcess(sl.id, c.life); err == nil && !alive {
-				if err := s.awaitFor(ctx, sl, time.Duration(c.life.KillGrace), c.settled); err != nil {
-					return ipc.Result{}, err
-				}
-			}
-		}
-		sl.awaitDisk()
-		if c := sl.child; c != nil {
-			if mine() && c.serving() {
-				return c.liveResult(), nil // it lost our first answer
-			}
-			return c.heldResult(), nil
-		}
-		life := s.newLife(sl.id, sl.summary, record.Launch{Spec: ipc.Spec{Ready: string(spec.ReadyNone), Socket: sl.summary.Socket, Scope: scope}})
-		// The caller stays in the cgroup of its login session, and keeps its output.
-		life.Tree.Cgroup, life.Tree.Output, life.Tree.Since, life.Tree.Root = "", "", caller.Start, caller
-		life.Attached, life.Terminal, life.Tree.Reaper = true, terminal, proc.Identity{}
-		if !s.admit() {
-			return ipc.Result{}, errClosing
-		}
-		m, shared := s.newMonitor(sl, life, ipc.StateStarting, newNonce()), &attempt{}
-		m.child.attempt = shared
-		limit := s.capsOf(sl.id, record.Launch{}).instances
-		m.run(func() phase { return m.attach(limit) })
-		// The caller must learn whether it has the ID, even if its patience ends now.
-		if err := s.await(context.WithoutCancel(ctx), sl, func() bool { return shared.done }); err != nil {
+			return err
+		})
+		switch {
+		case err != nil:
 			return ipc.Result{}, err
+		case holder == nil:
+			// The caller must learn whether it has the ID, even if its patience ends now.
+			return now.attempt.await(context.WithoutCancel(ctx), sl)
+		case asked.holds(now) && now.state.Serving():
+			return answer.Live(sl.id, now.life, nil), nil
+		case !queues:
+			return answer.Held(sl.id, now.life), nil
 		}
-		return shared.result, shared.err
-	})
+	}
+}
+
+// awaitHolder waits for the end of the ID's life if the caller queues, or if that
+// life has just ended and its monitor has yet to notice.
+func (s *Supervisor) awaitHolder(ctx context.Context, sl *slot, queues bool) error {
+	if queues {
+		return sl.await(ctx, func() bool { return sl.child == nil })
+	}
+	c, now := sl.current()
+	if now.attempt != nil || now.state.Settled() {
+		return nil
+	}
+	// A look that fails leaves the holder in place.
+	if _, alive, err := s.findProcess(s.workers.ctx, sl.id, now.life); alive || err != nil {
+		return nil
+	}
+	return sl.awaitFor(ctx, time.Duration(now.life.KillGrace), func() bool { return c.state.Settled() })
 }
 
 // attach is start for a process that exists already.
-func (m *monitor) attach(maxInstances int) phase {
+func (m *monitor) attach() step {
 	id := m.slot.id
-	ctx, _ := m.listen()
-	if refused := m.claimInFleet(ctx); refused != nil {
-		return refused
-	}
-	if err := m.takeSeat(ctx, maxInstances); err != nil {
-		return m.giveUp(ctx, err)
-	}
 	if err := m.acquire(); err != nil {
 		return m.decline(m.blocked(id, err))
 	}
-	if outsider, err := m.sockets.ClearAddress(m.ctx, id, m.life); err != nil {
-		return m.decline(occupiedResult(id, m.life, "socket-unusable", err.Error()), nil)
-	} else if outsider != nil {
-		return m.decline(outsiderResult(id, m.life, outsider), nil)
+	switch outsider, err := m.sockets.ClearAddress(m.workers.ctx, id, m.life); {
+	case err != nil:
+		return m.decline(answer.Occupied(id, m.life, "socket-unusable", err.Error()), nil)
+	case outsider != nil:
+		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
-	if err := m.recordStart(record.Launch{}, nil, true, m.reloads.Load()); err != nil {
+	if err := m.recordStart(true); err != nil {
 		return m.decline(m.blocked(id, err))
 	}
 	m.warn(id, m.upkeep.Track(id, m.life))

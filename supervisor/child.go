@@ -2,54 +2,68 @@ package supervisor
 
 import (
 	"context"
-	"time"
 
+	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 )
 
-// child is what callers can see of an ID's process, from its claim until its
-// tree is seen empty. They never act on it: they leave a request for its monitor,
-// and wait for the slot to change. Everything here needs the slot's mutex held.
+// child is an ID's process as others can see it, from its claim until its tree is
+// seen empty. They never act on it: they leave a request for its monitor, and wait
+// for the slot to change. The slot's mutex guards its fields.
 type child struct {
 	slot *slot
-
-	// What the monitor has published.
-	life    record.Life
-	state   ipc.State // retained only while life.Retained is set
-	detail  string
-	locked  bool
-	attempt *attempt
-	// recovering is true until a life that an earlier daemon left has been
-	// adopted, or released. No request sees it meanwhile.
-	recovering bool
-	// signalled is true once we have had a hand in how it ends.
-	signalled bool
-	// stopCommand, if it has been run, is closed once that has ended.
-	stopCommand chan struct{}
-
-	// Requests for the monitor, and the way to wake it.
-	stopAsked bool
-	// stopCause is set if it was holdfast itself that asked.
-	stopCause string
-	// restarting says that the stop is the first half of a restart.
-	restarting bool
-	attested   string
-	wake       context.CancelFunc
-
-	service serviceNow
-	probe   lastProbe
-	// lastUsed is its last ensure, or the last look that saw a connection.
-	lastUsed, busyAt time.Time
-	checks           checks
+	view
+	// attested is an operator's word, until the monitor has heard it.
+	attested string
+	// wake tells the monitor to look at the requests.
+	wake  context.CancelFunc
+	probe lastProbe
 }
 
-// attempt is the answer that the callers of one start share.
+// view is what a child shows at one moment.
+type view struct {
+	state idstate.State
+	// life is the copy that the monitor last published. It has Retained set whenever the state is retained.
+	life   record.Life
+	detail string
+	locked bool
+	// attempt is nil once the start has been answered for.
+	attempt *attempt
+	// signalled is true once holdfast has had a hand in how it ends.
+	signalled bool
+	// outsider is who was last found listening at its address, if that is not the child.
+	outsider *host.Outsider
+	service  serviceNow
+}
+
+// attempt is the answer that the callers of one start share. The slot's mutex guards it until it is done.
 type attempt struct {
 	done   bool
 	result ipc.Result
 	err    error
 }
+
+func (a *attempt) await(ctx context.Context, sl *slot) (ipc.Result, error) {
+	if err := sl.await(ctx, func() bool { return a.done }); err != nil {
+		return ipc.Result{}, err
+	}
+	return a.result, a.err
+}
+
+func (c *child) now() view { return peek(c.slot, func() view { return c.view }) }
+
+// awaitState returns what the child shows once its state is a wanted one.
+func (c *child) awaitState(ctx context.Context, wanted func(idstate.State) bool) (now view, err error) {
+	err = c.slot.await(ctx, func() bool {
+		now = c.view
+		return wanted(c.state)
+	})
+	return now, err
+}
+
+// The methods below need the slot's mutex held.
 
 // answer replies to the callers of the attempt, if they still wait.
 func (c *child) answer(result ipc.Result, err error) {
@@ -59,31 +73,22 @@ func (c *child) answer(result ipc.Result, err error) {
 	}
 }
 
-func (c *child) over() bool { return c.slot.child != c }
-
-// wanted is true until someone asks for a stop.
-func (c *child) wanted() bool { return !c.over() && !c.stopAsked && !c.life.Stopping }
-
-// serving is true while it is up and wanted.
-func (c *child) serving() bool {
-	return c.wanted() && (c.state == ipc.StateReady || c.state == ipc.StateRunning)
-}
-
-// settled is true once a stop has run its course.
-func (c *child) settled() bool { return c.over() || c.state == ipc.StateRetained && !c.stopAsked }
-
-func (c *child) askToStop() {
-	c.stopAsked = true
+// askToStop is the one way to have a child stopped. From now on no caller is sent to it.
+func (c *child) askToStop(cause idstate.Cause) {
+	c.state = c.state.Stop(cause)
 	c.wake()
-	c.slot.announce()
 }
 
 // stopFor is askToStop for a cause of holdfast's own. It needs a save after it.
-func (c *child) stopFor(cause, why string) {
-	c.stopCause = cause
-	c.slot.note("process."+cause, why)
-	c.askToStop()
+func (c *child) stopFor(cause idstate.Cause, why string) {
+	c.slot.note("process."+cause.Word(), why)
+	c.askToStop(cause)
 }
 
-// stoppedAtWill is true if its end is no failure, whatever its status.
-func (c *child) stoppedAtWill() bool { return c.stopAsked && !isFailure(c.stopCause) }
+// requires lists what the child was started beside, or else what its service asks for now.
+func (v view) requires() []string {
+	if len(v.life.Requires) > 0 {
+		return v.life.Requires
+	}
+	return v.service.requires
+}

@@ -8,6 +8,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 )
 
 // source says what the records have of an ID's last life.
@@ -60,30 +61,31 @@ func needsAnswer(life record.Life) bool {
 }
 
 // recoverLife puts a life back into the state that the last daemon had it in.
-// It is dormant if it has ended, which is for the reducer to hear.
-func recoverLife(life record.Life, seen look) (record.Life, ipc.State) {
+// That is dormant if it has ended, which is for the reducer to hear.
+func recoverLife(life record.Life, seen look) (record.Life, idstate.State) {
+	state := idstate.Start()
+	if life.Stopping {
+		state = state.Stop(idstate.Inherited)
+	}
 	switch {
 	case seen.gone && !life.Launching():
-		return life, ipc.StateDormant
+		return life, state.End()
 	case seen.elsewhere:
 		life.Retained = retention(life, otherNamespace, "")
-		return life, ipc.StateRetained
+		return life, state.Retain()
 	case seen.server != nil:
 		life.Retained = nil
 	}
 	if life.Leader() == (proc.Identity{}) && !life.Launching() {
-		// The pid was never written, so this may be what a failed leader left.
-		life.Tree.Root, life.LeaderExit = seen.survivor, &ipc.Exit{}
+		// The pid was never written, so the survivor may be what a failed leader has left.
+		life.Tree.Root = seen.survivor
+		life.LeaderExit = &ipc.Exit{}
 	}
-	switch {
+	switch unchecked := life.Ready.Kind == spec.ReadyNone; {
 	case life.Retained != nil:
-		return life, ipc.StateRetained
-	case life.Stopping && !life.Launching():
-		return life, ipc.StateStopping
-	case life.Ready.Kind == spec.ReadyNone && !life.Preparing:
-		return life, ipc.StateRunning
-	case life.WasReady:
-		return life, ipc.StateReady
+		return life, state.Retain()
+	case life.WasReady, unchecked && !life.Preparing:
+		return life, state.Up(!unchecked)
 	}
-	return life, ipc.StateStarting
+	return life, state
 }

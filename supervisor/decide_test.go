@@ -2,7 +2,6 @@ package supervisor
 
 import (
 	"testing"
-	"time"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/host"
@@ -41,28 +40,6 @@ func TestAfterLeader(t *testing.T) {
 	} {
 		check.Same(t, name, afterLeader(test.life, test.end), test.want)
 		check.Same(t, name+": probing", needsProbe(test.life, test.end), test.probed)
-	}
-}
-
-func TestExitOfLife(t *testing.T) {
-	for _, test := range []struct {
-		leaders []ipc.Exit
-		want    ipc.Exit
-	}{
-		{[]ipc.Exit{exit0}, exit0},
-		{[]ipc.Exit{exit0, exit0, exit0}, exit0},
-		{[]ipc.Exit{exit0, killed}, killed},
-		{[]ipc.Exit{exit0, unseen}, unseen},
-		{[]ipc.Exit{unseen, exit0, exit0}, unseen},
-		{[]ipc.Exit{unseen, exit1}, exit1},
-		{[]ipc.Exit{killed, exit1, exit0}, killed},
-	} {
-		var earlier *ipc.Exit
-		last := len(test.leaders) - 1
-		for _, exit := range test.leaders[:last] {
-			earlier = afterHandover(earlier, exit)
-		}
-		check.Same(t, "the status", describeExit(exitOfLife(earlier, test.leaders[last])), describeExit(test.want))
 	}
 }
 
@@ -110,12 +87,12 @@ func TestRecoverLife(t *testing.T) {
 		"ready":                     {record.Life{Tree: root, WasReady: true}, look{}, "ready"},
 		"unchecked":                 {record.Life{Tree: root, Ready: spec.Ready{Kind: spec.ReadyNone}}, look{}, "running"},
 		"stopping":                  {record.Life{Tree: root, WasReady: true, Stopping: true}, look{}, "stopping"},
-		"a stop awaits the launch":  {record.Life{Launcher: true, Stopping: true}, look{}, "starting"},
+		"a stop awaits the launch":  {record.Life{Launcher: true, Stopping: true}, look{}, "stopping"},
 		"lost and silent":           {record.Life{Tree: root, Retained: lost}, look{}, "retained record-unreadable"},
 		"lost, but it still serves": {record.Life{Retained: lost}, look{survivor: root.Root, server: &host.Server{}}, "starting in doubt"},
 	} {
 		life, state := recoverLife(test.life, test.seen)
-		got := string(state)
+		got := string(state.Shown())
 		if life.Retained != nil {
 			got += " " + life.Retained.Reason
 		}
@@ -124,107 +101,4 @@ func TestRecoverLife(t *testing.T) {
 		}
 		check.Same(t, name, got, test.want)
 	}
-}
-
-func TestOrderIsFulfilled(t *testing.T) {
-	for restart, want := range map[string][3]bool{
-		spec.RestartNever:     {true, true, true},
-		spec.RestartOnFailure: {true, false, false},
-		spec.RestartAlways:    {false, false, false},
-	} {
-		for i, exit := range []ipc.Exit{exit0, killed, unseen} {
-			check.Same(t, restart+" after it "+describeExit(exit), orderIsFulfilled(restart, true, exit), want[i])
-			check.Same(t, restart+" before it was ready", orderIsFulfilled(restart, false, exit), false)
-		}
-	}
-}
-
-func policyOf(order *record.Order) string {
-	if order == nil {
-		return "no order"
-	}
-	return order.Restart
-}
-
-var (
-	ofService = &record.Order{Restart: "always"}
-	ofCaller  = &record.Order{Spec: ipc.Spec{Restart: "always"}, Restart: "always"}
-	ofCommand = &record.Order{Spec: ipc.Spec{Command: []string{"x"}}, Restart: "always"}
-)
-
-func TestOrderOfEnsure(t *testing.T) {
-	service := func(restart string) record.Launch {
-		return record.Launch{Spec: ipc.Spec{Restart: restart}, Declared: true}
-	}
-	command := ipc.Spec{Command: []string{"y"}}
-	for name, test := range map[string]struct {
-		standing *record.Order
-		asked    ipc.Spec
-		launch   record.Launch
-		want     string
-	}{
-		"a plain ensure":               {nil, command, record.Launch{Spec: command}, "no order"},
-		"a service with a policy":      {nil, ipc.Spec{}, service("on-failure"), "on-failure"},
-		"the file has dropped its own": {ofService, ipc.Spec{}, service(""), "never"},
-		"a caller's stands":            {ofCaller, ipc.Spec{}, service(""), "always"},
-		"a new command keeps it":       {ofCommand, command, record.Launch{Spec: command}, "always"},
-		"a caller ends it":             {ofCaller, ipc.Spec{Restart: "never"}, service("never"), "never"},
-	} {
-		check.Same(t, name, policyOf(orderOfEnsure(test.standing, test.asked, test.launch)), test.want)
-	}
-}
-
-func TestOrderAfterReload(t *testing.T) {
-	for name, test := range map[string]struct {
-		standing *record.Order
-		now      reloaded
-		want     string
-	}{
-		"changed":                     {ofService, reloaded{declared: true, restart: "on-failure"}, "on-failure"},
-		"deleted":                     {ofService, reloaded{declared: true}, "no order"},
-		"deleted before it is ready":  {ofService, reloaded{declared: true, starting: true}, "never"},
-		"added to a live ID":          {nil, reloaded{declared: true, restart: "always", overrides: &ipc.Spec{}}, "always"},
-		"added to a dormant ID":       {nil, reloaded{declared: true, restart: "always"}, "no order"},
-		"added against a caller":      {nil, reloaded{declared: true, restart: "always", overrides: &ipc.Spec{Restart: "never"}}, "no order"},
-		"changed against a caller":    {ofCaller, reloaded{declared: true, restart: "never"}, "always"},
-		"the service is removed":      {ofCaller, reloaded{}, "no order"},
-		"a command is not the file's": {ofCommand, reloaded{}, "always"},
-	} {
-		check.Same(t, name, policyOf(orderAfterReload(test.standing, test.now)), test.want)
-	}
-}
-
-func TestIdleAndEvictable(t *testing.T) {
-	at := time.Now()
-	unused := func(d time.Duration) usage {
-		return usage{life: record.Life{IdleTimeout: ipc.Duration(time.Minute)}, stoppable: true, lastUsed: at.Add(-d)}
-	}
-	with := func(u usage, change func(*usage)) usage { change(&u); return u }
-	for name, test := range map[string]struct {
-		usage usage
-		idle  bool
-		evict when
-	}{
-		"just answered":               {unused(time.Millisecond), false, notYet},
-		"its caller has had time":     {unused(2 * time.Second), false, atOnce},
-		"its answer may be under way": {unused(time.Minute), false, atOnce},
-		"long unused":                 {unused(time.Hour), true, atOnce},
-		"an ensure is in flight":      {with(unused(time.Hour), func(u *usage) { u.callers = true }), false, notYet},
-		"required, or not up":         {with(unused(time.Hour), func(u *usage) { u.stoppable = false }), false, never},
-		"busy a moment ago":           {with(unused(time.Hour), func(u *usage) { u.busyAt = at }), true, never},
-	} {
-		check.Same(t, name+": idle", isIdle(test.usage, at), test.idle)
-		check.Same(t, name+": evictable", evictable(test.usage, at), test.evict)
-	}
-}
-
-func TestOnlyAClearNoIsNotBusy(t *testing.T) {
-	for _, exit := range []ipc.Exit{exit0, exit1, killed, unseen, {Code: new(127)}} {
-		busy, _ := isBusy(exit)
-		check.Same(t, "busy after it "+describeExit(exit), busy, exit != exit1)
-	}
-}
-
-func TestAnUnhealthyLifeNeverFulfilsOnFailure(t *testing.T) {
-	check.Same(t, "fulfilled", orderIsFulfilled(spec.RestartOnFailure, true, ipc.Exit{Code: new(0), Cause: causeUnhealthy}), false)
 }

@@ -10,15 +10,12 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 )
-
-var errImpatient = errors.New("the caller's timeout passed")
-
-// deathNotice is how long a caller waits to learn that an unreachable process
-// was only dying: its socket closes a moment before its exit can be seen.
-const deathNotice = 500 * time.Millisecond
 
 // Ensure returns once the ID is usable, spawning it only if it is provably
 // absent. Callers of one ID share one attempt. The end of ctx, like the
@@ -31,79 +28,78 @@ func (s *Supervisor) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc
 
 func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 	for {
-		if err := sl.child.checkScope(asked.Scope); err != nil {
+		c, now := sl.current()
+		if c == nil {
+			var err error
+			c, now, err = s.begin(sl, asked)
+			if err != nil {
+				return notBegun(sl, err)
+			}
+		}
+		if err := checkScope(sl.id, now, asked.Scope); err != nil {
 			return ipc.Result{}, err
 		}
-		switch c := sl.child; {
-		case c == nil && sl.onDisk:
-			sl.awaitDisk() // it may be being pruned
+		switch {
+		case now.state.Phase() == idstate.Retained:
+			return s.retainedResult(s.workers.ctx, sl.id, now.life), nil
 
-		case c == nil:
-			if left := time.Until(sl.brakeUntil); left > 0 {
-				return brakedResult(sl, left), nil
-			}
-			if err := s.begin(sl, asked); err != nil {
-				return ipc.Result{}, err
-			}
-
-		case c.settled():
-			return s.retainedResult(c), nil
-
-		case c.stopAsked || c.attempt == nil && !c.serving():
+		case now.state.StopRequested(), now.attempt == nil && !now.state.Serving():
 			// A dying process is never reported ready: wait for its exit.
-			if err := s.await(ctx, sl, func() bool { return c.settled() || c.serving() }); err != nil {
+			if _, err := c.awaitState(ctx, func(state idstate.State) bool { return state.Settled() || state.Serving() }); err != nil {
 				return ipc.Result{}, err
 			}
 
-		case c.life.Attached && c.attempt != nil:
-			return c.heldResult(), nil
+		case now.attempt != nil && now.life.Attached:
+			return answer.Held(sl.id, now.life), nil
 
-		case c.attempt != nil:
-			attempt := c.attempt
-			if err := s.await(ctx, sl, func() bool { return attempt.done }); err != nil {
-				return ipc.Result{}, err
-			}
+		case now.attempt != nil:
+			result, err := now.attempt.await(ctx, sl)
 			// A restart that cuts an attempt short makes another, which will do.
-			if attempt.result.Reason != reasonStopped || !c.restarting {
-				return c.noteOtherCommand(attempt.result, asked.Command), attempt.err
+			if result.Reason != answer.ReasonStopped || c.now().state.Cause() != idstate.Restart {
+				return answer.NoteOtherCommand(result, now.life, asked.Command), err
 			}
 
 		default:
-			if result, err := s.ensureLive(ctx, c); c.serving() || err != nil {
-				return c.noteOtherCommand(result, asked.Command), err
+			if result, stands, err := s.ensureLive(ctx, c); stands || err != nil {
+				return answer.NoteOtherCommand(result, now.life, asked.Command), err
 			}
 		}
 	}
 }
 
-// ensureLive answers for a child that is up. The answer is void if by then it is not.
-func (s *Supervisor) ensureLive(ctx context.Context, c *child) (ipc.Result, error) {
-	var missing error
-	if requires := c.service.requires; len(requires) > 0 {
-		c.slot.unlocked(func() { missing = s.ensureAll(ctx, c.slot.id, requires) })
-	}
-	leader := c.life.Leader()
+// deathNotice is how long a caller waits to learn that an unreachable process
+// was only dying: its socket closes a moment before its exit can be seen.
+const deathNotice = 500 * time.Millisecond
+
+// ensureLive answers for a child that is up. The answer stands only if it still is by then.
+func (s *Supervisor) ensureLive(ctx context.Context, c *child) (_ ipc.Result, stands bool, _ error) {
+	id, before := c.slot.id, c.now()
+	missing := s.ensureAll(ctx, id, before.service.requires)
 	fault := s.probeForCaller(ctx, c)
 	if fault != nil {
-		if err := s.awaitFor(ctx, c.slot, deathNotice, func() bool { return !c.serving() || c.life.Leader() != leader }); err != nil {
-			return ipc.Result{}, err
+		handedOver := func(now view) bool { return now.life.Leader() != before.life.Leader() }
+		if err := c.slot.awaitFor(ctx, deathNotice, func() bool { return !c.state.Serving() || handedOver(c.view) }); err != nil {
+			return ipc.Result{}, false, err
 		}
+		fault = s.probeForCaller(ctx, c)
 		// A program that hands over again and again may never show a live leader.
-		if fault = s.probeForCaller(ctx, c); errors.Is(fault, proc.ErrGone) && c.life.Leader() != leader {
+		if errors.Is(fault, proc.ErrGone) && handedOver(c.now()) {
 			fault = nil
 		}
 	}
+	now := c.now()
+	result := answer.Live(id, now.life, now.outsider)
 	switch {
 	case (fault != nil || missing != nil) && ctx.Err() != nil:
-		return ipc.Result{}, context.Cause(ctx)
-	case c.life.Attached:
-		return c.heldResult(), nil
+		return ipc.Result{}, false, context.Cause(ctx)
+	case now.life.Attached:
+		result = answer.Held(id, now.life)
 	case fault != nil:
-		return c.unreachableResult(fault), nil
+		result = answer.Unreachable(id, now.life, fault)
 	case missing != nil:
-		return withWarning(c.liveResult(), missing.Error()), nil
+		result = answer.WithWarning(result, missing.Error())
 	}
-	return c.liveResult(), nil
+	return result, now.state.Serving(), nil
 }
 
 // requiredBy is the key, in a context, of the IDs that wait for its request.
@@ -112,6 +108,9 @@ type requiredBy struct{}
 // ensureAll brings up what a service requires, side by side. Files have no
 // cycles, but lives that were started from different files can.
 func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []string) error {
+	if len(ids) == 0 {
+		return nil
+	}
 	waiting, _ := ctx.Value(requiredBy{}).([]string)
 	waiting = append(slices.Clone(waiting), dependent)
 	ctx = context.WithValue(ctx, requiredBy{}, waiting)
@@ -125,7 +124,7 @@ func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []stri
 			result, err := s.Ensure(ctx, ipc.EnsureRequest{ID: id})
 			if err != nil {
 				failures[i] = fmt.Errorf("it requires %q: %w", id, err)
-			} else if !usable(result) {
+			} else if !answer.Usable(result) {
 				failures[i] = fmt.Errorf("it requires %q (%s): %s", id, result.Outcome, result.Message)
 			}
 		})
@@ -134,12 +133,14 @@ func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []stri
 	return cmp.Or(failures...)
 }
 
+var errImpatient = errors.New("the caller's timeout passed")
+
 // patiently checks a request and runs it within the caller's timeout.
 func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 	run func(context.Context, *slot, *request) (ipc.Result, error),
 ) (ipc.Result, error) {
 	if err := spec.Check(asked.Spec); err != nil {
-		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
+		return ipc.Result{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	if asked.Timeout > 0 {
 		var cancel context.CancelFunc
@@ -147,21 +148,15 @@ func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 		defer cancel()
 	}
 	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
-		if asked.Existing && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady {
-			return s.neverRan(ctx, sl)
+		if asked.Existing && peek(sl, func() bool { return sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady }) {
+			return s.neverRan(ctx, sl.id)
 		}
-		sl.callers++
-		result, err := run(ctx, sl, &request{EnsureRequest: asked})
-		if sl.callers--; sl.child != nil {
-			sl.child.lastUsed = time.Now()
+		sl.meter.BeginCall()
+		defer sl.meter.EndCall()
+		result, err := run(ctx, sl, newRequest(asked))
+		if errors.Is(err, errImpatient) {
+			return answer.Pending(s.entry(sl), asked.Timeout), nil
 		}
-		if !errors.Is(err, errImpatient) {
-			return result, err
-		}
-		now := s.entry(sl)
-		return ipc.Result{
-			ID: sl.id, Outcome: ipc.OutcomePending, Managed: true, PID: now.PID, Socket: now.Socket, Address: now.Address, Generation: now.Generation,
-			Message: fmt.Sprintf("still %s after %s; the daemon carries on", now.State, asked.Timeout),
-		}, nil
+		return result, err
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
@@ -128,7 +129,7 @@ func (w simWiring) fence(ctx context.Context, name string, _ []string) error {
 		var delay time.Duration
 		var fails bool
 		w.w.do(func() { delay, fails = w.w.upTo(15*time.Second), w.w.chance(15) })
-		if sleep(ctx, delay) != nil || fails {
+		if sleep.For(ctx, delay) != nil || fails {
 			return errors.New("the command failed")
 		}
 		return w.effect("fence", name, func() error { return nil })

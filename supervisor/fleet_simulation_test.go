@@ -21,6 +21,7 @@ import (
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
 )
 
 var fleets = flag.Uint64("fleets", 60, "simulate so many fleets")
@@ -234,7 +235,7 @@ func (f *fleetSimulation) checkUsable() {
 	}
 	for _, id := range first.ids {
 		for i, h := range f.hosts {
-			if result, _ := h.ensure(simRequest(id, true, "")); !usable(result) {
+			if result, _ := h.ensure(simRequest(id, true, "")); !answer.Usable(result) {
 				complain("%s: after the faults, ensure on %s gave %q", id, h.name, result.Outcome)
 			}
 			if result, _ := f.hosts[(i+1)%3].ensure(simRequest(id, true, "")); result.Outcome != ipc.OutcomeOccupied {

@@ -2,14 +2,17 @@ package supervisor
 
 import (
 	"cmp"
+	"context"
 	"path/filepath"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
@@ -24,12 +27,11 @@ func Inspect(dir string, ids ...string) ([]ipc.Entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	machine := host.Observe(places.Dir(dir))
-	s, err := newSupervisor(Config{Dir: dir}, seams{machine, machine, machine, machine, store})
+	local := host.Observe(places.Dir(dir))
+	machine, err := newMachine(Config{Dir: dir}, seams{local, local, local, local, store})
 	if err != nil {
 		return nil, err
 	}
-	defer s.cancel()
 	// Listing also shows whether the records can be read at all.
 	all, err := store.IDs()
 	if err != nil {
@@ -42,40 +44,51 @@ func Inspect(dir string, ids ...string) ([]ipc.Entry, error) {
 	for i, text := range ids {
 		id, err := ident.Parse(text)
 		if err != nil {
-			return nil, refuse(ipc.KindInvalid, "%v", err)
+			return nil, refuse.With(ipc.KindInvalid, "%v", err)
 		}
-		entries[i] = s.inspect(id)
+		entries[i] = machine.inspect(context.Background(), id)
 	}
 	return entries, nil
 }
 
-func (s *Supervisor) inspect(id string) ipc.Entry {
-	f, err := s.examine(id)
+// inspect is the status of an ID that no monitor has taken over.
+func (m *machine) inspect(ctx context.Context, id string) ipc.Entry {
+	f, err := m.examine(ctx, id)
+	entry := answer.DormantEntry(id, m.dir.Lock(id), f.summary)
 	if err != nil {
-		entry := s.dormantEntry(id, f.summary)
 		entry.State, entry.PID = ipc.StateRetained, f.life.Leader().PID
 		entry.Retained = retention(f.life, string(watch.ObserveFailed), err.Error())
 		entry.Retained.CannotTell = err.Error()
 		return entry
 	}
-	if f.state == ipc.StateDormant {
-		entry := s.dormantEntry(id, f.summary)
+	if f.state.Phase() == idstate.Dormant {
 		if f.ended != 0 {
-			entry.LastExit, entry.Detail = cmp.Or(f.life.LeaderExit, &ipc.Exit{}), "it ended while no daemon ran"
+			entry.LastExit = cmp.Or(f.life.LeaderExit, &ipc.Exit{})
+			entry.Detail = "it ended while no daemon ran"
 		}
 		if f.Order != nil {
 			entry.Detail = "it has an order, which the next daemon will carry out"
 		}
 		return entry
 	}
-	entry := s.lifeEntry(id, f.summary, f.life, f.state)
-	if entry.LockHeld = f.Claimed; f.state != ipc.StateReady {
+	entry = m.withLife(ctx, entry, f.life, f.state)
+	entry.LockHeld = f.Claimed
+	if f.state.Phase() != idstate.Ready {
 		return entry
 	}
-	var survivor proc.Identity
-	if _, err = s.sockets.QuickCheck(f.life); err == nil {
-		survivor, _, err = s.processes.Survivor(f.life.Tree)
+	if _, err := m.sockets.QuickCheck(f.life); err != nil {
+		return answer.WithFault(entry, err)
 	}
+	survivor, _, err := m.processes.Survivor(f.life.Tree)
 	entry.PID = cmp.Or(survivor.PID, entry.PID)
-	return withFault(entry, err)
+	return answer.WithFault(entry, err)
+}
+
+func (m *machine) withLife(ctx context.Context, dormant ipc.Entry, life record.Life, state idstate.State) ipc.Entry {
+	entry := answer.WithLife(dormant, life, state.Shown())
+	if state.Phase() == idstate.Retained {
+		evidence := m.evidence(ctx, entry.ID, life)
+		entry.Retained, entry.PID = evidence.Retention, evidence.PID
+	}
+	return entry
 }

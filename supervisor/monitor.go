@@ -6,82 +6,88 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/seats"
 )
 
 // monitor owns an ID from its claim until its tree is seen empty. A slot has at
 // most one, and only a monitor spawns: that is the promise within one daemon.
 //
-// It runs one phase at a time, and only that phase touches its fields. What
-// others may know, it publishes in the child.
+// It runs one step at a time, and only that step touches its fields. What others
+// may know, it publishes in the child. It can reach no other slot.
 //
 //	start ─→ live ─→ stop ─→ end
 //	  │       ↑       │       ↑
 //	  └─→ waitRetained ───────┘
 type monitor struct {
-	*Supervisor
-	slot  *slot
-	child *child
+	*machine
+	workers  *workers
+	policies *policies
+	fleet    fleet.Claims
+	slot     *slot
+	child    *child
+	seat     *seats.Seat
 
-	life    record.Life
+	life record.Life
+	// claim is nil while the lock is not held. The nonce and the reducer's state belong to it.
 	claim   record.Claim
 	nonce   string
 	reducer release.State
-	// seen is what the last watch saw.
-	seen *sighting
-	// lastObserved is what earned the last permit that was used, for the fleet's history.
+	// seen is what the last watch saw, and lastObserved what earned the last permit that was used.
+	seen         *sighting
 	lastObserved release.Event
-	command      proc.Command
+	// command is needed only until the child is usable.
+	command proc.Command
+	// planned is nil unless this daemon began the start, and the child has yet to be usable.
+	planned *plannedStart
 	// spawnedAt is zero unless this daemon did the spawning.
 	spawnedAt time.Time
 	// warning is for the callers of the attempt, and attestation for the history.
 	warning, attestation string
-	// pool is its service's, once it has a seat there.
-	pool             *pool
-	countsAsStarting bool
-	// startAgain repeats the start, until the child has been ready.
-	startAgain phase
-	portsLost  int
-	// failure is what ended the start before the child itself was spawned.
-	failure error
-	// unnamedHeirs counts the looks that could not name who has outlived the leader.
-	unnamedHeirs int
-	// braked is true once the crash-loop brake has counted this life.
-	braked bool
+	// preStartErr is why pre_start has ended the start.
+	preStartErr error
+	// unnamedSurvivors counts the looks that could not name who has outlived the leader.
+	unnamedSurvivors int
 	// foreign is true of a life that cannot be seen from here. Its records are
 	// left as they are, for a daemon that can see it.
 	foreign bool
+	// endTold is true once the orders have heard of the end of this life.
+	endTold bool
 }
 
-// phase returns the next phase, or nil when the life ends or the daemon leaves.
-type phase func() phase
+// step returns the next step, or nil when the life ends or the daemon leaves.
+type step func() step
 
-// newMonitor needs sl.mu held, and work admitted. The caller must go on to run it.
-func (s *Supervisor) newMonitor(sl *slot, life record.Life, state ipc.State, nonce string) *monitor {
-	sl.child = &child{slot: sl, life: life, state: state, wake: func() {}}
-	sl.child.service = serviceNow{requires: life.Requires, accessGroup: life.AccessGroup}
+// newMonitor gives a dormant ID its monitor, which the caller must go on to run.
+// It needs the slot's turn and its mutex held, and work admitted.
+func (s *Supervisor) newMonitor(sl *slot, life record.Life, state idstate.State, nonce string) *monitor {
+	c := &child{slot: sl, wake: func() {}}
+	c.view = view{state: state, life: life, service: serviceNow{requires: life.Requires, accessGroup: life.AccessGroup}}
+	sl.child = c
 	sl.ephemeral = life.Ephemeral
-	s.hold(sl)
-	s.pools.require(sl.child, life.Requires)
-	sl.order.disarm()
-	sl.announce()
-	return &monitor{Supervisor: s, slot: sl, child: sl.child, life: life, nonce: nonce, seen: &sighting{}, reducer: release.Begin(nonce)}
+	sl.tell(order.Began{})
+	s.table.hold(sl)
+	return &monitor{
+		machine: s.machine, workers: s.workers, policies: s.policies, fleet: s.fleet, slot: sl, child: c, seat: s.policies.welcome(c),
+		life: life, nonce: nonce, reducer: release.Begin(nonce), seen: &sighting{},
+	}
 }
-
-func newNonce() string { return rand.Text() }
 
 // nextClaim begins the account of another claim.
 func (m *monitor) nextClaim() {
-	m.nonce = newNonce()
+	m.nonce = rand.Text()
 	m.reducer = release.Begin(m.nonce)
 }
 
-// run gives each phase a new goroutine, so that the long ones do not keep the
+// run gives each step a new goroutine, so that the long ones do not keep the
 // stack that a start has grown.
-func (m *monitor) run(current phase) {
+func (m *monitor) run(current step) {
 	go func() {
 		if next := current(); next != nil {
 			m.run(next)
@@ -94,27 +100,23 @@ func (m *monitor) run(current phase) {
 			c.wake()
 			c.answer(ipc.Result{}, errClosing)
 		})
-		m.leave(m.slot)
-		m.work.Done()
+		m.slot.table.leave(m.slot)
+		m.workers.done()
 	}()
 }
 
-// update publishes the life, and runs change under the slot's mutex.
+// update runs change and publishes the life, as one change of the slot.
 func (m *monitor) update(change func(*child)) {
-	m.slot.mu.Lock()
-	defer m.slot.mu.Unlock()
-	m.child.life = m.life
-	change(m.child)
-	m.child.life = m.life
-	m.slot.announce()
+	m.slot.update(func() {
+		change(m.child)
+		m.child.life = m.life
+	})
 }
 
-// published is a copy of the child, which is all that a watcher may read.
-func (m *monitor) published() child {
-	m.slot.mu.Lock()
-	defer m.slot.mu.Unlock()
-	return *m.child
-}
+func (m *monitor) publish() { m.update(func(*child) {}) }
+
+// explain sets what status says that the child is waiting for.
+func (m *monitor) explain(detail string) { m.update(func(c *child) { c.detail = detail }) }
 
 // requests is what has been asked of a monitor.
 type requests struct {
@@ -124,20 +126,22 @@ type requests struct {
 }
 
 // listen returns the requests made so far, and a context that ends at the next
-// one, at once if a stop is wanted, or when the daemon leaves.
+// one, at once if a stop is requested, or when the daemon leaves.
 func (m *monitor) listen() (ctx context.Context, asked requests) {
-	m.slot.mu.Lock()
-	defer m.slot.mu.Unlock()
-	c := m.child
-	c.wake()
-	if ctx, c.wake = context.WithCancel(m.ctx); c.stopAsked {
+	m.slot.read(func() {
+		c := m.child
+		asked = requests{c.state.StopRequested(), c.attested, c.service.accessGroup}
+		c.attested = ""
 		c.wake()
-	}
-	asked, c.attested = requests{c.stopAsked, c.attested, c.service.accessGroup}, ""
+		ctx, c.wake = context.WithCancel(m.workers.ctx)
+		if asked.stop {
+			c.wake()
+		}
+	})
 	return ctx, asked
 }
 
-func (m *monitor) leaving() bool { return m.ctx.Err() != nil }
+func (m *monitor) leaving() bool { return m.workers.ctx.Err() != nil }
 
 // saveLife writes the life into the record that holds the ID. That has named
 // the tree since before the spawn, so a failure here loses detail and not safety.
@@ -151,18 +155,12 @@ func (m *monitor) saveLife() {
 	default:
 		err = m.records.SaveInstance(m.slot.id, m.life)
 	}
-	if m.upkeep.Update(m.slot.id, m.life); err != nil {
+	m.upkeep.Update(m.slot.id, m.life)
+	if err != nil {
 		m.warn(m.slot.id, fmt.Errorf("cannot update its record: %w", err))
 	}
 }
 
 func (m *monitor) report(eventType, detail string) {
 	m.emitAbout(m.slot.id, m.life, ipc.Event{Type: eventType, Detail: detail})
-}
-
-func (s *Supervisor) emitAbout(id string, life record.Life, event ipc.Event) {
-	if !life.Ephemeral || life.Retained != nil {
-		event.ID, event.PID, event.Generation = id, life.Leader().PID, life.Generation
-		s.emit(event)
-	}
 }

@@ -3,29 +3,33 @@ package supervisor
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
-	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
-// sighting is what the watchers of one watch have seen. Each has fields of its own.
+// sighting is what one watch has seen. Its watchers run side by side, so each has fields of its own.
 type sighting struct {
+	// server is who was found ready, and handover how the first process had ended by then.
 	server   host.Server
 	handover *ipc.Exit
-	exit     *ipc.Exit
+	// exit is how the life ended.
+	exit *ipc.Exit
+	// stopCommand has a channel from when that is run, which is closed once it has ended.
+	stopCommand *atomic.Pointer[chan struct{}]
 }
 
 // newWatch connects a watch's seams to this monitor.
 func (m *monitor) newWatch() watch.Watch {
-	life, command, seen := m.life, m.command, &sighting{}
-	m.seen = seen
+	life, command := m.life, m.command
+	m.seen = &sighting{stopCommand: new(atomic.Pointer[chan struct{}])}
 	w := watch.Watch{
 		State:        &m.reducer,
 		Policy:       release.UntilReady,
@@ -33,8 +37,8 @@ func (m *monitor) newWatch() watch.Watch {
 		KillGrace:    time.Duration(life.KillGrace),
 		StopSignal:   life.StopSignal,
 		ForceKill:    life.ForceKill,
-		AwaitReady:   func(ctx context.Context) error { return m.awaitReady(ctx, command, seen) },
-		AwaitExit:    func(ctx context.Context) error { return m.awaitExit(ctx, seen, func() {}) },
+		AwaitReady:   func(ctx context.Context) error { return m.awaitReady(ctx, command) },
+		AwaitExit:    func(ctx context.Context) error { return m.awaitExit(ctx, func() {}) },
 		Extension:    func(since time.Time) time.Time { return m.sockets.Extension(m.slot.id, since) },
 		Kill:         m.kill,
 		Release:      m.release,
@@ -51,58 +55,50 @@ func (m *monitor) newWatch() watch.Watch {
 	return w
 }
 
-// observe puts to the reducer what was seen outside a watch.
+// observe puts to the reducer what has been seen outside a watch.
 func (m *monitor) observe(event release.Event, seen sighting) watch.Verdict {
 	w := m.newWatch()
-	*m.seen = seen
+	m.seen = &seen
 	return w.Observe(event)
 }
 
-func (m *monitor) spawnFailed(cause error) phase {
-	v := m.observe(release.SpawnFailed, sighting{})
-	v.Cause = cause
-	return m.conclude(v)
-}
+// The watchers below run beside the monitor's step, so they read only the life that it has published.
 
-// The watchers below run beside the phase, so they read only what it has published.
-
-func (m *monitor) awaitReady(ctx context.Context, command proc.Command, seen *sighting) (err error) {
-	life := m.published().life
+func (m *monitor) awaitReady(ctx context.Context, command proc.Command) (err error) {
+	life, seen := m.child.now().life, m.seen
 	seen.server, err = m.sockets.AwaitReady(ctx, m.slot.id, life, command)
 	if err != nil || life.Launcher || seen.server.Process == life.Leader() {
 		return err
 	}
-	// Another process serves. That is a handover only if the first did not fail.
-	exit, err := m.processes.AwaitProcess(withoutWaiting(), life.Leader())
-	switch c := m.published(); {
-	case errors.Is(err, context.Canceled): // it lives on, as a wrapper
+	// Another process serves. That is a handover only if the first has not failed.
+	switch exit, err := m.exitSoFar(life.Leader()); {
+	case errors.Is(err, context.Canceled): // The first lives on, as a wrapper.
 	case err != nil:
 		seen.handover = &ipc.Exit{}
-	case failed(exit) && !c.signalled && life.Retained == nil:
-		<-ctx.Done() // awaitExit has the rest stopped
+	case !exits.Failed(exit):
+		seen.handover = exits.AfterHandover(life.LeaderExit, exit)
+	case !m.child.now().signalled && life.Retained == nil:
+		<-ctx.Done() // awaitExit sees the failure too, and has the rest stopped.
 		return ctx.Err()
-	case !failed(exit):
-		seen.handover = afterHandover(life.LeaderExit, exit)
 	}
 	return nil
 }
 
 // awaitExit returns once the whole tree is gone. If the leader fails and leaves
 // others behind, it calls orphaned.
-func (m *monitor) awaitExit(ctx context.Context, seen *sighting, orphaned func()) error {
-	life := m.published().life
+func (m *monitor) awaitExit(ctx context.Context, orphaned func()) error {
+	life, seen := m.child.now().life, m.seen
 	exit, err := m.processes.AwaitProcess(ctx, life.Leader())
 	if err != nil {
 		return err
 	}
-	// Only a launcher's own word that it failed says that it started nothing.
-	if life.Launching() && (exit.Code == nil || *exit.Code == 0 || m.published().signalled) {
+	if life.Launching() && (!launchFailed(exit) || m.child.now().signalled) {
 		<-ctx.Done()
 		return ctx.Err()
 	}
 	_, alive, err := m.processes.Survivor(life.Tree)
 	if alive || errors.Is(err, proc.ErrUnsettled) {
-		if failed(exit) {
+		if exits.Failed(exit) {
 			orphaned()
 		}
 		// Only now can it be seen whom a launcher's listener leaves behind.
@@ -111,51 +107,17 @@ func (m *monitor) awaitExit(ctx context.Context, seen *sighting, orphaned func()
 		}
 		err = m.processes.AwaitEmpty(ctx, life.Tree)
 	}
-	if stopCommand := m.published().stopCommand; err == nil && stopCommand != nil {
-		<-stopCommand // it must not outlast this generation, and has a deadline of its own
-	}
 	if err != nil {
 		return err
 	}
-	seen.exit = new(exitOfLife(life.LeaderExit, m.bestStatus(life, exit)))
+	// A stop command must not outlast its generation. It has a deadline of its own.
+	if ended := seen.stopCommand.Load(); ended != nil {
+		<-*ended
+	}
+	seen.exit = new(exits.OfLife(life.LeaderExit, m.bestStatus(life, exit)))
 	return nil
 }
 
-// bestStatus falls back on a wrapper's status where nobody told us the leader's.
-func (s *Supervisor) bestStatus(life record.Life, exit ipc.Exit) ipc.Exit {
-	if exit == (ipc.Exit{}) {
-		return s.wrapperFailure(life)
-	}
-	return exit
-}
-
-// wrapperFailure is zero unless the first process is not the leader, and was seen to fail.
-func (s *Supervisor) wrapperFailure(life record.Life) ipc.Exit {
-	if life.Tree.Root != life.Leader() {
-		if wrapper, err := s.processes.AwaitProcess(withoutWaiting(), life.Tree.Root); err == nil && failed(wrapper) {
-			return wrapper
-		}
-	}
-	return ipc.Exit{}
-}
-
-// ownTree is the part of a life's tree that is the ID's to signal or to count.
-func ownTree(life record.Life) proc.Tree {
-	if life.Launching() {
-		return proc.Tree{Namespace: life.Tree.Namespace, Root: life.Tree.Root}
-	}
-	return life.Tree
-}
-
-// findProcess names a process of a life that can be seen alive.
-func (s *Supervisor) findProcess(id string, life record.Life) (pid int, alive bool, err error) {
-	survivor, alive, err := s.processes.Survivor(ownTree(life))
-	if err != nil || alive || !life.Launching() {
-		return survivor.PID, alive, err
-	}
-	server, err := s.sockets.Connect(s.ctx, id, life)
-	if errors.Is(err, probe.ErrNoListener) {
-		return 0, false, nil
-	}
-	return server.Process.PID, err == nil && server.Outsider == nil, err
-}
+// launchFailed is true of a launcher's own word that it has failed. Only that says
+// that it has started nothing, and only if no signal of ours may have caused it.
+func launchFailed(exit ipc.Exit) bool { return exit.Code != nil && *exit.Code != 0 }

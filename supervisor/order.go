@@ -1,29 +1,119 @@
 package supervisor
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
-// order is a slot's duty to start the ID.
-type order struct {
-	// Order is nil if there is none. It is replaced, and never changed.
-	*record.Order
-	// served is true once a process has been ready under it.
-	served      bool
-	failures    int
-	lastFailure string
-	// standby, if set, is the host of a fleet that the next retry waits for.
-	standby *string
-	// cancel ends the one retry, if it is armed.
-	cancel context.CancelFunc
+// Package order decides about orders and the brake. This file tells it what
+// happens, and carries out what it asks for.
+
+// tell needs the slot's mutex held, and a save after it.
+func (sl *slot) tell(event order.Event) {
+	before := sl.orders
+	after, notes := order.Step(before, event, time.Now())
+	sl.orders = after
+	sl.remember(func(summary *record.Summary) { summary.ShortLives = after.ShortLives() })
+	for _, note := range notes {
+		sl.note(note.Type, note.Detail)
+	}
+	if _, fromDisk := event.(order.Loaded); after.Order() != before.Order() && !fromDisk {
+		sl.unsaved.order = true
+		sl.listed = true
+	}
+	if after.Retry() != before.Retry() {
+		sl.schedule(after.Retry())
+	}
+}
+
+// schedule replaces the slot's retry with another, or with nil. It needs the mutex held.
+func (sl *slot) schedule(retry *order.Retry) {
+	if sl.cancelRetry != nil {
+		sl.cancelRetry()
+		sl.cancelRetry = nil
+	}
+	if retry == nil {
+		return
+	}
+	ctx, cancel := context.WithCancel(sl.table.workers.ctx)
+	sl.cancelRetry = cancel
+	if !sl.table.background(sl, func() { sl.table.retry(ctx, sl, retry) }) {
+		sl.tell(order.Skipped{})
+	}
+}
+
+// retry makes one attempt on a dormant ID, unless another retry replaces it first. The end of that asks for the next.
+func (s *Supervisor) retry(ctx context.Context, sl *slot, retry *order.Retry) {
+	if sleep.For(ctx, retry.After) != nil {
+		return
+	}
+	if retry.Standby != nil && s.fleet != nil {
+		s.fleet.Standby(ctx, sl.id, retry.Standby.Holder)
+	}
+	for ctx.Err() == nil {
+		orders := peek(sl, func() order.State { return sl.orders })
+		if orders.Retry() != retry {
+			break
+		}
+		// A reload may replace the order and leave the retry, which then goes round again.
+		overtaken := func() bool { return sl.orders.Retry() != retry || sl.orders.Order() != orders.Order() }
+		outcome := s.carryOut(sl, orders.Order(), overtaken)
+		sl.update(func() {
+			if !overtaken() {
+				sl.tell(outcome)
+			}
+		})
+	}
+	sl.saveOrWarn()
+}
+
+// carryOut begins an attempt, which ends the retry. If it cannot, the event says why.
+func (s *Supervisor) carryOut(sl *slot, standing *order.Order, overtaken func() bool) order.Event {
+	if s.stopOnly {
+		return order.Skipped{}
+	}
+	if _, declared, err := s.planner.Service(sl.id, ""); standing.OfService() && !declared && err == nil && s.planner.Known() {
+		// Only a reload withdraws it, since this daemon may just have been given other files.
+		return order.Skipped{Why: "it has an order, but no file declares its service; `holdfast reload` withdraws that"}
+	}
+	err := spec.Check(standing.Spec)
+	if err == nil {
+		asked := plan.Request{EnsureRequest: ipc.EnsureRequest{Spec: standing.Spec}, Traits: standing.Traits}
+		_, _, err = s.begin(sl, &request{Request: asked, ordered: true, overtaken: overtaken})
+	}
+	return order.Vacated{Failure: fmt.Sprint(err), Closing: errors.Is(err, errClosing)}
+}
+
+// placeOrder returns once the order is on the disk. It places none unless still is true under the mutex.
+func (sl *slot) placeOrder(wanted *order.Order, still func() bool) error {
+	var before order.State
+	sl.update(func() {
+		before = sl.orders
+		if still() {
+			sl.tell(order.Placed{Order: wanted})
+		}
+	})
+	_, err := sl.save()
+	if err != nil {
+		// It may be on the disk all the same, so the next save takes it back.
+		sl.update(func() { sl.tell(order.NotStored{Order: wanted, Before: before}) })
+	}
+	return err
+}
+
+func orderRequest(asked *request, launch record.Launch) order.Request {
+	return order.Request{Asked: asked.Spec, Planned: launch.Spec, Declared: launch.Declared, AsUser: launch.User != "" || launch.Group != "", Traits: launch.Traits}
 }
 
 // Start records an order to start the ID, and returns once that is on the disk.
@@ -31,162 +121,65 @@ type order struct {
 // the restart policy says. A start that fails is never the caller's error.
 func (s *Supervisor) Start(ctx context.Context, asked ipc.EnsureRequest) (ipc.Result, error) {
 	if err := spec.Check(asked.Spec); err != nil {
-		return ipc.Result{}, refuse(ipc.KindInvalid, "%v", err)
+		return ipc.Result{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
-	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) { return s.order(ctx, sl, &request{EnsureRequest: asked}) })
+	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) { return s.order(ctx, sl, newRequest(asked)) })
 }
 
 // Autostart is Start of a service, unless that has been stopped since the host
 // booted and nobody has asked for it again.
 func (s *Supervisor) Autostart(ctx context.Context, id string) error {
 	_, err := s.with(id, func(sl *slot) (ipc.Result, error) {
-		if sl.summary.StoppedIn == s.here.Name() {
+		stopped := func() bool { return sl.summary.StoppedIn == s.here.Name() }
+		if peek(sl, stopped) {
 			return ipc.Result{}, nil
 		}
-		return s.order(ctx, sl, &request{})
+		return s.order(ctx, sl, &request{overtaken: stopped})
 	})
 	return err
 }
-
-// The rest of this file, but for retry, needs the slot's mutex held.
 
 func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
-	launch, err := s.plan(sl, asked)
-	if err = cmp.Or(err, sl.child.checkScope(asked.Scope)); err != nil {
+	catchUp := s.catchUpLater(sl)
+	launch, life, err := s.plan(sl, asked)
+	if err != nil {
 		return ipc.Result{}, err
 	}
-	life := s.newLife(sl.id, sl.summary, launch)
-	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket}
-	if err := s.tryOut(sl.id, life, launch); err != nil {
+	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket, Address: life.Address(), Port: life.Port}
+	if err := s.planner.TryOut(sl.id, life, launch); err != nil {
 		result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 	}
-	c, wanted := sl.child, orderOfStart(asked.Spec, launch)
-	if result.Address, result.Port = life.Address(), life.Port; c != nil {
-		c.lastUsed = time.Now()
+	c, now := sl.current()
+	if err := checkScope(sl.id, now, asked.Scope); err != nil {
+		return ipc.Result{}, err
 	}
-	up := c != nil && c.serving() && !c.life.Attached && s.probeForCaller(ctx, c) == nil && c.serving()
-	if up && wanted.Restart == spec.RestartNever {
-		return c.noteOtherCommand(c.liveResult(), asked.Command), nil
+	sl.meter.Touch()
+	reachable := now.state.Serving() && !now.life.Attached && s.probeForCaller(ctx, c) == nil
+	wanted := order.OfStart(orderRequest(asked, launch))
+	if reachable && wanted.Restart == spec.RestartNever {
+		if now := c.now(); now.state.Serving() {
+			return answer.NoteOtherCommand(answer.Live(sl.id, now.life, now.outsider), now.life, asked.Command), nil
+		}
 	}
-	sl.remember(func(summary *record.Summary) { summary.StoppedIn = "" })
-	if err := s.placeOrder(sl, wanted); err != nil {
+	err = sl.placeOrder(wanted, func() bool {
+		if asked.overtaken != nil && asked.overtaken() {
+			return false
+		}
+		sl.remember(func(summary *record.Summary) { summary.StoppedIn = "" })
+		return true
+	})
+	if err != nil {
 		return s.blocked(sl.id, err)
 	}
-	// While that was written, it may have been withdrawn, replaced or carried out.
-	if sl.order.Order == wanted && sl.child == nil {
-		s.attemptOrder(sl)
-	} else if sl.order.Order == wanted && up && c.serving() {
-		sl.order.served = true
-	}
-	return result, nil
-}
-
-// placeOrder returns once the order is on the disk, and lets go of the mutex meanwhile.
-func (s *Supervisor) placeOrder(sl *slot, wanted *record.Order) error {
-	before, served := sl.order.Order, sl.order.served
-	sl.setOrder(wanted)
-	sl.order.served = false
-	_, err := s.save(sl)
-	if err != nil && sl.order.Order == wanted {
-		// It may be on the disk all the same, so the next save takes it back.
-		sl.order.Order, sl.order.served = before, served
-	}
-	return err
-}
-
-func (sl *slot) setOrder(wanted *record.Order) {
-	sl.order.Order, sl.unsaved.order, sl.listed = wanted, true, true
-	sl.note("order.recorded", "restart "+wanted.Restart)
-}
-
-// serveOrder notes that the ID has been ready.
-func (sl *slot) serveOrder() {
-	if sl.order.served = sl.order.Order != nil; sl.order.served && sl.order.Restart == spec.RestartNever {
-		sl.removeOrder("order.fulfilled")
-	}
-}
-
-func (sl *slot) removeOrder(eventType string) {
-	if sl.order.Order != nil {
-		sl.order.disarm()
-		sl.order, sl.unsaved.order = order{}, true
-		sl.note(eventType, "")
-	}
-}
-
-func (o *order) disarm() {
-	if o.cancel != nil {
-		o.cancel()
-		o.cancel = nil
-	}
-}
-
-// rearm schedules the next attempt, if the ID has an order, after a longer delay each time.
-func (s *Supervisor) rearm(sl *slot, failure string) {
-	if sl.order.Order == nil {
-		return
-	}
-	delay := max(retryDelay(sl.order.failures), time.Until(sl.brakeUntil))
-	sl.order.failures++
-	sl.order.served, sl.order.lastFailure = false, failure
-	if standby := sl.order.standby != nil; s.arm(sl, delay) && !standby {
-		sl.note("order.backoff", "next attempt in "+duration.Rough(delay))
-	}
-}
-
-// arm replaces the ID's retry, unless shutdown has begun.
-func (s *Supervisor) arm(sl *slot, delay time.Duration) bool {
-	sl.order.disarm()
-	ctx, cancel := context.WithCancel(s.ctx)
-	holder := sl.order.standby
-	sl.order.cancel, sl.order.standby = cancel, nil
-	s.hold(sl)
-	armed := s.background(func() {
-		defer s.leave(sl)
-		if sleep(ctx, delay) == nil {
-			s.awaitHolder(ctx, sl.id, holder)
-			s.retry(ctx, sl)
-		}
+	var first *order.Retry
+	sl.update(func() {
+		sl.tell(order.Stored{Order: wanted, Up: reachable && c.state.Serving()})
+		first = sl.orders.Retry()
 	})
-	if !armed {
-		sl.order.disarm()
-		s.leave(sl)
-	}
-	return armed
-}
-
-func (s *Supervisor) retry(ctx context.Context, sl *slot) {
-	sl.mu.Lock()
-	defer sl.mu.Unlock()
-	// A stop, or any attempt that has begun since, has disarmed this retry.
-	if sl.awaitDisk(); ctx.Err() == nil {
-		s.attemptOrder(sl)
-	}
-}
-
-// attemptOrder makes one attempt on a dormant ID. The end of that arms the next.
-func (s *Supervisor) attemptOrder(sl *slot) {
-	defer sl.announce()
-	sl.order.disarm()
-	wanted := sl.order.Order
-	if wanted == nil || s.config.StopOnly {
-		return
-	}
-	if left := time.Until(sl.brakeUntil); left > 0 {
-		s.arm(sl, left)
-		return
-	}
-	if _, declared, err := s.service(sl.id, ""); wanted.OfService() && !declared && err == nil && s.servicesKnown() {
-		// Only a reload withdraws it: this daemon may just have been given other files.
-		sl.order.lastFailure = "it has an order, but no file declares its service; `holdfast reload` withdraws that"
-		return
-	}
-	err := spec.Check(wanted.Spec)
-	if err == nil {
-		err = s.begin(sl, &request{EnsureRequest: ipc.EnsureRequest{Spec: wanted.Spec}, traits: wanted.Traits, ordered: true})
-	}
-	if err != nil {
-		s.rearm(sl, err.Error())
-		s.saveOrWarn(sl)
-	}
+	catchUp()
+	// The caller's next look should find the first attempt under way. The order stands even if this wait is cut short.
+	_ = sl.await(ctx, func() bool {
+		return first == nil || first.After > 0 || first.Standby != nil || sl.orders.Retry() != first
+	})
+	return result, nil
 }

@@ -9,47 +9,37 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 )
 
 // preStart runs pre_start in the ID's tree, and returns nil once that has
-// succeeded and the tree is empty again. The claim stays for the real start.
-func (m *monitor) preStart(ctx context.Context, launch record.Launch, tree proc.Tree) phase {
+// succeeded and the tree is empty again. The claim stays for the child itself.
+func (m *monitor) preStart(ctx context.Context, childTree proc.Tree) (failed step) {
 	if err := m.spawn(); err != nil {
-		return func() phase { return m.spawnFailed(err) }
+		return func() step { return m.spawnFailed(err) }
 	}
-	if m.failure = m.awaitPreStart(ctx); m.failure != nil {
-		return m.abandonPreStart
-	}
-	m.upkeep.CleanUp(m.slot.id, m.life)
-	next := m.life
-	next.Preparing, next.Tree = false, tree
-	// It may have made the program, or the env_file.
-	command, err := m.names.Prepare(m.slot.id, next, launch)
+	err := m.awaitPreStart(ctx)
 	if err == nil {
-		_, err = m.sockets.ClearAddress(ctx, m.slot.id, next) // of the socket that it may have left
+		err = m.prepareChild(ctx, childTree)
 	}
-	if err == nil {
-		err = m.claim.Update(next) // which must name the next tree before that exists
+	if err != nil {
+		return func() step { return m.abandonPreStart(err) }
 	}
-	if m.failure = err; err != nil {
-		return m.abandonPreStart
-	}
-	m.life, m.command = next, command
 	return nil
 }
 
 func (m *monitor) awaitPreStart(ctx context.Context) error {
-	m.update(func(c *child) { c.detail = "waiting for pre_start" })
+	m.explain("waiting for pre_start")
 	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(m.life.ReadyTimeout), fmt.Errorf("pre_start has not ended in %s", m.life.ReadyTimeout))
 	defer cancel()
 	exit, err := m.processes.AwaitProcess(ctx, m.life.Leader())
-	if err == nil && !exitedZero(exit) {
-		return errors.New("pre_start " + describeExit(exit))
+	if err == nil && !exits.Zero(exit) {
+		return errors.New("pre_start " + exits.Describe(exit))
 	}
-	// What it leaves would pass for part of the child.
+	// What it leaves behind would pass for part of the child.
 	var alive bool
 	if err == nil {
 		_, alive, err = m.processes.Survivor(m.life.Tree)
@@ -61,21 +51,41 @@ func (m *monitor) awaitPreStart(ctx context.Context) error {
 	return cmp.Or(context.Cause(ctx), err)
 }
 
-// adoptPreStart lets a pre_start of an earlier daemon finish, since it may be half
-// way through making something. Whoever asks next begins the start anew.
-func (m *monitor) adoptPreStart() phase {
-	ctx, _ := m.listen()
-	m.failure = m.awaitPreStart(ctx)
-	return m.abandonPreStart
+// prepareChild looks again at all that pre_start may have made: the program, the env_file and a socket.
+func (m *monitor) prepareChild(ctx context.Context, tree proc.Tree) error {
+	m.upkeep.CleanUp(m.slot.id, m.life)
+	next := m.life
+	next.Preparing = false
+	next.Tree = tree
+	command, err := m.names.Prepare(m.slot.id, next, m.planned.launch)
+	if err != nil {
+		return err
+	}
+	if _, err := m.sockets.ClearAddress(ctx, m.slot.id, next); err != nil {
+		return err
+	}
+	// The claim must name the next tree before that exists.
+	if err := m.claim.Update(next); err != nil {
+		return err
+	}
+	m.life, m.command = next, command
+	return nil
 }
 
-func (m *monitor) abandonPreStart() phase {
+// adoptPreStart lets a pre_start of an earlier daemon finish, since it may be half
+// way through making something. Whoever asks next begins the start anew.
+func (m *monitor) adoptPreStart() step {
+	ctx, _ := m.listen()
+	return m.abandonPreStart(m.awaitPreStart(ctx))
+}
+
+func (m *monitor) abandonPreStart(why error) step {
 	if m.leaving() {
 		return nil
 	}
-	if m.published().stopAsked {
-		m.failure = nil
+	if !m.child.now().state.StopRequested() {
+		m.preStartErr = why
 	}
-	m.life.LeaderExit = &ipc.Exit{} // its success is not the ID's
-	return m.stop
+	m.life.LeaderExit = &ipc.Exit{} // A success of pre_start must not pass for the ID's.
+	return m.stopFor(idstate.PreStartEnded)
 }

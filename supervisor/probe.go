@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -13,15 +14,13 @@ const connectEvery = time.Second
 
 // lastProbe is the last connection that was made to a ready child.
 type lastProbe struct {
-	running  bool
-	at       time.Time
-	stamp    uint64
-	fault    error
-	outsider *host.Outsider
+	running bool
+	at      time.Time
+	stamp   uint64
+	fault   error
 }
 
-// Each of these says why the child cannot be used now, or returns nil. They need
-// the slot's mutex held, and let go of it meanwhile.
+// Each of these says why the child cannot be used now, or returns nil.
 
 func (s *Supervisor) probeForCaller(ctx context.Context, c *child) error {
 	return s.probe(ctx, c, true)
@@ -29,27 +28,38 @@ func (s *Supervisor) probeForCaller(ctx context.Context, c *child) error {
 
 // probeForStatus connects only to a child that was unreachable, and never waits
 // for someone else's connection.
-func (s *Supervisor) probeForStatus(c *child) error { return s.probe(s.ctx, c, false) }
+func (s *Supervisor) probeForStatus(c *child) error { return s.probe(s.workers.ctx, c, false) }
 
-func (s *Supervisor) probe(ctx context.Context, c *child, thorough bool) (fault error) {
-	sl, life, last := c.slot, c.life, &c.probe
-	var stamp uint64
-	if sl.unlocked(func() { stamp, fault = s.sockets.QuickCheck(life) }); fault != nil {
-		return fault
+func (s *Supervisor) probe(ctx context.Context, c *child, thorough bool) error {
+	sl, life := c.slot, c.now().life
+	stamp, err := s.sockets.QuickCheck(life)
+	if err != nil {
+		return err
 	}
-	stale, faulty := stamp != last.stamp || time.Since(last.at) > connectEvery, last.fault != nil
+	var last lastProbe
+	var due bool
+	sl.read(func() {
+		last = c.probe
+		stale, faulty := stamp != last.stamp || time.Since(last.at) > connectEvery, last.fault != nil
+		due = !last.running && (thorough && (stale || faulty) || stale && faulty)
+		c.probe.running = last.running || due
+	})
 	switch {
-	case last.running && thorough:
-		if err := s.await(ctx, sl, func() bool { return !last.running }); err != nil {
-			return err
-		}
-	case last.running:
-	case thorough && (stale || faulty), stale && faulty:
+	case due:
 		var server host.Server
-		last.running = true
-		sl.unlocked(func() { server, fault = s.sockets.Connect(s.ctx, sl.id, life) })
-		*last = lastProbe{at: time.Now(), stamp: stamp, fault: fault, outsider: server.Outsider}
-		sl.announce()
+		last.fault = catchPanic(func() (err error) {
+			server, err = s.sockets.Connect(s.workers.ctx, sl.id, life)
+			return err
+		})
+		sl.update(func() {
+			c.probe = lastProbe{at: time.Now(), stamp: stamp, fault: last.fault}
+			c.outsider = server.Outsider
+		})
+	case last.running && thorough:
+		err = sl.await(ctx, func() bool {
+			last = c.probe
+			return !last.running
+		})
 	}
-	return last.fault
+	return cmp.Or(err, last.fault)
 }

@@ -6,9 +6,11 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
 // Prune forgets the given IDs, or all that are dormant: their output, last
@@ -23,58 +25,76 @@ func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 
 // PruneSome is Prune with options.
 func (s *Supervisor) PruneSome(request ipc.PruneRequest) ([]string, error) {
-	ids, all := request.IDs, len(request.IDs) == 0
-	if all {
-		ids = s.knownIDs(true)
+	ids, named := request.IDs, len(request.IDs) > 0
+	if !named {
+		ids = s.table.ids(true)
 	}
 	pruned := []string{}
 	var failures []error
 	for _, id := range ids {
-		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
-			// No start begins while someone has the turn at the disk.
-			sl.awaitDisk()
-			stopHolds := sl.summary.StoppedIn == s.here.Name()
-			if sl.child != nil || sl.order.Order != nil || all && (sl.ephemeral || stopHolds) {
-				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
-			}
-			if !s.isStale(sl, all, time.Duration(request.OlderThan)) {
-				return ipc.Result{}, nil
-			}
-			if request.DryRun {
-				if sl.listed {
+		result, err := s.with(id, func(sl *slot) (none ipc.Result, _ error) {
+			// No start begins while someone has the turn.
+			return none, sl.inTurn(func() error {
+				forgotten, err := s.prune(sl, request)
+				if forgotten {
 					pruned = append(pruned, sl.id)
 				}
-				return ipc.Result{}, nil
-			}
-			var err error
-			if sl.useDisk(func() { err = catchPanic(func() error { return s.records.Forget(sl.id) }) }); errors.Is(err, lock.ErrBusy) {
-				return ipc.Result{Outcome: ipc.OutcomeOccupied}, nil
-			} else if err != nil {
-				return ipc.Result{}, fmt.Errorf("cannot prune %q: %w", sl.id, err)
-			}
-			if sl.listed {
-				pruned = append(pruned, sl.id)
-			}
-			sl.summary, sl.brakeUntil, sl.unsaved.summary = record.Summary{}, time.Time{}, false
-			sl.listed = sl.unsaved.order
-			return ipc.Result{}, nil
+				return err
+			})
 		})
-		if result.Outcome == ipc.OutcomeOccupied && !all {
-			err = refuse(ipc.KindConflict, "cannot prune %q: it is in use; `%s` first", id, shell.Holdfast("stop", id))
+		if errors.Is(err, errInUse) || result.Outcome == ipc.OutcomeOccupied {
+			if !named {
+				continue
+			}
+			err = refuse.With(ipc.KindConflict, "cannot prune %q: it is in use; `%s` first", id, shell.Holdfast("stop", id))
 		}
 		failures = append(failures, err)
 	}
 	return pruned, errors.Join(failures...)
 }
 
-// isStale needs sl.mu held. An ID of unknown age is not old.
-func (s *Supervisor) isStale(sl *slot, unnamed bool, olderThan time.Duration) bool {
-	if olderThan > 0 {
-		return !sl.summary.Ended.IsZero() && time.Since(sl.summary.Ended) > olderThan
+var errInUse = errors.New("it is in use")
+
+// prune needs the slot's turn.
+func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, _ error) {
+	named := len(request.IDs) > 0
+	var inUse, listed bool
+	sl.read(func() {
+		stopHolds := sl.summary.StoppedIn == s.here.Name()
+		inUse = sl.child != nil || sl.orders.Order() != nil || !named && (sl.ephemeral || stopHolds)
+		listed = sl.listed
+	})
+	switch {
+	case inUse:
+		return false, errInUse
+	case !s.isStale(sl, named, time.Duration(request.OlderThan)):
+		return false, nil
+	case request.DryRun:
+		return listed, nil
 	}
-	if !unnamed {
+	if err := catchPanic(func() error { return s.records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
+		return false, errInUse
+	} else if err != nil {
+		return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
+	}
+	sl.update(func() {
+		sl.tell(order.Reset{})
+		sl.summary = record.Summary{}
+		sl.unsaved.summary = false
+		sl.listed = sl.unsaved.order // An order may have been placed meanwhile.
+	})
+	return listed, nil
+}
+
+// isStale reports whether a dormant ID is one that the request means. An ID of unknown age is not old.
+func (s *Supervisor) isStale(sl *slot, named bool, olderThan time.Duration) bool {
+	summary := sl.currentSummary()
+	if olderThan > 0 {
+		return !summary.Ended.IsZero() && time.Since(summary.Ended) > olderThan
+	}
+	if named {
 		return true
 	}
-	service, _, _ := s.service(sl.id, "")
-	return !sl.summary.Idles && service.IdleTimeout == 0
+	service, _, _ := s.planner.Service(sl.id, "") // If that cannot be read, the summary alone decides.
+	return !summary.Idles && service.IdleTimeout == 0
 }

@@ -2,14 +2,17 @@ package supervisor
 
 import (
 	"cmp"
-	"strings"
+	"context"
+	"crypto/rand"
 	"sync"
 	"sync/atomic"
 
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
@@ -19,11 +22,12 @@ import (
 func (s *Supervisor) sweep() {
 	s.attendFleet()
 	complete := s.loadAll()
-	if close(s.firstSweep); complete {
+	close(s.policies.firstSweep)
+	if complete {
 		return
 	}
-	s.background(func() {
-		for failures := 0; sleep(s.ctx, repairDelay(failures)) == nil && !s.loadAll(); {
+	s.workers.start(func(ctx context.Context) {
+		for failures := 0; awaitRepair(ctx, failures) == nil && !s.loadAll(); {
 			failures++
 		}
 	})
@@ -32,137 +36,174 @@ func (s *Supervisor) sweep() {
 func (s *Supervisor) loadAll() (complete bool) {
 	ids, err := s.records.IDs()
 	failures := make([]error, len(ids))
-	// Several at once, so that they can share their passes over /proc.
-	const workers = 16
+	// Several are loaded at once, so that they can share their passes over /proc.
+	const atOnce = 16
 	var all sync.WaitGroup
-	var unsettled atomic.Bool
-	for worker := range workers {
+	var mayNameOtherNamespace atomic.Bool
+	for first := range atOnce {
 		all.Go(func() {
-			for i := worker; i < len(ids); i += workers {
-				if sl, err := s.enter(ids[i]); err == nil {
-					sl.mu.Lock()
-					failures[i] = s.load(sl)
-					sl.listed = sl.listed || failures[i] != nil
-					if sl.unsaved.summary || sl.child != nil && sl.child.state == ipc.StateRetained {
-						unsettled.Store(true)
-					}
-					sl.mu.Unlock()
-					s.leave(sl)
+			for i := first; i < len(ids); i += atOnce {
+				sl, err := s.table.enter(ids[i])
+				if err != nil {
+					continue // The file is not that of an ID.
 				}
+				failures[i] = s.load(sl)
+				sl.read(func() {
+					sl.listed = sl.listed || failures[i] != nil
+					if sl.unsaved.summary || sl.child != nil && sl.child.state.Phase() == idstate.Retained {
+						mayNameOtherNamespace.Store(true)
+					}
+				})
+				s.table.leave(sl)
 			}
 		})
 	}
 	all.Wait()
-	var unloaded []string
+	unloaded := map[string]int{}
 	for i, failure := range failures {
 		if failure != nil {
-			unloaded = append(unloaded, ids[i])
+			unloaded[plan.ServiceName(ids[i])]++
 		}
 	}
-	s.pools.noteSweep(unloaded, err != nil)
-	if s.swept = err == nil && unloaded == nil; s.swept && !unsettled.Load() {
-		s.upkeep.ForgetEndedNamespaces() // no record names one any more
+	s.policies.seats.NoteSweep(unloaded, err != nil)
+	complete = err == nil && len(unloaded) == 0
+	s.swept.Store(complete)
+	if complete && !mayNameOtherNamespace.Load() {
+		s.upkeep.ForgetEndedNamespaces()
 	}
-	return s.swept
+	return complete
 }
 
-// load takes over whatever an earlier daemon left of an ID, before anything is
-// decided about it. It needs sl.mu held.
+// load takes over whatever an earlier daemon left of an ID, before anything is decided about it.
 func (s *Supervisor) load(sl *slot) error {
-	if !sl.loaded {
-		if sl.awaitDisk(); !sl.loaded {
-			if err := s.takeOver(sl); err != nil {
-				return err
+	isUnloaded := func() bool { return sl.stage == unloaded }
+	if peek(sl, isUnloaded) {
+		err := sl.inTurn(func() error {
+			if !peek(sl, isUnloaded) {
+				return nil
 			}
+			return s.takeOver(sl)
+		})
+		if err != nil {
+			return err
 		}
+		sl.saveOrWarn()
 	}
-	return s.await(s.ctx, sl, func() bool { return sl.child == nil || !sl.child.recovering })
+	return sl.await(context.Background(), func() bool { return sl.stage == loaded })
 }
 
-func (s *Supervisor) takeOver(sl *slot) (err error) {
-	var f finding
-	var claim record.Claim
-	var held bool
-	nonce := newNonce()
-	sl.useDisk(func() {
-		f, err = s.examine(sl.id)
-		if held = f.state != ipc.StateDormant || f.ended != 0; err != nil || !held {
-			return
-		}
-		if !s.admit() {
-			err = errClosing
-		} else if f.Claimed || f.state == ipc.StateRetained || f.state == ipc.StateStarting || f.state == ipc.StateRunning {
-			if claim, err = s.records.Inherit(sl.id, nonce); err != nil {
-				s.work.Done()
-			}
-		}
-	})
+// takeOver needs the slot's turn.
+func (s *Supervisor) takeOver(sl *slot) error {
+	f, err := s.examine(s.workers.ctx, sl.id)
 	if err != nil {
 		return err
 	}
-	sl.loaded, sl.listed = true, held || f.Summary != nil || f.Order != nil
-	sl.summary, sl.order.Order = f.summary, f.Order
-	sl.restoreBrake()
-	if held {
-		m := s.newMonitor(sl, f.life, f.state, nonce)
-		m.claim, m.child.locked, m.foreign = claim, claim != nil, f.foreign()
-		if m.child.recovering = true; f.ended != 0 {
-			m.child.state = ipc.StateStopping
-		} else if f.state == ipc.StateStarting && !f.life.Preparing {
-			m.child.attempt = &attempt{}
+	if f.ended == 0 && f.state.Phase() == idstate.Dormant {
+		sl.update(func() { sl.restore(f, false) })
+		defer sl.update(func() { sl.stage = loaded })
+	} else {
+		m, err := s.adopt(sl, f)
+		if err != nil {
+			return err
 		}
-		if m.pool, _ = s.pools.seat(m.child, 0); f.state == ipc.StateStarting {
-			m.pool.starting.push()
-			m.countsAsStarting = true
-		}
-		if f.life.Port != 0 {
-			s.pools.takePort(m.child, f.life.Port)
-		}
-		m.run(func() phase { return m.resume(f) })
-	} else if f.Order != nil {
-		s.arm(sl, 0)
+		defer m.run(func() step { return m.resume(f) })
 	}
-	s.applyService(sl, false)
-	s.saveOrWarn(sl)
+	s.warn(sl.id, s.applyService(sl, false))
 	return nil
 }
 
-// resume picks the phase that an earlier daemon was in.
-func (m *monitor) resume(f finding) phase {
+// restore needs the mutex held.
+func (sl *slot) restore(f finding, held bool) {
+	sl.stage = recovering
+	sl.listed = held || f.Summary != nil || f.Order != nil
+	sl.summary = f.summary
+	sl.tell(order.Loaded{Order: (*order.Order)(f.Order), ShortLives: f.summary.ShortLives, LastEnd: f.summary.Ended, Held: held})
+}
+
+// adopt gives the life that was found a monitor, which the caller must go on to run.
+func (s *Supervisor) adopt(sl *slot, f finding) (m *monitor, err error) {
+	var claim record.Claim
+	nonce := rand.Text()
+	if f.Claimed || f.needsLock() {
+		claim, err = s.records.Inherit(sl.id, nonce)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if !s.workers.admit() {
+		if claim != nil {
+			claim.Abandon()
+		}
+		return nil, errClosing
+	}
+	state := f.state
+	if f.ended != 0 {
+		state = idstate.Start().Stop(idstate.Inherited)
+	}
+	sl.update(func() {
+		sl.restore(f, true)
+		m = s.newMonitor(sl, f.life, state, nonce)
+		m.claim = claim
+		m.foreign = f.foreign()
+		m.child.locked = claim != nil
+		if f.starting() && !f.life.Preparing {
+			m.child.attempt = &attempt{}
+		}
+		m.seat.Adopt(f.starting())
+		if f.life.Port != 0 {
+			s.policies.ports.Take(sl.id, f.life.Port)
+		}
+	})
+	return m, nil
+}
+
+// resume picks the step that an earlier daemon was in.
+func (m *monitor) resume(f finding) step {
 	if f.ended != 0 {
 		return m.conclude(m.observe(f.ended, sighting{}))
 	}
 	if !m.foreign {
-		m.adoptInFleet()
-		m.warn(m.slot.id, m.upkeep.Track(m.slot.id, m.life))
-		m.report("process.adopted", string(f.state))
-		if recorded := cmp.Or(f.Claim, f.Instance); recorded == nil || recorded.Tree.Namespace == nil || recorded.Leader() != m.life.Leader() {
-			m.saveLife()
-		}
+		m.track(f)
 	}
-	if f.state == ipc.StateRetained && (f.Claim == nil || m.foreign) {
-		m.report("lock.retained", strings.TrimSuffix(m.life.Retained.Reason+": "+m.life.Retained.Error, ": "))
+	phase := f.state.Phase()
+	if phase == idstate.Retained && (f.Claim == nil || m.foreign) {
+		m.reportRetained()
 	}
-	m.update(func(c *child) { c.recovering = false })
+	m.slot.update(func() { m.slot.stage = loaded })
 	switch {
-	case f.state == ipc.StateRetained:
+	case phase == idstate.Retained:
 		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.waitRetained
-	case f.state == ipc.StateStopping:
+	case phase == idstate.Stopping && !f.starting():
 		return m.stop
 	case m.life.Preparing:
 		return m.adoptPreStart()
-	case f.state == ipc.StateRunning:
+	case phase == idstate.Running:
 		return m.runUnchecked
 	case f.server != nil:
 		return m.conclude(m.observe(release.Ready, sighting{server: *f.server}))
-	case f.state == ipc.StateStarting:
+	case f.starting():
 		m.command = m.recallCommand(m.slot.id, m.life)
 		return m.watchStart(func() error { return nil })
 	case m.claim != nil:
 		// It was seen ready, and the daemon died before it could release.
 		return m.conclude(m.observe(release.Ready, sighting{server: host.Server{Process: m.life.Tree.Main}}))
 	}
-	m.becomeUsable(ipc.StateReady, watch.Verdict{})
-	return m.live
+	return m.becomeUsable(watch.Verdict{})
+}
+
+// track begins to look after a life that this daemon can see.
+func (m *monitor) track(f finding) {
+	if m.life.Fleet && m.fleet != nil {
+		// If the fleet's record of its claim is lost, this keeps it from going on with none.
+		m.fleet.Adopt(m.slot.id)
+	}
+	m.warn(m.slot.id, m.upkeep.Track(m.slot.id, m.life))
+	m.report("process.adopted", string(f.state.Shown()))
+	recorded := cmp.Or(f.Claim, f.Instance)
+	outdated := recorded == nil || recorded.Tree.Namespace == nil || recorded.Leader() != m.life.Leader()
+	// One that was seen to serve is about to be recorded as ready, and must not pass for a start until then.
+	if outdated && f.server == nil {
+		m.saveLife()
+	}
 }

@@ -6,73 +6,93 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
-// conclude acts on a verdict, and returns the next phase.
-func (m *monitor) conclude(v watch.Verdict) phase {
+// conclude acts on a verdict, and returns the next step.
+func (m *monitor) conclude(v watch.Verdict) step {
+	id := m.slot.id
 	switch observed := v.Permit.Observation(); {
 	case v.Retained != "":
 		m.retain(v)
 		return m.waitRetained
 	case observed == 0:
-		return nil // the daemon is leaving
+		return nil // The daemon is leaving.
 	case v.ReleaseErr != nil:
-		return func() phase { return m.retryRelease(v) }
+		return func() step { return m.retryRelease(v) }
 	case observed == release.Ready && m.life.Launching():
-		return m.end(m.attemptResult(outsiderResult(m.slot.id, m.life, m.seen.server.Outsider), v), nil)
+		return m.end(m.forCallers(answer.Outsider(id, m.life, m.seen.server.Outsider), v), nil)
 	case observed == release.Ready:
-		m.becomeUsable(ipc.StateReady, v)
-		return m.live
+		return m.becomeUsable(v)
 	case observed == release.SpawnFailed:
-		return m.end(startFailedResult(m.slot.id, m.life, v.Cause), nil)
+		return m.end(answer.StartFailed(id, m.life, v.Cause), nil)
 	case observed == release.SpawnDeclined:
-		return m.end(ipc.Result{ID: m.slot.id, Message: "nothing was spawned"}, nil)
+		return m.end(ipc.Result{ID: id, Message: "nothing was spawned"}, nil)
 	case observed == release.Exited && m.lostItsPort(v):
-		return m.startAgain
+		return m.startAnew
+	case m.child.now().attempt == nil:
+		return m.end(answer.Exited(id, m.life, m.seen.exit), nil)
 	}
-	return m.end(m.exitedResult(v), nil)
+	start := answer.FailedStart{Exit: m.seen.exit, Output: m.upkeep.Tail(id, m.life), Verdict: v, PreStart: m.preStartErr, Refusal: m.seen.server.Refusal}
+	return m.end(m.forCallers(answer.ExitedEarly(id, m.life, start), v), nil)
 }
 
-func (m *monitor) becomeUsable(state ipc.State, v watch.Verdict) {
-	m.life.WasReady, m.life.Retained, m.command, m.startAgain = true, nil, proc.Command{}, nil
-	m.doneStarting()
-	var exposed string
-	if m.seen.server.Exposed {
-		exposed = fmt.Sprintf("port %d is open to the network, since the program listens on every interface: tell it to bind 127.0.0.1", m.life.Port)
-		m.report("warning", exposed) // a gateway shows nobody the answer
+// forCallers adds what only the callers of the attempt are told.
+func (m *monitor) forCallers(result ipc.Result, v watch.Verdict) ipc.Result {
+	result.Spawned = !m.spawnedAt.IsZero()
+	result.TimedOut = v.TimedOut
+	return answer.WithWarning(result, m.warning)
+}
+
+func (m *monitor) becomeUsable(v watch.Verdict) step {
+	server, checked := m.seen.server, m.life.Ready.Kind != spec.ReadyNone
+	m.life.WasReady = true
+	m.life.Retained = nil
+	m.command, m.planned = proc.Command{}, nil
+	m.seat.DoneStarting()
+	result := m.forCallers(answer.Live(m.slot.id, m.life, server.Outsider), v)
+	if server.Exposed {
+		exposed := fmt.Sprintf("port %d is open to the network, since the program listens on every interface: tell it to bind 127.0.0.1", m.life.Port)
+		result = answer.WithWarning(result, exposed)
+		m.report("warning", exposed) // A gateway shows nobody the answer.
 	}
+	m.slot.meter.Touch()
 	m.update(func(c *child) {
-		c.state, c.detail, c.probe.outsider = state, "", m.seen.server.Outsider
-		c.lastUsed = time.Now()
-		c.noteReady() // again, for an order placed just now
-		m.saveOrWarn(m.slot)
-		// If it is about to be stopped, its callers get the end of that instead.
-		if c.serving() || state == ipc.StateRunning {
-			c.answer(withWarning(m.attemptResult(c.liveResult(), v), exposed), nil)
+		c.state = c.state.Up(checked)
+		c.detail = ""
+		c.outsider = server.Outsider
+		c.noteReady() // An order may have been placed since the last time.
+	})
+	m.slot.saveOrWarn()
+	m.update(func(c *child) {
+		// If it is about to be stopped, those who wait for it to be ready get the end of that instead.
+		if c.state.Serving() || !checked {
+			c.answer(result, nil)
 		}
 	})
+	return m.live
 }
 
-// release stores what a permit implies, and then gives up the claim. Every step
+// release stores what a permit implies, and then gives up the claim. Every part
 // can be repeated, and a crash between any two leaves the ID held.
 func (m *monitor) release(permit release.Permit) (err error) {
-	observed, seen := permit.Observation(), m.seen
+	observed := permit.Observation()
 	switch {
 	case observed != release.Ready:
-		if seen.exit == nil {
-			seen.exit = new(*cmp.Or(m.life.LeaderExit, &ipc.Exit{}))
-		}
-		seen.exit.Cause = cmp.Or(seen.exit.Cause, m.causeOfEnd(*seen.exit))
-		err = m.recordEnd(permit, seen.exit)
-	case m.life.Launching() && seen.server.Outsider != nil:
+		err = m.recordEnd(permit)
+	case m.life.Launching() && m.seen.server.Outsider != nil:
 		m.recordOutsider()
 	default:
-		err = m.recordReady(seen)
+		err = m.recordReady()
 	}
 	if err == nil && m.claim != nil {
 		err = m.claim.Release(permit)
@@ -80,67 +100,59 @@ func (m *monitor) release(permit release.Permit) (err error) {
 	if err != nil {
 		return fmt.Errorf("cannot release the lock of %q: %w", m.slot.id, err)
 	}
-	event := ipc.Event{Type: "process.ready", Elapsed: m.age()}
-	if observed != release.Ready {
-		event = ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: describeExit(*seen.exit)}
-	}
-	if observed == release.Ready || observed == release.Exited || observed == release.Rebooted {
-		m.emitAbout(m.slot.id, m.life, event)
-	}
-	if m.claim != nil {
-		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
-	}
+	m.reportRelease(observed)
 	m.claim = nil
 	m.lastObserved = observed
 	m.update(func(c *child) { c.locked = false })
 	return nil
 }
 
-func (m *monitor) causeOfEnd(exit ipc.Exit) string {
-	killed := exit.Signal != nil && *exit.Signal == "KILL"
-	if (killed || m.life.Limits.MemoryBytes > 0 && !exitedZero(exit)) && m.upkeep.OutOfMemory(m.life) {
-		return causeOOM
+func (m *monitor) reportRelease(observed release.Event) {
+	if observed == release.Ready {
+		ready := ipc.Event{Type: "process.ready"}
+		if !m.spawnedAt.IsZero() {
+			ready.Elapsed = ipc.Duration(time.Since(m.spawnedAt).Round(time.Microsecond))
+		}
+		m.emitAbout(m.slot.id, m.life, ready)
 	}
-	return m.life.StopCause
-}
-
-func (m *monitor) age() ipc.Duration {
-	if m.spawnedAt.IsZero() {
-		return 0
+	if observed == release.Exited || observed == release.Rebooted {
+		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: exits.Describe(*m.seen.exit)})
 	}
-	return ipc.Duration(time.Since(m.spawnedAt).Round(time.Microsecond))
+	if m.claim != nil {
+		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
+	}
 }
 
 // recordReady hands the ID over from the claim to the instance record.
-func (m *monitor) recordReady(seen *sighting) (err error) {
-	tree := &m.life.Tree
-	m.life.WasReady, m.life.LeaderExit, tree.Main = true, cmp.Or(seen.handover, m.life.LeaderExit), seen.server.Process
+func (m *monitor) recordReady() error {
+	tree, server := &m.life.Tree, m.seen.server
+	m.life.WasReady = true
+	m.life.LeaderExit = cmp.Or(m.seen.handover, m.life.LeaderExit)
+	tree.Main = server.Process
 	if m.life.Launcher {
 		m.upkeep.Forget(tree.Root)
-		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket, Listener: seen.server.Listener}
+		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket, Listener: server.Listener}
 	}
 	if tree.Main != tree.Root {
-		_, _ = m.processes.AwaitProcess(withoutWaiting(), tree.Main) // from now on its status is caught
+		_, _ = m.exitSoFar(tree.Main) // From now on its status is caught.
 	}
 	m.upkeep.Update(m.slot.id, m.life)
-	m.update(func(*child) {})
-	life := m.life
-	life.Retained = nil // which callers see until the release has succeeded
-	if err := m.records.SaveInstance(m.slot.id, life); err != nil {
+	m.publish()
+	// Callers still see any retention until the release has succeeded, but the record has none.
+	instance := m.life
+	instance.Retained = nil
+	if err := m.records.SaveInstance(m.slot.id, instance); err != nil {
 		return err
 	}
-	m.update(func(c *child) {
-		c.noteReady()
-		err = errors.Join(m.save(m.slot))
-	})
-	return err
+	m.update((*child).noteReady)
+	return errors.Join(m.slot.save())
 }
 
 // noteReady needs the slot's mutex held, and a save after it.
 func (c *child) noteReady() {
 	c.slot.remember(func(summary *record.Summary) { summary.BeenReady = true })
-	if c.wanted() && !c.life.Attached {
-		c.slot.serveOrder()
+	if c.state.Wanted() && !c.life.Attached {
+		c.slot.tell(order.Served{})
 	}
 }
 
@@ -151,47 +163,60 @@ func (m *monitor) recordOutsider() {
 	m.update(func(c *child) {
 		c.noteReady()
 		m.slot.remember(func(summary *record.Summary) { summary.LiveIn = nil })
-		m.saveOrWarn(m.slot)
 	})
+	m.slot.saveOrWarn()
 }
 
 // recordEnd removes the instance record of a life that is over.
-func (m *monitor) recordEnd(permit release.Permit, exit *ipc.Exit) error {
-	sl, observed := m.slot, permit.Observation()
+func (m *monitor) recordEnd(permit release.Permit) error {
+	sl, observed, exit := m.slot, permit.Observation(), m.finalExit()
+	ran := observed != release.SpawnFailed && observed != release.SpawnDeclined
 	m.update(func(c *child) {
-		sl.remember(func(summary *record.Summary) { summary.LiveIn = nil })
-		if observed != release.SpawnFailed && observed != release.SpawnDeclined {
-			sl.remember(func(summary *record.Summary) {
+		sl.remember(func(summary *record.Summary) {
+			summary.LiveIn = nil
+			if ran {
 				summary.LastExit, summary.Ended = exit, time.Now()
 				summary.Generation = max(summary.Generation, m.life.Generation)
 				summary.BeenReady = summary.BeenReady || m.life.WasReady
-			})
-			if !c.stopAsked && sl.order.Order != nil && orderIsFulfilled(sl.order.Restart, sl.order.served, *exit) {
-				sl.removeOrder("order.fulfilled")
 			}
+		})
+		if !m.endTold {
+			m.endTold = true
+			sl.tell(order.Ended{
+				Ran: ran, Succeeded: exits.Succeeded(*exit), WasReady: m.life.WasReady, SpawnedAt: m.spawnedAt,
+				StopRequested: c.state.StopRequested(), AtWill: c.state.StoppedAtWill(), Quiet: sl.ephemeral,
+			})
 		}
-		if !m.braked {
-			m.braked = true
-			sl.applyBrake(c.stoppedAtWill(), m.life.WasReady, m.spawnedAt)
-		}
-		// Neither record holds the ID, so a full disk does not keep it locked.
-		m.saveOrWarn(sl)
 	})
+	sl.saveOrWarn() // Neither record holds the ID, so a full disk does not keep it locked.
 	m.upkeep.CleanUp(sl.id, m.life)
 	return m.records.RemoveInstance(sl.id, m.nonce, permit)
 }
 
-// retryRelease keeps trying a release that failed, as on a full disk.
-func (m *monitor) retryRelease(v watch.Verdict) phase {
+// finalExit completes the status that was seen with its cause.
+func (m *monitor) finalExit() *ipc.Exit {
+	exit := *cmp.Or(m.seen.exit, m.life.LeaderExit, &ipc.Exit{})
+	killed := exit.Signal != nil && *exit.Signal == "KILL"
+	mayBeMemory := killed || m.life.Limits.MemoryBytes > 0 && !exits.Zero(exit)
+	if exit.Cause == "" && mayBeMemory && m.upkeep.OutOfMemory(m.life) {
+		exit.Cause = idstate.OutOfMemory
+	}
+	exit.Cause = cmp.Or(exit.Cause, m.life.StopCause)
+	m.seen.exit = &exit
+	return &exit
+}
+
+// retryRelease keeps trying a release that has failed, as on a full disk.
+func (m *monitor) retryRelease(v watch.Verdict) step {
 	for failures := 0; v.ReleaseErr != nil; failures++ {
 		m.update(func(c *child) { c.answer(ipc.Result{}, v.ReleaseErr) })
 		m.retain(watch.Verdict{Retained: releaseFailed, Cause: v.ReleaseErr})
 		ctx, _ := m.listen()
-		_ = sleep(ctx, repairDelay(failures))
+		_ = awaitRepair(ctx, failures) // A request ends the pause early.
 		if m.leaving() {
 			return nil
 		}
-		if _, asked := m.listen(); v.Permit.Observation() == release.Ready && !m.life.Launching() && (asked.stop || m.life.Stopping) {
+		if v.Permit.Observation() == release.Ready && !m.life.Launching() && !m.child.now().state.Wanted() {
 			// The permit was never used, so the claim is open for the stop.
 			m.reducer = release.Begin(m.nonce)
 			return m.stop
@@ -202,26 +227,27 @@ func (m *monitor) retryRelease(v watch.Verdict) phase {
 }
 
 // end frees the slot. The claim, if there was one, has been released.
-func (m *monitor) end(result ipc.Result, err error) phase {
+func (m *monitor) end(result ipc.Result, err error) step { return m.endAndStandBy(result, err, nil) }
+
+// endAndStandBy is end that has any order wait for the fleet.
+func (m *monitor) endAndStandBy(result ipc.Result, err error, standby *order.Standby) step {
 	failure := result.Message
 	if err != nil {
 		failure = err.Error()
 	}
-	if m.published().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
+	if m.child.now().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
 		m.report("start.failed", failure)
 	}
 	m.releaseInFleet()
 	m.update(func(c *child) {
-		m.doneStarting()
-		m.pools.release(c)
-		if m.slot.child = nil; c.stoppedAtWill() {
-			m.slot.liftBrake()
-		}
-		m.reviewClaim(m.slot) // in case one has been found since
+		m.policies.dismiss(c, m.seat)
+		m.slot.child = nil
+		m.slot.stage = loaded
+		m.slot.tell(order.Vacated{Failure: failure, AtWill: c.state.StoppedAtWill(), Standby: standby, Closing: m.workers.drained()})
+		c.state = c.state.End()
 		c.answer(result, err)
-		m.rearm(m.slot, failure)
-		m.slot.announce()
-		m.saveOrWarn(m.slot)
+		reviewClaim(m.fleet, m.slot) // The fleet may have found a claim since the release above.
 	})
+	m.slot.saveOrWarn()
 	return nil
 }

@@ -3,14 +3,15 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
 // serviceNow is what the services in force say of a live child.
@@ -22,31 +23,18 @@ type serviceNow struct {
 	overrides *ipc.Spec
 }
 
-// hash covers what a live child keeps until it is restarted.
-func (service Service) hash() string {
-	service.Restart = ""
-	text, _ := json.Marshal(struct {
-		ipc.Spec
-		Rest [][]string
-	}{service.Spec, [][]string{service.ResumeCommand, {service.User, service.Group}}})
-	return ident.Hash(string(text))
-}
-
 // Reload applies a change of the services to the IDs that came from them. A
 // restart policy and an access group apply at once, and the order of a removed
 // service is withdrawn. No child is stopped.
 func (s *Supervisor) Reload(ctx context.Context) error {
 	s.reloads.Add(1)
 	var failures []error
-	s.eachSlot(func(sl *slot) {
-		if !sl.loaded {
-			return // loading it will do the same
-		}
-		unread := s.applyService(sl, true)
-		_, err := s.save(sl)
-		err = cmp.Or(unread, err)
-		if c := sl.child; c != nil && err == nil {
-			err = s.await(ctx, sl, func() bool { return !c.serving() || c.life.AccessGroup == c.service.accessGroup })
+	s.table.each(func(sl *slot) {
+		applyErr := sl.inTurn(func() error { return s.applyService(sl, true) })
+		_, orderErr := sl.save()
+		err := cmp.Or(applyErr, orderErr)
+		if c, _ := sl.current(); c != nil && err == nil {
+			err = sl.await(ctx, func() bool { return !c.state.Serving() || c.life.AccessGroup == c.service.accessGroup })
 		}
 		if err != nil {
 			failures = append(failures, fmt.Errorf("cannot apply the change to %q: %w", sl.id, err))
@@ -55,67 +43,74 @@ func (s *Supervisor) Reload(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
-// applyService needs sl.mu held, and a save after it.
-func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) (unread error) {
-	c, standing := sl.child, sl.order.Order
-	if !s.servicesKnown() || c == nil && standing == nil {
+// catchUpLater is called before a plan is made. The function that it returns
+// applies any reload that has come since, once the plan's order has been placed.
+func (s *Supervisor) catchUpLater(sl *slot) func() {
+	before := s.reloads.Load()
+	return func() {
+		if s.reloads.Load() != before {
+			s.warn(sl.id, sl.inTurn(func() error { return s.applyService(sl, true) }))
+			sl.saveOrWarn()
+		}
+	}
+}
+
+// applyService needs the slot's turn, so that no older version of a service is
+// applied after a newer one. It needs a save after it.
+func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) error {
+	c, now := sl.current()
+	// A slot that is not loaded has neither, and loading it will apply the service.
+	if !s.planner.Known() || c == nil && peek(sl, func() bool { return sl.orders.Order() == nil }) {
 		return nil
 	}
-	var socket string
-	if c != nil {
-		socket = c.life.Socket
+	service, declared, broken := s.planner.Service(sl.id, now.life.Socket)
+	var overrides *ipc.Spec
+	var err error
+	restarts := cmp.Or(service.Restart, spec.RestartNever) != spec.RestartNever
+	standing := peek(sl, func() *order.Order { return sl.orders.Order() })
+	started := c != nil && service.Started(now.life, standing != nil && standing.OfService())
+	if started && restarts && standing == nil && now.state.Wanted() {
+		overrides, err = s.overridesOf(sl.id, now)
 	}
-	service, declared, err := s.service(sl.id, socket)
-	now := reloaded{declared: declared, restart: service.Restart, starting: !sl.summary.BeenReady || c != nil && c.attempt != nil}
-	if c != nil && cameFrom(service, c.life, standing) {
-		c.service.outdated = !declared || err != nil || c.life.Definition != service.hash() &&
-			(c.life.Definition != "" || c.life.CommandHash != commandHash(service.Command))
-		c.service.requires = service.Requires
-		if s.pools.require(c, c.requires()); c.service.accessGroup != service.AccessGroup {
-			if c.service.accessGroup = service.AccessGroup; c.serving() {
-				c.wake()
+	sl.update(func() {
+		event := order.Reloaded{Broken: broken != nil, Declared: declared, Restart: service.Restart, Starting: !sl.summary.BeenReady, MayWithdraw: mayWithdraw}
+		if c != nil && c == sl.child {
+			event.Starting = event.Starting || c.attempt != nil
+			event.Serving = c.state.Serving()
+			if c.state.Wanted() {
+				event.Overrides = overrides
+			}
+			if started {
+				c.service.outdated = !declared || broken != nil || service.Outdates(c.life)
+				s.applyToChild(c, service)
 			}
 		}
-		if c.wanted() && c.state != ipc.StateStopping && standing == nil && cmp.Or(service.Restart, spec.RestartNever) != spec.RestartNever {
-			now.overrides, unread = s.overridesOf(c)
-		}
-	}
-	switch wanted := orderAfterReload(standing, now); {
-	case err != nil, !declared && !mayWithdraw:
-	case wanted == nil:
-		sl.removeOrder("order.withdrawn")
-	case wanted != standing:
-		if sl.setOrder(wanted); c != nil && c.serving() {
-			sl.serveOrder()
-		}
-	}
-	if mayWithdraw && sl.order.Order != nil && c == nil && sl.order.cancel == nil {
-		s.arm(sl, 0) // its service is back
-	}
-	sl.announce()
-	return unread
+		sl.tell(event)
+	})
+	return err
 }
 
-// cameFrom reports whether a life was started from its ID's service. Records of
-// version 1 do not say, but what only a service leads to gives them away.
-func cameFrom(service Service, life record.Life, order *record.Order) bool {
-	if life.Definition != "" || life.Tree.Since != 0 || life.Attached {
-		return life.Definition != ""
+// applyToChild needs the slot's mutex held.
+func (s *Supervisor) applyToChild(c *child, service plan.Service) {
+	c.service.requires = service.Requires
+	s.policies.idle.Require(c.slot.id, c.requires())
+	if c.service.accessGroup != service.AccessGroup && c.state.Serving() {
+		c.wake()
 	}
-	return life.AccessGroup != "" || order != nil && order.OfService() || len(service.Command) > 0 && life.CommandHash == commandHash(service.Command)
+	c.service.accessGroup = service.AccessGroup
 }
 
-func (s *Supervisor) overridesOf(c *child) (*ipc.Spec, error) {
-	if c.service.overrides != nil {
-		return c.service.overrides, nil
+func (m *machine) overridesOf(id string, now view) (*ipc.Spec, error) {
+	if now.service.overrides != nil {
+		return now.service.overrides, nil
 	}
-	launch, err := s.records.Launch(c.slot.id)
-	if record.Unread(err) {
+	switch launch, err := m.records.Launch(id); {
+	case record.Unread(err):
 		return nil, err
-	}
-	if launch == nil {
-		c.slot.note("warning", fmt.Sprintf("its restart policy applies from its next start, since its command is not on record (%v)", err))
+	case launch == nil:
+		m.warn(id, fmt.Errorf("its restart policy applies from its next start, since its command is not on record (%w)", cmp.Or(err, fs.ErrNotExist)))
 		return nil, nil
+	default:
+		return launch.Overrides, nil
 	}
-	return launch.Overrides, nil
 }

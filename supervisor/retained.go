@@ -10,9 +10,12 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
@@ -24,43 +27,51 @@ const (
 	releaseFailed    = "release-failed"
 )
 
+func retention(life record.Life, reason, cause string) *ipc.Retention {
+	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: life.ReadyTimeout, KillGrace: life.KillGrace}
+}
+
 // retain keeps the lock for want of an observation, and says so.
 func (m *monitor) retain(v watch.Verdict) {
-	m.doneStarting()
+	m.seat.DoneStarting()
 	retained := retention(m.life, string(v.Retained), "")
 	if v.Cause != nil {
 		retained.Error = v.Cause.Error()
 	}
-	repeated := m.life.Retained != nil && m.life.Retained.Reason == string(v.Retained)
+	repeated := m.life.Retained != nil && m.life.Retained.Reason == retained.Reason
 	if repeated {
 		retained.Since = m.life.Retained.Since
 	}
-	m.update(func(c *child) { m.life.Retained, m.life.Stopping = retained, m.life.Stopping || c.stopAsked })
+	m.life.Retained = retained
+	m.update(m.noteCause)
 	// The next daemon need not know of a failed release: it will see the same again.
 	if v.Retained != releaseFailed && m.claim != nil {
 		m.saveLife()
 	}
 	if !repeated {
-		m.report("lock.retained", strings.TrimSuffix(retained.Reason+": "+retained.Error, ": "))
+		m.reportRetained()
+	}
+	var result ipc.Result
+	if m.child.now().attempt != nil {
+		result = m.forCallers(m.retainedResult(m.workers.ctx, m.slot.id, m.life), v)
 	}
 	m.update(func(c *child) {
-		c.state, c.detail, c.recovering = ipc.StateRetained, "", false
-		m.life.Stopping, c.stopAsked = m.life.Stopping || c.stopAsked, false
-		if c.attempt != nil {
-			c.answer(m.attemptResult(m.retainedResult(c), v), nil)
-		}
+		m.noteCause(c)
+		m.slot.stage = loaded
+		c.state = c.state.Retain()
+		c.detail = ""
+		c.answer(result, nil)
 	})
 }
 
-func retention(life record.Life, reason, cause string) *ipc.Retention {
-	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: life.ReadyTimeout, KillGrace: life.KillGrace}
+func (m *monitor) reportRetained() {
+	m.report("lock.retained", strings.TrimSuffix(m.life.Retained.Reason+": "+m.life.Retained.Error, ": "))
 }
 
 // waitRetained keeps a retained lock under watch: a late socket or exit releases it.
-func (m *monitor) waitRetained() phase {
+func (m *monitor) waitRetained() step {
 	for {
 		ctx, asked := m.listen()
-		w := m.newWatch()
 		switch {
 		case m.leaving():
 			return nil
@@ -70,46 +81,50 @@ func (m *monitor) waitRetained() phase {
 		case asked.stop && !m.life.Launching() && !m.foreign:
 			return m.stop
 		case asked.stop:
-			// There is nothing to signal. If it does turn up, it is stopped then.
-			m.life.Stopping = true
-			m.update(func(c *child) { c.stopAsked = false })
+			// There is nothing to signal. If the child does turn up, it is stopped then.
+			m.update(func(c *child) {
+				m.noteCause(c)
+				c.state = c.state.Retain()
+			})
 			m.saveLife()
 		case m.life.Retained.Reason == foreignHost, m.foreign && m.life.Launching():
-			<-ctx.Done() // nothing here can see where it would run
+			<-ctx.Done() // Nothing here can see where it would run.
 		default:
-			if v := w.AwaitRetained(ctx); v.Permit.Observation() != 0 {
+			if v := m.newWatch().AwaitRetained(ctx); v.Permit.Observation() != 0 {
 				return m.conclude(v)
 			}
 		}
 	}
 }
 
-// secondLook is how long Resolve gives fresh watchers to see something.
-const secondLook = 300 * time.Millisecond
-
 // Resolve tries to end a retention, by looking again, killing, or the
 // operator's word. That word is refused while a process of the ID can be seen.
 func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (ipc.Result, error) {
 	const maxAttestation = 1000
 	if why := request.Attest; why != "" && strings.TrimSpace(why) == "" || len(why) > maxAttestation {
-		return ipc.Result{}, refuse(ipc.KindInvalid, "an attestation says why nothing runs, in at most %d bytes", maxAttestation)
+		return ipc.Result{}, refuse.With(ipc.KindInvalid, "an attestation says why nothing runs, in at most %d bytes", maxAttestation)
 	}
 	return s.with(request.ID, func(sl *slot) (ipc.Result, error) {
-		c := sl.child
-		if c != nil && c.state != ipc.StateRetained && request.Attest != "" {
-			return ipc.Result{}, refuse(ipc.KindConflict, "attestation refused: %q is %s, not retained; `%s` ends it", sl.id, c.state, shell.Holdfast("stop", sl.id))
+		c, now := sl.current()
+		retained := now.state.Phase() == idstate.Retained
+		if c != nil && !retained && request.Attest != "" {
+			return ipc.Result{}, refuse.With(ipc.KindConflict, "attestation refused: %q is %s, not retained; `%s` ends it", sl.id, now.state.Shown(), shell.Holdfast("stop", sl.id))
 		}
-		if c == nil || c.state != ipc.StateRetained {
+		if !retained {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Message: "its lock is not retained"}, nil
 		}
-		refusal, err := s.resolve(ctx, c, request)
+		now, err := s.lookAgain(ctx, c, now.life, request.Kill)
+		var refusal string
+		if err == nil && !resolved(now.state) && request.Attest != "" {
+			now, refusal, err = s.attest(ctx, c, now, request.Attest)
+		}
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if c.resolved() {
-			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Managed: true, Generation: c.life.Generation}, nil
+		if resolved(now.state) {
+			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Managed: true, Generation: now.life.Generation}, nil
 		}
-		result := s.retainedResult(c)
+		result := s.retainedResult(s.workers.ctx, sl.id, now.life)
 		if refusal != "" {
 			result.Message = "attestation refused: " + refusal
 		}
@@ -117,40 +132,65 @@ func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (i
 	})
 }
 
-func (c *child) resolved() bool { return c.over() || c.state == ipc.StateReady }
+func resolved(state idstate.State) bool { return state.Phase() == idstate.Dormant || state.Serving() }
 
-// resolve needs the slot's mutex held, which also keeps the kill from reaching a later generation.
-func (s *Supervisor) resolve(ctx context.Context, c *child, request ipc.ResolveRequest) (refusal string, err error) {
-	sl, patience := c.slot, secondLook
-	if _, alive, err := s.findProcess(sl.id, c.life); request.Kill && (alive || err != nil) && c.life.Retained.Reason != otherNamespace {
-		c.signalled = true
-		s.warn(sl.id, s.signal(sl.id, c.life, unix.SIGKILL))
-		if !c.life.Launching() {
-			patience = max(patience, time.Duration(c.life.KillGrace))
-		}
+// lookAgain gives fresh watchers time to see something. The child is then resolved, or retained.
+func (s *Supervisor) lookAgain(ctx context.Context, c *child, life record.Life, kill bool) (view, error) {
+	patience := 300 * time.Millisecond
+	if kill && life.Retained.Reason != otherNamespace && s.killRetained(c, life) && !life.Launching() {
+		patience = max(patience, time.Duration(life.KillGrace))
 	}
-	c.wake()
-	if err := s.awaitFor(ctx, sl, patience, c.resolved); err != nil {
-		return "", err
+	c.slot.update(func() { c.wake() })
+	if err := c.slot.awaitFor(ctx, patience, func() bool { return resolved(c.state) }); err != nil {
+		return view{}, err
 	}
 	// Someone may have asked for a stop meanwhile.
-	if err := s.await(ctx, sl, func() bool { return c.resolved() || c.settled() }); err != nil || c.resolved() || request.Attest == "" {
-		return "", err
-	}
-	// Where holdfast can never look, the operator's word is the only way out.
-	switch pid, alive, err := s.findProcess(sl.id, c.life); {
+	return c.awaitState(ctx, func(state idstate.State) bool { return resolved(state) || state.Settled() })
+}
+
+// killRetained holds the slot's turn, so that no later generation can begin and get the signal.
+func (s *Supervisor) killRetained(c *child, life record.Life) (killed bool) {
+	sl := c.slot
+	s.warn(sl.id, sl.inTurn(func() error {
+		if _, alive, err := s.findProcess(s.workers.ctx, sl.id, life); !alive && err == nil {
+			return nil
+		}
+		sl.update(func() {
+			killed = c.state.Phase() == idstate.Retained
+			c.signalled = c.signalled || killed
+		})
+		if !killed {
+			return nil
+		}
+		return s.signal(sl.id, life, unix.SIGKILL)
+	}))
+	return killed
+}
+
+// attest passes an operator's word on to the monitor, unless a look contradicts it.
+// Where holdfast can never look, that word is the only way out.
+func (s *Supervisor) attest(ctx context.Context, c *child, now view, word string) (_ view, refusal string, err error) {
+	sl, retained := c.slot, now.life.Retained
+	switch pid, alive, err := s.findProcess(s.workers.ctx, sl.id, now.life); {
 	case host.MayPass(err):
-		return fmt.Sprintf("cannot look for its processes just now: %v", err), nil
-	case alive && c.life.Retained.Reason == otherNamespace:
-		return "a process in that namespace still has its files or its socket open", nil
+		return now, fmt.Sprintf("cannot look for its processes just now: %v", err), nil
+	case alive && retained.Reason == otherNamespace:
+		return now, "a process in that namespace still has its files or its socket open", nil
 	case alive:
-		return fmt.Sprintf("%s is alive; `%s` kills it", describePID(pid), shell.Holdfast("resolve", sl.id, "--kill")), nil
-	case c.life.Retained.Reason == releaseFailed:
-		return "the release itself fails: " + c.life.Retained.Error, nil
+		return now, fmt.Sprintf("%s is alive; `%s` kills it", answer.Process(pid), shell.Holdfast("resolve", sl.id, "--kill")), nil
+	case retained.Reason == releaseFailed:
+		return now, "the release itself fails: " + retained.Error, nil
 	}
-	c.attested = request.Attest
-	c.wake()
-	return "", s.await(ctx, sl, func() bool {
-		return c.resolved() || c.settled() && c.life.Retained.Reason == releaseFailed
+	sl.update(func() {
+		// The word is about what was just looked at, so it lapses if the child has moved on since.
+		if c.life.Retained == retained && c.state.Phase() == idstate.Retained {
+			c.attested = word
+			c.wake()
+		}
 	})
+	err = sl.await(ctx, func() bool {
+		now = c.view
+		return resolved(c.state) || c.state.Settled() && c.life.Retained != retained
+	})
+	return now, "", err
 }

@@ -2,13 +2,11 @@ package supervisor
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
-
-// Everything in this file needs the slot's mutex held.
 
 // unsaved is what the disk has yet to learn of a slot.
 type unsaved struct {
@@ -17,78 +15,57 @@ type unsaved struct {
 	events []ipc.Event
 }
 
-// remember changes the ID's summary.
+// remember changes the ID's summary. It needs the mutex held, and a save after it.
 func (sl *slot) remember(change func(*record.Summary)) {
 	before := sl.summary
-	if change(&sl.summary); sl.summary != before {
-		sl.listed, sl.unsaved.summary = true, sl.unsaved.summary || !sl.ephemeral
+	change(&sl.summary)
+	if sl.summary != before {
+		sl.listed = true
+		sl.unsaved.summary = sl.unsaved.summary || !sl.ephemeral
 	}
 }
 
+// note adds to the ID's history. It needs the mutex held, and a save after it.
 func (sl *slot) note(eventType, detail string) {
 	sl.unsaved.events = append(sl.unsaved.events, ipc.Event{Type: eventType, ID: sl.id, Generation: sl.summary.Generation, Detail: detail})
 }
 
-// awaitDisk waits until nobody is at the slot's records. That is never long, so
-// nothing cuts it short.
-func (sl *slot) awaitDisk() {
-	for sl.onDisk {
-		changed := sl.nextChange()
-		sl.unlocked(func() { <-changed })
-	}
-}
-
-// useDisk runs do without the mutex, and keeps others from the records meanwhile.
-// It must follow awaitDisk.
-func (sl *slot) useDisk(do func()) {
-	sl.onDisk = true
-	defer func() {
-		sl.onDisk = false
-		sl.announce()
-	}()
-	sl.unlocked(do)
-}
-
 // save returns once the disk has what the slot had when it was called, or
-// something newer. It may let go of the mutex. What fails is left for the next save.
-func (s *Supervisor) save(sl *slot) (summaryErr, orderErr error) {
-	sl.awaitDisk()
-	due, summary, order := sl.unsaved, sl.summary, sl.order.Order
-	if !due.summary && !due.order && due.events == nil {
-		return nil, nil
-	}
-	sl.unsaved = unsaved{}
-	sl.useDisk(func() {
-		if due.order && order != nil {
-			orderErr = catchPanic(func() error { return s.records.SaveOrder(sl.id, *order) })
-		} else if due.order {
-			orderErr = catchPanic(func() error { return s.records.RemoveOrder(sl.id) })
+// something newer. What fails is left for the next save.
+func (sl *slot) save() (summaryErr, orderErr error) {
+	_ = sl.inTurn(func() error {
+		var due unsaved
+		var summary record.Summary
+		var standing *order.Order
+		sl.read(func() {
+			due, summary, standing = sl.unsaved, sl.summary, sl.orders.Order()
+			sl.unsaved = unsaved{}
+		})
+		machine := sl.table.machine
+		if due.order {
+			orderErr = catchPanic(func() error { return saveOrder(machine.records, sl.id, standing) })
 		}
 		if due.summary {
-			summaryErr = catchPanic(func() error { return s.records.SaveSummary(sl.id, summary) })
+			summaryErr = catchPanic(func() error { return machine.records.SaveSummary(sl.id, summary) })
 		}
 		for _, event := range due.events {
-			s.emit(event)
+			machine.emit(event)
 		}
+		sl.read(func() {
+			sl.unsaved.summary = sl.unsaved.summary || summaryErr != nil
+			sl.unsaved.order = sl.unsaved.order || orderErr != nil
+		})
+		return nil
 	})
-	sl.unsaved.summary = sl.unsaved.summary || summaryErr != nil
-	sl.unsaved.order = sl.unsaved.order || orderErr != nil
 	return summaryErr, orderErr
 }
 
-// saveOrWarn is save where nothing hangs on it: neither record holds the ID.
-func (s *Supervisor) saveOrWarn(sl *slot) {
-	if err := errors.Join(s.save(sl)); err != nil {
-		sl.unlocked(func() { s.warn(sl.id, err) })
+func saveOrder(disk records, id string, standing *order.Order) error {
+	if standing == nil {
+		return disk.RemoveOrder(id)
 	}
+	return disk.SaveOrder(id, record.Order(*standing))
 }
 
-// catchPanic turns a panic into an error.
-func catchPanic(do func() error) (err error) {
-	defer func() {
-		if value := recover(); value != nil {
-			err = fmt.Errorf("internal error: %v", value)
-		}
-	}()
-	return do()
-}
+// saveOrWarn is save where nothing hangs on it: neither record holds the ID.
+func (sl *slot) saveOrWarn() { sl.table.machine.warn(sl.id, errors.Join(sl.save())) }

@@ -18,7 +18,7 @@ import (
 // two effects. The real ones are host.Host and record.Store.
 //
 // A look has three answers: there, gone, and an error, which says that it cannot
-// tell. A wait lasts until its context ends.
+// tell. A wait lasts until its context ends. None is called under a mutex.
 type seams struct {
 	names     names
 	processes processes
@@ -48,6 +48,7 @@ type processes interface {
 	LimitedCgroup(id string, limits proc.Limits) (string, error)
 	RunShell(ctx context.Context, script string, child proc.Command) (ipc.Exit, error)
 	RunStopCommand(ctx context.Context, id string, life record.Life, child proc.Command) (ipc.Exit, error)
+	RunFence(ctx context.Context, words []string, log string) (ipc.Exit, error)
 	Signal(tree proc.Tree, signal unix.Signal) error
 	SignalOne(process proc.Identity, signal unix.Signal) error
 

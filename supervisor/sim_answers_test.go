@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
 )
 
 // An answer is true if it held at some time during its call. Everything in this
@@ -85,6 +86,10 @@ func (w *world) wrongWithUsable(c call, result ipc.Result) string {
 	first := life.firstAnswered[c.daemon]
 	joined := !first.happened() || first.since(c.began) || first.time.Equal(time.Now())
 	checked := result.Outcome == ipc.OutcomeReady
+	if checked && life.kind != server && life.kind != launcher && w.termsAreLost(life) {
+		w.excuse(lostCommand) // Its socket is all that is left to go by.
+		life.kind = server
+	}
 	switch {
 	case !result.Managed:
 		return "it is holdfast's own"
@@ -131,7 +136,7 @@ func (w *world) wrongWithExited(c call, result ipc.Result) string {
 		return wrong
 	}
 	hadStatus := func(other *process) bool {
-		return other.life == p.life && describeExit(other.exit) == describeExit(ipc.Exit{Code: result.Code, Signal: result.Signal})
+		return other.life == p.life && exits.Describe(other.exit) == exits.Describe(ipc.Exit{Code: result.Code, Signal: result.Signal})
 	}
 	switch {
 	case w.any(func(other *process) bool { return other.life == p.life && other.alive() }):

@@ -72,10 +72,8 @@ func (in *incarnation) crash() {
 const longestCall = 300 * time.Millisecond
 
 // mayBlock begins each call that can take time on a real machine.
-func (in *incarnation) mayBlock(string) {
-	if !replay.Exact || in.holdsMutex() {
-		return // a sleep under a mutex would stop the clock
-	}
+func (in *incarnation) mayBlock(name string) {
+	in.mustHoldNoMutex(name)
 	time.Sleep(read(in.w, func() time.Duration {
 		if in.dead() || !in.w.chance(3) {
 			return 0
@@ -84,11 +82,11 @@ func (in *incarnation) mayBlock(string) {
 	}))
 }
 
-// holdsMutex can tell only in an exact run, where no other goroutine holds one meanwhile.
-func (in *incarnation) holdsMutex() (found bool) {
+// mustHoldNoMutex can tell only in an exact run, where no other goroutine holds one meanwhile.
+func (in *incarnation) mustHoldNoMutex(name string) {
 	s := read(in.w, func() *Supervisor { return in.supervisor })
 	if !replay.Exact || s == nil {
-		return false
+		return
 	}
 	held := func(mutex *sync.Mutex) bool {
 		if !mutex.TryLock() {
@@ -97,11 +95,16 @@ func (in *incarnation) holdsMutex() (found bool) {
 		mutex.Unlock()
 		return false
 	}
-	found = held(&s.mu)
-	for _, sl := range s.slots {
+	found := held(&s.table.mu)
+	for _, sl := range s.table.slots {
 		found = found || held(&sl.mu)
 	}
-	return found
+	if found {
+		in.w.do(func() {
+			in.w.violate("%q was called under a mutex", name)
+			in.w.calm = true // A slow call would now stop the clock, and hang the test.
+		})
+	}
 }
 
 // fault needs w.mu held.
@@ -198,6 +201,7 @@ func (in *incarnation) until(ctx context.Context, name, subject string, done fun
 
 // event is Config.Events.
 func (in *incarnation) event(event ipc.Event) {
+	in.mustHoldNoMutex("Events")
 	in.w.do(func() {
 		if in.dead() {
 			return

@@ -8,6 +8,7 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
 )
 
 // Everything in this file needs the world's mutex held.
@@ -154,7 +155,7 @@ func (w *world) judgeRelease(id, nonce string, permit release.Permit) {
 // judgeExit checks the status that is given to a generation, on the disk or in an answer.
 func (w *world) judgeExit(id string, generation uint64, exit *ipc.Exit) {
 	life := w.lastLife(id)
-	if exit == nil || life == nil || life.generation != generation || !exitedZero(*exit) || w.past(id).generation != generation {
+	if exit == nil || life == nil || life.generation != generation || !exits.Zero(*exit) || w.past(id).generation != generation {
 		return
 	}
 	if life.failed {

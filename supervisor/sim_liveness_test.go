@@ -11,6 +11,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
 )
 
 // limit is something that no supervisor could know, by its name in the manual.
@@ -93,7 +94,7 @@ func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
 		return "nothing of it runs"
 	}
 	up := entry.State == ipc.StateReady || entry.State == ipc.StateRunning
-	required := id == "db" && len(w.living("app")) > 0
+	required := id == "db" && (len(w.living("app")) > 0 || w.unknowable("app") != "")
 	mayStop := life.signalled.happened() || past.stops.since(life.asked) || life.ill || life.idles || w.losesClaims
 	switch {
 	case up && (life.idles && !required || !life.hungSince.IsZero()):
@@ -204,7 +205,7 @@ func (sim *simulation) checkUsable() {
 		sim.forceStop(id)
 	}
 	for _, id := range sim.ids {
-		if result, _ := sim.ensure(simRequest(id, true, "")); !usable(result) {
+		if result, _ := sim.ensure(simRequest(id, true, "")); !answer.Usable(result) {
 			sim.complain("%s: after the faults, ensure gave %q", id, result.Outcome)
 		}
 		if outcome := sim.stop(id); outcome != ipc.OutcomeStopped {

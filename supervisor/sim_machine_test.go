@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -50,6 +51,10 @@ func (in *incarnation) Usage(proc.Tree) (int64, time.Duration, error) {
 
 func (in *incarnation) LimitedCgroup(string, proc.Limits) (string, error) {
 	return "", errors.ErrUnsupported
+}
+
+func (in *incarnation) RunFence(context.Context, []string, string) (ipc.Exit, error) {
+	return ipc.Exit{}, errors.ErrUnsupported
 }
 
 // These only take time.
@@ -143,7 +148,7 @@ func (in *incarnation) AwaitWatchdog(ctx context.Context, id string, period time
 	if err != nil {
 		return err
 	}
-	if err := sleep(ctx, period); err != nil {
+	if err := sleep.For(ctx, period); err != nil {
 		return err
 	}
 	in.w.do(func() { life.ill = true })

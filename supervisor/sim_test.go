@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/dev/replay"
 )
 
@@ -193,7 +194,7 @@ func (sim *simulation) runDaemons(ctx context.Context, crashAt int) {
 			sim.endContainers(50)
 			sim.damageRecords(sim.ids[0])
 		})
-		_ = sleep(ctx, downtime)
+		_ = sleep.For(ctx, downtime)
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/exits"
 )
 
 // world is a simulated host. It outlives its daemons, and knows the truth about
@@ -303,14 +304,14 @@ func (w *world) fork(life *trueLife) *process {
 
 func (w *world) end(p *process, exit ipc.Exit) {
 	p.ended, p.exit = w.now(), exit
-	w.log("%v %s", p.Identity, describeExit(exit))
+	w.log("%v %s", p.Identity, exits.Describe(exit))
 	if p.life == nil {
 		return
 	}
 	if w.census != nil {
 		w.census(p.life.id, -1)
 	}
-	if p.named && failed(exit) {
+	if p.named && exits.Failed(exit) {
 		p.life.failed = true
 	}
 	if w.listeners[p.life.id] != p {

@@ -2,148 +2,87 @@ package supervisor
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/idle"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+	"github.com/holdfast/holdfast/supervisor/internal/turnstile"
 )
 
-// slot is the supervisor's view of one ID. Its mutex guards all that follows it,
-// and the child. It is never held while waiting or writing to the disk.
+// slot is what the supervisor knows of one ID. It has two locks.
+//
+// The mutex guards its fields, and its child's. Only read, update and await take
+// it, for the length of a function that neither waits nor calls a seam.
+//
+// The turn is held while waiting for the disk. It is the right to read or write
+// the ID's summary and order, and to give a dormant ID a monitor.
 type slot struct {
-	id string
-	// users is guarded by Supervisor.mu. An unused slot is kept only if listed.
+	id    string
+	table *table
+	// users is guarded by table.mu. An unused slot is kept only if it is listed.
 	users int
+	turn  chan struct{}
+	// meter counts the ID's callers, and execs is where those of `holdfast exec` queue.
+	meter idle.Meter
+	execs turnstile.Turnstile
 
 	mu      sync.Mutex
 	changed chan struct{}
-	// loaded is true once the records have been read and acted on.
-	loaded bool
+	stage   stage
 	// listed is true for an ID that has something to show in status.
 	listed bool
 	// ephemeral is true if it last ran a one-off job, whose owner prunes it.
 	ephemeral bool
-	child     *child
-	// brakeUntil is when a crash-looping ID may be spawned again.
-	brakeUntil time.Time
+	// child is nil while the ID is dormant.
+	child *child
 	// stops counts them, so that a restart can tell that one has overtaken it.
 	stops int
-	// callers counts the ensures in flight, and execs are those that queue for the ID.
-	callers int
-	execs   turnstile
+	// cancelRetry ends the wait for the retry that orders asks for.
+	cancelRetry context.CancelFunc
 
 	// These two are changed here first, and save makes the disk follow.
 	summary record.Summary
-	order   order
+	orders  order.State
 	unsaved unsaved
-	// onDisk is true while someone has the turn at the slot's records.
-	onDisk bool
 }
 
-// enter returns the slot of an ID, which stays valid until leave.
-func (s *Supervisor) enter(text string) (*slot, error) {
-	id, err := ident.Parse(text)
-	if err != nil {
-		return nil, refuse(ipc.KindInvalid, "%v", err)
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	sl := s.slots[id]
-	if sl == nil {
-		sl = &slot{id: id}
-		s.slots[id] = sl
-	}
-	sl.users++
-	return sl, nil
-}
+// stage says how far a slot has got with what an earlier daemon left. No request acts on it before it is loaded.
+type stage uint8
 
-// hold is enter for a slot that is already in use.
-func (s *Supervisor) hold(sl *slot) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	sl.users++
-}
+const (
+	unloaded stage = iota
+	// recovering lasts until the life that was found has been adopted, or released.
+	recovering
+	loaded
+)
 
-func (s *Supervisor) leave(sl *slot) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	// With no other user, nobody can be writing the slot.
-	if sl.users--; sl.users > 0 {
-		return
-	}
-	if sl.canRest() {
-		s.resting[sl.id] = struct{}{}
-	} else if sl.loaded {
-		delete(s.resting, sl.id)
-	}
-	if sl.canRest() || !sl.listed {
-		delete(s.slots, sl.id)
-	}
-}
-
-// canRest is true of a dormant ID that idles, and of which the disk knows all.
-// There may be any number of those, so only their names are kept. If the clock
-// has been set back, the disk does not know when a brake ends.
-func (sl *slot) canRest() bool {
-	if sl.summary.ShortLives >= maxShortLives && sl.summary.Ended.After(time.Now()) {
-		return false
-	}
-	return sl.loaded && sl.summary.Idles && sl.child == nil && sl.order.Order == nil && !sl.ephemeral && !sl.unsaved.summary && !sl.unsaved.order
-}
-
-// knownIDs lists those that have a slot, and with resting also those that rest.
-func (s *Supervisor) knownIDs(resting bool) []string {
-	s.mu.Lock()
-	ids := slices.Collect(maps.Keys(s.slots))
-	if resting {
-		ids = slices.AppendSeq(ids, maps.Keys(s.resting))
-	}
-	s.mu.Unlock()
-	slices.Sort(ids)
-	return slices.Compact(ids)
-}
-
-// eachSlot calls visit with the slots in turn, locked.
-func (s *Supervisor) eachSlot(visit func(*slot)) {
-	for _, id := range s.knownIDs(false) {
-		if sl, err := s.enter(id); err == nil {
-			sl.mu.Lock()
-			visit(sl)
-			sl.mu.Unlock()
-			s.leave(sl)
-		}
-	}
-}
-
-// with runs do on the ID's slot, locked and loaded.
-func (s *Supervisor) with(id string, do func(*slot) (ipc.Result, error)) (ipc.Result, error) {
-	sl, err := s.enter(id)
-	if err != nil {
-		return ipc.Result{}, err
-	}
-	defer s.leave(sl)
+// read runs look under the mutex.
+func (sl *slot) read(look func()) {
 	sl.mu.Lock()
 	defer sl.mu.Unlock()
-	if err := s.load(sl); err != nil {
-		return s.blocked(sl.id, err)
-	}
-	return do(sl)
+	look()
 }
 
-// The methods below need sl.mu held.
-
-// announce wakes everyone who waits for a change.
-func (sl *slot) announce() {
-	if sl.changed != nil {
-		close(sl.changed)
-		sl.changed = nil
-	}
+// peek is read for one value.
+func peek[T any](sl *slot, look func() T) (value T) {
+	sl.read(func() { value = look() })
+	return value
 }
 
+// update runs change under the mutex, and wakes all who await.
+func (sl *slot) update(change func()) {
+	sl.read(func() {
+		change()
+		if sl.changed != nil {
+			close(sl.changed)
+			sl.changed = nil
+		}
+	})
+}
+
+// nextChange needs the mutex held.
 func (sl *slot) nextChange() <-chan struct{} {
 	if sl.changed == nil {
 		sl.changed = make(chan struct{})
@@ -151,39 +90,72 @@ func (sl *slot) nextChange() <-chan struct{} {
 	return sl.changed
 }
 
-// unlocked runs do without the slot's mutex.
-func (sl *slot) unlocked(do func()) {
-	sl.mu.Unlock()
-	defer sl.mu.Lock()
-	do()
+// await returns nil once done is true under the mutex.
+func (sl *slot) await(ctx context.Context, done func() bool) error {
+	var err error
+	for {
+		changed := peek(sl, func() <-chan struct{} {
+			if done() {
+				return nil
+			}
+			return sl.nextChange()
+		})
+		if changed == nil {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		case <-sl.table.workers.ctx.Done():
+			err = errClosing
+		}
+	}
 }
 
-// await waits, without the slot's mutex, until done is true under it.
-func (s *Supervisor) await(ctx context.Context, sl *slot, done func() bool) (err error) {
-	for err == nil && !done() {
-		changed := sl.nextChange()
-		sl.unlocked(func() {
-			select {
-			case <-changed:
-			case <-ctx.Done():
-				err = context.Cause(ctx)
-			case <-s.ctx.Done():
-				err = errClosing
-			}
-		})
-	}
-	if err != nil && done() {
+// awaitFor is await that also gives up, with no error, after patience.
+func (sl *slot) awaitFor(ctx context.Context, patience time.Duration, done func() bool) error {
+	brief, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	err := sl.await(brief, done)
+	if ctx.Err() == nil && sl.table.workers.ctx.Err() == nil {
 		return nil
 	}
 	return err
 }
 
-// awaitFor is await that also gives up, with no error, after patience.
-func (s *Supervisor) awaitFor(ctx context.Context, sl *slot, patience time.Duration, done func() bool) error {
-	brief, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	if err := s.await(brief, sl, done); err != nil && (ctx.Err() != nil || s.ctx.Err() != nil) {
-		return err
+// inTurn runs do once nobody else has the turn. Nothing cuts that wait short, since it is only for the disk.
+func (sl *slot) inTurn(do func() error) error {
+	sl.turn <- struct{}{}
+	defer func() { <-sl.turn }()
+	return do()
+}
+
+// current returns the child and a copy of what it shows, or nil and a dormant view.
+func (sl *slot) current() (c *child, now view) {
+	sl.read(func() {
+		c = sl.child
+		if c != nil {
+			now = c.view
+		}
+	})
+	return c, now
+}
+
+func (sl *slot) currentSummary() record.Summary {
+	return peek(sl, func() record.Summary { return sl.summary })
+}
+
+// canRest is true of a dormant ID that idles, and of which the disk knows all.
+// There may be any number of those, so only their names are kept.
+func (sl *slot) canRest() bool {
+	// If the clock has been set back, the disk does not know when a brake ends.
+	if sl.orders.CrashLooping() && sl.summary.Ended.After(time.Now()) {
+		return false
 	}
-	return nil
+	saved := !sl.unsaved.summary && !sl.unsaved.order
+	return sl.stage == loaded && saved && sl.summary.Idles && sl.child == nil && sl.orders.Order() == nil && !sl.ephemeral
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -14,101 +15,70 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/ports"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
-// begin starts an attempt on a dormant ID. It needs sl.mu held, and nobody on the disk.
-func (s *Supervisor) begin(sl *slot, asked *request) error {
-	reloads := s.reloads.Load()
-	launch, err := s.plan(sl, asked)
-	if err != nil {
-		return err
-	}
-	life := s.newLife(sl.id, sl.summary, launch)
-	// Recovery from a damaged record needs to know whether a launcher ran.
-	life.Ephemeral = asked.Ephemeral && !launch.Launcher
-	var order *record.Order
-	if !asked.ordered {
-		order = orderOfEnsure(sl.order.Order, asked.Spec, launch)
-	}
-	if !s.admit() {
-		return errClosing
-	}
-	m := s.newMonitor(sl, life, ipc.StateStarting, newNonce())
-	m.child.attempt, m.child.service.overrides = &attempt{}, launch.Overrides
-	planned := plannedStart{launch, order, reloads, s.capsOf(sl.id, launch), sl.summary.Port}
-	m.run(func() phase { return m.queue(planned) })
-	return nil
-}
-
-type plannedStart struct {
-	launch record.Launch
-	// order is the one to place, if any, and reloads how many there had been by then.
-	order    *record.Order
-	reloads  uint64
-	caps     caps
-	lastPort int
-}
-
-// queue waits for all that a start needs of other IDs, with no lock taken yet.
-func (m *monitor) queue(planned plannedStart) phase {
+// queue waits for all that a start needs of other hosts and IDs, with no lock taken yet.
+func (m *monitor) queue() step {
 	ctx, _ := m.listen()
 	if refused := m.claimInFleet(ctx); refused != nil {
 		return refused
 	}
-	requires := planned.launch.Requires
-	var err error
-	if planned.caps.instances > 0 || len(requires) > 0 {
-		err = m.tryOut(m.slot.id, m.life, planned.launch) // so that nothing is evicted or started in vain
-	}
-	if err == nil {
-		err = m.takeSeat(ctx, planned.caps.instances)
-	}
-	if err == nil && len(requires) > 0 {
-		m.update(func(c *child) { c.detail = fmt.Sprintf("waiting for %q, which it requires", requires) })
-		err = m.ensureAll(ctx, m.slot.id, requires)
-	}
-	if err == nil {
-		err = m.queueToStart(ctx, planned.caps.starting)
-	}
-	if err != nil {
+	if err := m.awaitOthers(ctx); err != nil {
 		return m.giveUp(ctx, err)
 	}
-	return m.start(ctx, planned)
+	if m.life.Attached {
+		return m.attach()
+	}
+	return m.start(ctx)
+}
+
+func (m *monitor) awaitOthers(ctx context.Context) error {
+	caps, requires := m.planned.caps, m.planned.launch.Requires
+	// Nothing should be evicted or started for a launch that cannot work.
+	if !m.life.Attached && (caps.Instances > 0 || len(requires) > 0) {
+		if err := m.planner.TryOut(m.slot.id, m.life, m.planned.launch); err != nil {
+			return err
+		}
+	}
+	if err := m.seat.Take(ctx, caps.Instances, time.Duration(m.life.ReadyTimeout)); err != nil || m.life.Attached {
+		return err
+	}
+	if len(requires) > 0 {
+		m.explain(fmt.Sprintf("waiting for %q, which it requires", requires))
+		if err := m.planned.awaitRequired(ctx); err != nil {
+			return err
+		}
+	}
+	if caps.Starting > 0 {
+		m.explain(fmt.Sprintf("queued: at most %d of its service start at once", caps.Starting))
+	}
+	return m.seat.QueueToStart(ctx, caps.Starting)
 }
 
 // giveUp ends an attempt that has taken no lock.
-func (m *monitor) giveUp(ctx context.Context, err error) phase {
+func (m *monitor) giveUp(ctx context.Context, err error) step {
 	if m.leaving() {
 		return nil
 	}
 	if ctx.Err() != nil {
-		err = errStopped
+		err = answer.ErrStopped
 	}
-	return m.end(startFailedResult(m.slot.id, m.life, err), nil)
+	return m.end(answer.StartFailed(m.slot.id, m.life, err), nil)
 }
 
 // start takes the lock, makes sure that the ID is absent, records what it is
 // about to do, and only then spawns.
-func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
-	id, launch := m.slot.id, planned.launch
-	err := m.choosePort(ctx, launch, planned.lastPort)
-	tree := m.life.Tree
-	if m.life.Preparing = len(launch.PreStart) > 0; m.life.Preparing && m.life.Launcher {
-		m.life.Tree = m.names.Tree(id)
-	}
-	if err == nil {
-		m.command, err = m.names.Prepare(id, m.life, launch)
-	}
-	if err == nil && m.life.Limits != (proc.Limits{}) {
-		tree.Cgroup, err = m.processes.LimitedCgroup(id, m.life.Limits)
-		m.life.Tree = tree
-	}
+func (m *monitor) start(ctx context.Context) step {
+	id := m.slot.id
+	childTree, err := m.prepare(ctx)
 	if err != nil || m.leaving() {
 		return m.giveUp(ctx, err)
-	}
-	if m.life.AutoPort {
-		m.startAgain = func() phase { return m.startAnew(planned) }
 	}
 	if err := m.acquire(); err != nil {
 		return m.decline(m.blocked(id, err))
@@ -116,27 +86,25 @@ func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
 	outsider, err := m.sockets.ClearAddress(ctx, id, m.life)
 	switch {
 	case ctx.Err() != nil:
-		return m.decline(startFailedResult(id, m.life, errStopped), nil)
+		return m.decline(answer.StartFailed(id, m.life, answer.ErrStopped), nil)
 	case host.MayPass(err):
 		return m.decline(m.blocked(id, err))
 	case err != nil:
-		return m.decline(occupiedResult(id, m.life, "socket-unusable", err.Error()), nil)
+		return m.decline(answer.Occupied(id, m.life, "socket-unusable", err.Error()), nil)
 	case outsider != nil && outsider.Owner != "":
-		return m.decline(outsiderResult(id, m.life, outsider), nil)
+		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
-	if err := m.recordStart(launch, planned.order, outsider == nil, planned.reloads); err != nil {
+	if err := m.recordStart(outsider == nil); err != nil {
 		return m.decline(m.blocked(id, err))
 	}
 	if outsider != nil {
-		m.update(func(*child) {
-			m.slot.serveOrder()
-			m.saveOrWarn(m.slot)
-		})
-		return m.decline(outsiderResult(id, m.life, outsider), nil)
+		m.update(func(*child) { m.slot.tell(order.Served{}) })
+		m.slot.saveOrWarn()
+		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
 	if m.life.Preparing {
-		if next := m.preStart(ctx, launch, tree); next != nil {
-			return next
+		if failed := m.preStart(ctx, childTree); failed != nil {
+			return failed
 		}
 	}
 	if m.life.Ready.Kind != spec.ReadyNone {
@@ -148,29 +116,70 @@ func (m *monitor) start(ctx context.Context, planned plannedStart) phase {
 	return m.runUnchecked()
 }
 
+// prepare completes the life, and finds the first command to spawn. If that is
+// pre_start, the child itself may need another tree, which is returned.
+func (m *monitor) prepare(ctx context.Context) (childTree proc.Tree, err error) {
+	id, launch := m.slot.id, m.planned.launch
+	if launch.Port != "" {
+		port, err := m.policies.takePort(ctx, id, m.life, m.planned.lastPort)
+		if err != nil {
+			return childTree, err
+		}
+		m.life = plan.WithPort(m.life, launch, port)
+	}
+	childTree = m.life.Tree
+	m.life.OutputFrom = m.upkeep.OutputEnd(id)
+	m.life.Preparing = len(launch.PreStart) > 0
+	if m.life.Preparing && m.life.Launcher {
+		m.life.Tree = m.names.Tree(id)
+	}
+	m.command, err = m.names.Prepare(id, m.life, launch)
+	if err == nil && m.life.Limits != (proc.Limits{}) {
+		childTree.Cgroup, err = m.processes.LimitedCgroup(id, m.life.Limits)
+		m.life.Tree = childTree
+	}
+	return childTree, err
+}
+
+// lostItsPort reports whether a start has failed with a stranger on its chosen
+// port, and should be made again on another.
+func (m *monitor) lostItsPort(v watch.Verdict) bool {
+	if !m.life.AutoPort || m.life.WasReady || m.planned == nil || !m.child.now().state.Wanted() {
+		return false
+	}
+	return m.policies.ports.WorthAnother(ports.FailedStart{Port: m.life.Port, Mismatch: errors.Is(v.Cause, host.ErrMismatch), Retries: m.planned.portsLost})
+}
+
 // startAnew makes the next generation within the same attempt, whose callers wait on.
-func (m *monitor) startAnew(planned plannedStart) phase {
-	ephemeral := m.life.Ephemeral
-	m.update(func(c *child) {
-		m.life = m.newLife(m.slot.id, m.slot.summary, planned.launch)
-		m.life.Ephemeral, c.state, c.signalled, c.stopCommand = ephemeral, ipc.StateStarting, false, nil
-	})
+func (m *monitor) startAnew() step {
+	m.report("warning", fmt.Sprintf("something else has taken port %d, so it is started again on another", m.life.Port))
+	m.planned.portsLost++
+	m.planned.lastPort = 0
+	m.planned.order = nil
+	next := m.planner.Life(m.slot.id, m.slot.currentSummary(), m.planned.launch)
+	next.Ephemeral = m.life.Ephemeral
+	m.life = next
+	m.spawnedAt = time.Time{}
+	m.endTold = false
 	m.nextClaim()
-	m.braked, m.failure, m.spawnedAt, planned.lastPort, planned.order = false, nil, time.Time{}, 0, nil
+	m.update(func(c *child) {
+		c.state = idstate.Start().Stop(c.state.Cause())
+		c.signalled = false
+	})
 	ctx, _ := m.listen()
 	if refused := m.claimInFleet(ctx); refused != nil {
 		return refused
 	}
-	return m.start(ctx, planned)
+	return m.start(ctx)
 }
 
-var errStopped = errors.New("it was stopped before it was spawned")
-
-// acquire takes the lock. It outwaits someone who only tests it with `flock -n`.
+// acquire takes the lock, and writes the claim. If only the write fails, the lock
+// is held, since that write may have landed all the same.
 func (m *monitor) acquire() (err error) {
+	// Someone who only tests the lock, with `flock -n`, holds it for a moment.
 	for pause := time.Millisecond; ; pause *= 2 {
 		m.claim, err = m.records.Reserve(m.slot.id, m.nonce)
-		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep(m.ctx, pause) != nil {
+		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep.For(m.workers.ctx, pause) != nil {
 			break
 		}
 	}
@@ -183,36 +192,36 @@ func (m *monitor) acquire() (err error) {
 }
 
 // recordStart stores the command, the order and, before a spawn, the new generation.
-func (m *monitor) recordStart(launch record.Launch, order *record.Order, spawning bool, reloads uint64) (err error) {
-	sl := m.slot
-	if !m.life.Ephemeral && !m.life.Attached {
-		if err := m.records.SaveLaunch(sl.id, launch); err != nil {
+func (m *monitor) recordStart(spawning bool) error {
+	sl, life := m.slot, m.life
+	if !life.Ephemeral && !life.Attached {
+		if err := m.records.SaveLaunch(sl.id, m.planned.launch); err != nil {
 			return err
 		}
 	}
+	if m.planned.order != nil {
+		// A stop that has come meanwhile has withdrawn this order too.
+		if err := sl.placeOrder(m.planned.order, func() bool { return m.child.state.Wanted() }); err != nil {
+			return err
+		}
+	}
+	m.planned.catchUp()
 	m.update(func(c *child) {
-		// A stop that came meanwhile has withdrawn this order too.
-		if order != nil && !c.stopAsked {
-			if err = m.placeOrder(sl, order); err != nil {
-				return
-			}
-		}
-		if m.reloads.Load() != reloads {
-			m.applyService(sl, true)
-		}
 		sl.remember(func(summary *record.Summary) {
-			if summary.Socket = m.life.Socket; spawning {
-				summary.Generation, summary.LiveIn, summary.Attached = m.life.Generation, m.here, m.life.Attached
-				summary.Resumed = m.life.Resumed
-				summary.Port = cmp.Or(m.life.Port, summary.Port)
-				summary.Idles = m.life.IdleTimeout > 0 || m.life.Attached && summary.Idles
-			}
-			if !c.stopAsked {
+			summary.Socket = life.Socket
+			if c.state.Wanted() {
 				summary.StoppedIn = ""
 			}
+			if spawning {
+				summary.Generation, summary.Resumed = life.Generation, life.Resumed
+				summary.LiveIn = m.here
+				summary.Attached = life.Attached
+				summary.Port = cmp.Or(life.Port, summary.Port)
+				summary.Idles = life.IdleTimeout > 0 || life.Attached && summary.Idles
+			}
 		})
-		err, _ = m.save(sl)
 	})
+	err, _ := sl.save()
 	return err
 }
 
@@ -222,8 +231,9 @@ func (m *monitor) spawn() error {
 	if err != nil {
 		return err
 	}
-	m.spawnedAt, m.life.Tree.Root = began, root
-	m.update(func(*child) {})
+	m.spawnedAt = began
+	m.life.Tree.Root = root
+	m.publish()
 	m.saveLife()
 	m.report("process.spawned", m.command.Path)
 	if m.command.Traits != nil {
@@ -232,70 +242,54 @@ func (m *monitor) spawn() error {
 	return nil
 }
 
+func (m *monitor) spawnFailed(cause error) step {
+	v := m.observe(release.SpawnFailed, sighting{})
+	v.Cause = cause
+	return m.conclude(v)
+}
+
 // watchStart watches a start, which an earlier daemon may have spawned.
-func (m *monitor) watchStart(spawn func() error) phase {
-	m.update(func(c *child) { c.detail = "waiting for " + awaited(m.life) })
+func (m *monitor) watchStart(spawn func() error) step {
+	m.explain("waiting for " + answer.Awaited(m.life))
 	ctx, _ := m.listen()
-	abort, giveUp := context.WithCancel(ctx)
-	defer giveUp()
+	abort, orphaned := context.WithCancel(ctx)
+	defer orphaned()
 	w := m.newWatch()
 	w.Spawn = spawn
-	w.AwaitExit = func(ctx context.Context) error { return m.awaitExit(ctx, m.seen, giveUp) }
+	w.AwaitExit = func(ctx context.Context) error { return m.awaitExit(ctx, orphaned) }
 	// Interrupting a launcher would lose track of what it starts, so a stop
 	// waits for the socket.
 	if !m.life.Launching() {
 		w.Abort = abort.Done()
 	}
-	return m.conclude(w.Start(m.ctx))
+	return m.conclude(w.Start(m.workers.ctx))
 }
 
-// runUnchecked answers for a child with no readiness check, whose lock is held
-// until its exit.
-func (m *monitor) runUnchecked() phase {
+// runUnchecked answers for a child with no readiness check, whose lock is held until its exit.
+func (m *monitor) runUnchecked() step {
 	m.observe(release.SpawnStarted, sighting{})
+	m.life.WasReady = true
 	// Its next start must be a resume, so no caller hears of it before the disk does.
 	ctx, _ := m.listen()
 	for failures := 0; ; failures++ {
-		var err error
-		m.update(func(c *child) {
-			c.noteReady()
-			err, _ = m.save(m.slot)
-		})
+		m.update((*child).noteReady)
+		err, _ := m.slot.save()
 		if err == nil {
-			break
+			return m.becomeUsable(watch.Verdict{})
 		}
-		if sleep(ctx, repairDelay(failures)) != nil {
-			m.life.WasReady = true
+		m.explain("it runs, but that cannot be recorded: " + err.Error())
+		if awaitRepair(ctx, failures) != nil {
 			return m.live
 		}
 	}
-	m.becomeUsable(ipc.StateRunning, watch.Verdict{})
-	return m.live
 }
 
-// decline gives up a claim under which nothing was spawned.
-func (m *monitor) decline(result ipc.Result, err error) phase {
-	if m.claim == nil {
-		return m.end(result, err)
-	}
-	v := m.observe(release.SpawnDeclined, sighting{})
-	if v.ReleaseErr != nil {
-		return m.conclude(v)
+// decline gives up an attempt that has spawned nothing, and its claim if it has one.
+func (m *monitor) decline(result ipc.Result, err error) step {
+	if m.claim != nil {
+		if v := m.observe(release.SpawnDeclined, sighting{}); v.ReleaseErr != nil {
+			return m.conclude(v)
+		}
 	}
 	return m.end(result, err)
-}
-
-func awaited(life record.Life) string {
-	if life.Ready.HTTP != "" {
-		return fmt.Sprintf("a 2xx for %s at %s", life.Ready.HTTP, cmp.Or(life.Address(), life.Socket))
-	}
-	switch life.Ready.Kind {
-	case spec.ReadyTCP:
-		return "a listener at " + life.Ready.Target
-	case spec.ReadyNotify:
-		return "READY=1 on $NOTIFY_SOCKET"
-	case spec.ReadyCheck:
-		return "its check to pass"
-	}
-	return "a listener at " + life.Socket
 }

@@ -3,23 +3,21 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/holdfast/holdfast/internal/base/duration"
-	"github.com/holdfast/holdfast/internal/lang/spec"
-	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 )
 
 // Status reports on the given IDs, or on all that are known. An ID that has
 // never run is dormant.
 func (s *Supervisor) Status(ids ...string) ([]ipc.Entry, error) {
 	if len(ids) == 0 {
-		return s.status(s.knownIDs(true), true)
+		return s.status(s.table.ids(true), true)
 	}
 	return s.status(ids, false)
 }
@@ -27,22 +25,14 @@ func (s *Supervisor) Status(ids ...string) ([]ipc.Entry, error) {
 // BriefStatus is Status of all IDs, but only counts those that are dormant and
 // would have to be read from the disk.
 func (s *Supervisor) BriefStatus() (entries []ipc.Entry, dormant int) {
-	entries, _ = s.status(s.knownIDs(false), true) // only a bad ID is an error
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	dormant = len(s.resting)
-	for _, entry := range entries {
-		if _, counted := s.resting[entry.ID]; counted {
-			dormant--
-		}
-	}
-	return entries, dormant
+	entries, _ = s.status(s.table.ids(false), true) // Only a bad ID is an error.
+	return entries, s.table.restingBesides(entries)
 }
 
 // AddUsage fills in the Usage of the entries that are live, where it can be read.
 func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 	var all errgroup.Group
-	all.SetLimit(64) // several at once, so that they share their passes over /proc
+	all.SetLimit(64) // Several are read at once, so that they share their passes over /proc.
 	for i := range entries {
 		if entries[i].PID == 0 {
 			continue
@@ -50,9 +40,8 @@ func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 		all.Go(func() error {
 			var tree proc.Tree
 			_, _ = s.with(entries[i].ID, func(sl *slot) (none ipc.Result, _ error) {
-				if sl.child != nil {
-					tree = ownTree(sl.child.life)
-				}
+				_, now := sl.current()
+				tree = ownTree(now.life)
 				return none, nil
 			})
 			if memory, cpu, err := s.processes.Usage(tree); err != nil {
@@ -66,19 +55,18 @@ func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 	_ = all.Wait()
 }
 
-func (s *Supervisor) status(ids []string, all bool) ([]ipc.Entry, error) {
+func (s *Supervisor) status(ids []string, onlyListed bool) ([]ipc.Entry, error) {
 	entries := make([]ipc.Entry, 0, len(ids))
 	for _, id := range ids {
-		sl, err := s.enter(id)
+		sl, err := s.table.enter(id)
 		if err != nil {
 			return nil, err
 		}
-		sl.mu.Lock()
-		if entry := s.currentEntry(sl); !all || sl.listed || sl.child != nil {
+		entry, _ := s.freshEntry(sl)
+		if !onlyListed || peek(sl, func() bool { return sl.listed || sl.child != nil }) {
 			entries = append(entries, entry)
 		}
-		sl.mu.Unlock()
-		s.leave(sl)
+		s.table.leave(sl)
 	}
 	return entries, nil
 }
@@ -86,105 +74,70 @@ func (s *Supervisor) status(ids []string, all bool) ([]ipc.Entry, error) {
 // Await calls until with the ID's status now and after each change, and returns
 // the first that satisfies it; after an error, the last.
 func (s *Supervisor) Await(ctx context.Context, id string, until func(ipc.Entry) bool) (ipc.Entry, error) {
-	sl, err := s.enter(id)
+	sl, err := s.table.enter(id)
 	if err != nil {
 		return ipc.Entry{}, err
 	}
-	defer s.leave(sl)
+	defer s.table.leave(sl)
 	for {
-		sl.mu.Lock()
-		changed := sl.nextChange()
-		entry := s.currentEntry(sl)
-		loaded := sl.loaded
-		sl.mu.Unlock()
+		changed := peek(sl, sl.nextChange)
+		entry, isLoaded := s.freshEntry(sl)
 		if until(entry) {
 			return entry, nil
 		}
-		var retry <-chan time.Time
-		if !loaded {
-			changed, retry = nil, time.After(time.Second)
+		// Nothing tells of the end of whatever keeps the records from being loaded.
+		var tryAgain <-chan time.Time
+		if !isLoaded {
+			tryAgain = time.After(time.Second)
 		}
 		select {
-		case <-retry:
 		case <-changed:
+		case <-tryAgain:
 		case <-ctx.Done():
 			return entry, ctx.Err()
-		case <-s.ctx.Done():
+		case <-s.workers.ctx.Done():
 			return entry, errClosing
 		}
 	}
 }
 
-// currentEntry is entry after a fresh look. It needs sl.mu held.
-func (s *Supervisor) currentEntry(sl *slot) ipc.Entry {
-	if err := s.load(sl); err != nil && !sl.loaded {
-		entry := s.inspect(sl.id)
+// freshEntry is entry after a look at a child that should be ready.
+func (s *Supervisor) freshEntry(sl *slot) (_ ipc.Entry, isLoaded bool) {
+	if err := s.load(sl); err != nil && peek(sl, func() bool { return sl.stage == unloaded }) {
+		entry := s.inspect(s.workers.ctx, sl.id)
 		entry.Detail = "cannot take over its records yet: " + err.Error()
+		return entry, false
+	}
+	c, before := sl.current()
+	if before.state.Phase() != idstate.Ready {
+		return s.entry(sl), true
+	}
+	fault := s.probeForStatus(c)
+	entry := s.entry(sl)
+	if fault != nil && entry.State == ipc.StateReady && entry.Generation == before.life.Generation {
+		entry = answer.WithFault(entry, fault)
+	}
+	return entry, true
+}
+
+func (s *Supervisor) entry(sl *slot) (entry ipc.Entry) {
+	var now view
+	sl.read(func() {
+		entry = answer.DormantEntry(sl.id, s.dir.Lock(sl.id), sl.summary)
+		if sl.child == nil {
+			entry = answer.WithOrder(entry, sl.orders)
+		} else {
+			now = sl.child.view
+		}
+	})
+	if now.state.Phase() == idstate.Dormant {
 		return entry
 	}
-	var fault error
-	if c := sl.child; c != nil && c.serving() && c.state == ipc.StateReady {
-		if fault = s.probeForStatus(c); !c.serving() {
-			fault = nil
-		}
-	}
-	return withFault(s.entry(sl), fault)
-}
-
-// withFault marks a ready ID that a probe has failed to reach, unless the fault was our own.
-func withFault(entry ipc.Entry, fault error) ipc.Entry {
-	if record.Transient(fault) {
-		entry.Detail = "cannot tell whether it is reachable: " + fault.Error()
-	} else if fault != nil {
-		entry.State, entry.Detail = ipc.StateUnreachable, fault.Error()
-	}
-	return entry
-}
-
-// entry needs sl.mu held.
-func (s *Supervisor) entry(sl *slot) ipc.Entry {
-	c := sl.child
-	if c == nil {
-		entry := s.dormantEntry(sl.id, sl.summary)
-		if entry.Detail = sl.order.lastFailure; sl.order.cancel != nil {
-			entry.State = ipc.StateBackoff
-		}
-		if left := time.Until(sl.brakeUntil); left > 0 {
-			entry.State = ipc.StateBackoff
-			entry.Detail = fmt.Sprintf("crash loop: %d short lives in a row; no spawn for %s", sl.summary.ShortLives, duration.Rough(left))
-		}
-		return entry
-	}
-	state := c.state
-	if c.stopAsked {
-		state = ipc.StateStopping
-	}
-	entry := s.lifeEntry(sl.id, sl.summary, c.life, state)
-	entry.LockHeld, entry.Detail = c.locked, cmp.Or(entry.Detail, c.detail)
-	entry.Requires, entry.Outdated, entry.LastUsed = c.requires(), c.service.outdated, c.lastUsed
-	return entry
-}
-
-func (s *Supervisor) dormantEntry(id string, summary record.Summary) ipc.Entry {
-	return ipc.Entry{
-		ID: id, State: ipc.StateDormant, Socket: summary.Socket, LockPath: s.lockPath(id),
-		Since: summary.Ended, Generation: summary.Generation, LastExit: summary.LastExit,
-	}
-}
-
-func (s *Supervisor) lifeEntry(id string, summary record.Summary, life record.Life, state ipc.State) ipc.Entry {
-	entry := s.dormantEntry(id, summary)
-	entry.State, entry.PID, entry.Socket = state, life.Leader().PID, life.Socket
-	entry.Since, entry.Generation, entry.Requires = life.Since, life.Generation, life.Requires
-	entry.Address, entry.IdleTimeout = life.Address(), life.IdleTimeout
-	if life.Fleet {
-		entry.Scope = spec.ScopeFleet
-	}
-	if life.Attached {
-		entry.Detail = "held by " + describeHolder(life)
-	}
-	if state == ipc.StateRetained && life.Retained != nil {
-		entry.Retained, entry.PID = s.evidence(id, life)
-	}
+	entry = s.withLife(s.workers.ctx, entry, now.life, now.state)
+	entry.LockHeld = now.locked
+	entry.Detail = cmp.Or(entry.Detail, now.detail)
+	entry.Requires = now.requires()
+	entry.Outdated = now.service.outdated
+	entry.LastUsed = sl.meter.LastUsed()
 	return entry
 }

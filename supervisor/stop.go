@@ -8,21 +8,30 @@ import (
 	"github.com/holdfast/holdfast/internal/base/stoporder"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
 // Stop withdraws the ID's order and stops its whole tree. It returns once the
 // tree is seen gone, or else the lock is retained. Stopping a dormant ID succeeds.
 func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
-		unknown := !sl.listed && sl.child == nil
-		if service, _, _ := s.service(sl.id, ""); service.Autostart || !s.servicesKnown() && !unknown {
-			sl.remember(func(summary *record.Summary) { summary.StoppedIn = s.here.Name() })
-		}
-		sl.removeOrder("order.withdrawn")
-		if sl.stops++; sl.child != nil {
-			sl.child.restarting = false
-		}
-		result, err := s.stop(ctx, sl)
+		service, _, _ := s.planner.Service(sl.id, "") // A service has its autostart even beside an error.
+		servicesKnown := s.planner.Known()
+		var c *child
+		var unknown bool
+		sl.update(func() {
+			unknown = !sl.listed && sl.child == nil
+			if service.Autostart || !servicesKnown && !unknown {
+				sl.remember(func(summary *record.Summary) { summary.StoppedIn = s.here.Name() })
+			}
+			sl.tell(order.Withdrawn{})
+			sl.stops++
+			c = sl.askToStop(idstate.Stop)
+		})
+		result, err := s.awaitStop(ctx, sl, c)
 		if unknown {
 			result.Warning = fmt.Sprintf("nothing to stop: %q has never run here, or was pruned; `holdfast status` lists the IDs", sl.id)
 		}
@@ -30,101 +39,19 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	})
 }
 
-// Restart stops the ID and ensures it again, and keeps its order. Nothing is
-// stopped unless there is something to start afterwards.
-func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.Result, error) {
-	return s.patiently(ctx, asked, func(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
-		launch, err := s.plan(sl, asked)
-		if err != nil {
-			return ipc.Result{}, err
-		}
-		if err := s.tryOut(sl.id, s.newLife(sl.id, sl.summary, launch), launch); err != nil {
-			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Message: err.Error() + "; nothing was stopped"}, nil
-		}
-		if c := sl.child; c != nil && c.life.Attached {
-			return c.heldResult(), nil
-		}
-		// A caller that gives up between the halves must not leave it stopped.
-		shared, stops := &attempt{}, sl.stops
-		s.hold(sl)
-		admitted := s.background(func() {
-			defer s.leave(sl)
-			sl.mu.Lock()
-			defer sl.mu.Unlock()
-			result, err := s.restart(sl, asked, stops)
-			*shared = attempt{true, result, err}
-			sl.announce()
-		})
-		if !admitted {
-			s.leave(sl)
-			return ipc.Result{}, errClosing
-		}
-		if err := s.await(ctx, sl, func() bool { return shared.done }); err != nil {
-			return ipc.Result{}, err
-		}
-		return shared.result, shared.err
-	})
+// askToStop also lifts the brake, and returns the child, if there is one. It needs the mutex held.
+func (sl *slot) askToStop(cause idstate.Cause) *child {
+	sl.tell(order.Reset{})
+	if sl.child != nil {
+		sl.child.askToStop(cause)
+	}
+	return sl.child
 }
 
-// restart needs sl.mu held. It gives way to any stop that came after it.
-func (s *Supervisor) restart(sl *slot, asked *request, stops int) (ipc.Result, error) {
-	if sl.stops == stops {
-		if c := sl.child; c != nil {
-			if c.restarting = true; c.serving() {
-				defer s.pools.keepSeat(c)()
-			}
-		}
-		if result, err := s.stop(context.Background(), sl); err != nil || result.Outcome != ipc.OutcomeStopped {
-			return result, err
-		}
-	}
-	if sl.awaitDisk(); sl.stops != stops {
-		return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Reason: reasonStopped, Message: errStopped.Error()}, nil
-	}
-	return s.ensure(context.Background(), sl, asked)
-}
-
-// StopAll refuses all new work and stops every tree, each before what it
-// requires, for a shutdown. Orders are kept for the next supervisor. It returns
-// the IDs that were not seen to stop.
-func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
-	s.drain()
-	var ids []string
-	requires := map[string][]string{}
-	s.eachSlot(func(sl *slot) {
-		if ids = append(ids, sl.id); sl.child != nil {
-			requires[sl.id] = sl.child.requires()
-		}
-	})
-	results := make([]ipc.Result, len(ids))
-	// Each stop holds a few descriptors, but those that take long should overlap.
-	stoporder.Run(ids, requires, 512, func(i int) {
-		var err error
-		if results[i], err = s.with(ids[i], func(sl *slot) (ipc.Result, error) { return s.stop(ctx, sl) }); err != nil {
-			results[i] = ipc.Result{ID: ids[i], Outcome: ipc.OutcomeOccupied, Message: err.Error()}
-		}
-	})
-	return slices.DeleteFunc(results, func(result ipc.Result) bool { return result.Outcome == ipc.OutcomeStopped })
-}
-
-// requires lists what the child was started beside, or else what its service asks for now.
-func (c *child) requires() []string {
-	if len(c.life.Requires) > 0 {
-		return c.life.Requires
-	}
-	return c.service.requires
-}
-
-// stop needs sl.mu held.
-func (s *Supervisor) stop(ctx context.Context, sl *slot) (ipc.Result, error) {
-	sl.liftBrake()
-	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.summary.Generation}
-	c := sl.child
-	if sl.announce(); c != nil {
-		c.stopCause = ""
-		c.askToStop()
-	}
-	summaryErr, orderErr := s.save(sl)
+// awaitStop follows askToStop.
+func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, c *child) (ipc.Result, error) {
+	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.currentSummary().Generation}
+	summaryErr, orderErr := sl.save()
 	if summaryErr != nil {
 		result.Warning = summaryErr.Error()
 	}
@@ -134,12 +61,101 @@ func (s *Supervisor) stop(ctx context.Context, sl *slot) (ipc.Result, error) {
 	if c == nil {
 		return result, nil
 	}
-	if err := s.await(ctx, sl, c.settled); err != nil {
+	now, err := c.awaitState(ctx, idstate.State.Settled)
+	if err != nil {
 		return ipc.Result{}, err
 	}
-	if !c.over() {
-		return s.retainedResult(c), nil
+	if now.state.Phase() == idstate.Retained {
+		return s.retainedResult(s.workers.ctx, sl.id, now.life), nil
 	}
-	result.Managed, result.PID, result.Exit = true, c.life.Leader().PID, sl.summary.LastExit
+	result.Managed = true
+	result.PID = now.life.Leader().PID
+	result.Exit = sl.currentSummary().LastExit
 	return result, nil
+}
+
+// Restart stops the ID and ensures it again, and keeps its order. Nothing is
+// stopped unless there is something to start afterwards.
+func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.Result, error) {
+	return s.patiently(ctx, asked, func(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
+		stops := peek(sl, func() int { return sl.stops })
+		asked.overtaken = func() bool { return sl.stops != stops }
+		launch, life, err := s.plan(sl, asked)
+		if err != nil {
+			return ipc.Result{}, err
+		}
+		if err := s.planner.TryOut(sl.id, life, launch); err != nil {
+			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Message: err.Error() + "; nothing was stopped"}, nil
+		}
+		// A caller that gives up between the halves must not leave the ID stopped.
+		both := &attempt{}
+		admitted := s.table.background(sl, func() {
+			result, err := s.restart(sl, asked)
+			sl.update(func() { *both = attempt{true, result, err} })
+		})
+		if !admitted {
+			return ipc.Result{}, errClosing
+		}
+		return both.await(ctx, sl)
+	})
+}
+
+// restart gives way to any stop that has come after it, and never stops an exec.
+func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
+	var c *child
+	var refusal ipc.Result
+	giveUpSeat := func() {}
+	sl.update(func() {
+		switch {
+		case asked.overtaken():
+		case sl.child != nil && sl.child.life.Attached:
+			refusal = answer.Held(sl.id, sl.child.life)
+		default:
+			if sl.child != nil && sl.child.state.Serving() {
+				giveUpSeat = s.policies.seats.Keep(plan.ServiceName(sl.id), sl.id)
+			}
+			c = sl.askToStop(idstate.Restart)
+		}
+	})
+	defer giveUpSeat()
+	if refusal.Outcome != "" {
+		return refusal, nil
+	}
+	if result, err := s.awaitStop(context.Background(), sl, c); err != nil || result.Outcome != ipc.OutcomeStopped {
+		return result, err
+	}
+	if peek(sl, asked.overtaken) {
+		return notBegun(sl, answer.ErrStopped)
+	}
+	return s.ensure(context.Background(), sl, asked)
+}
+
+// StopAll refuses all new work and stops every tree, each before what it
+// requires, for a shutdown. Orders are kept for the next supervisor. It returns
+// the IDs that were not seen to stop.
+func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
+	s.workers.drain()
+	var ids []string
+	requires := map[string][]string{}
+	s.table.each(func(sl *slot) {
+		ids = append(ids, sl.id)
+		if c, now := sl.current(); c != nil {
+			requires[sl.id] = now.requires()
+		}
+	})
+	results := make([]ipc.Result, len(ids))
+	// Each stop holds a few descriptors, but those that take long should overlap.
+	const atOnce = 512
+	stoporder.Run(ids, requires, atOnce, func(i int) {
+		result, err := s.with(ids[i], func(sl *slot) (ipc.Result, error) {
+			var c *child
+			sl.update(func() { c = sl.askToStop(idstate.Stop) })
+			return s.awaitStop(ctx, sl, c)
+		})
+		if err != nil {
+			result = ipc.Result{ID: ids[i], Outcome: ipc.OutcomeOccupied, Message: err.Error()}
+		}
+		results[i] = result
+	})
+	return slices.DeleteFunc(results, func(result ipc.Result) bool { return result.Outcome == ipc.OutcomeStopped })
 }

@@ -4,25 +4,20 @@
 // stops, and an instance record holds it in between. Either ends only with a
 // permit from package release, which takes an observation.
 //
-// To read it, begin with ensure.go and watch.go. One monitor, in monitor.go, owns
-// an ID from its claim until its tree is seen empty. The files named decide_*.go
-// hold the decisions, as pure functions.
+// To read it, begin with ensure.go and package watch. One monitor, in monitor.go,
+// owns an ID from its claim until its tree is seen empty. When to start or stop an
+// ID unasked is decided by the policies, which know it only through policy.go and order.go.
 package supervisor
 
 import (
-	"context"
-	"fmt"
 	"os"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -71,30 +66,17 @@ type Service struct {
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.
 type Supervisor struct {
-	config Config
-	seams
-	// here is the pid namespace that it runs in.
-	here *proc.Namespace
-	// reloads counts the calls of Reload.
+	*machine
+	workers  *workers
+	table    *table
+	policies *policies
+	// fleet is nil outside holdfast's own daemon.
+	fleet    fleet.Claims
+	stopOnly bool
+	// reloads counts the calls of Reload, so that a plan can tell that it may be out of date.
 	reloads atomic.Uint64
-	opened  time.Time
-	// firstSweep is closed once every ID that has a record has been tried.
-	firstSweep chan struct{}
-	pools      *pools
-	idle       idleWatch
-
-	// ctx ends when Close begins; work counts the goroutines that it awaits.
-	ctx    context.Context
-	cancel context.CancelFunc
-	work   sync.WaitGroup
-
-	mu    sync.Mutex
-	slots map[string]*slot
-	// resting are the dormant IDs that have no slot: see slot.canRest.
-	resting  map[string]struct{}
-	draining bool
 	// swept is true once every ID that has a record has been loaded.
-	swept bool
+	swept atomic.Bool
 }
 
 // Open takes over what an earlier supervisor left in the directory, and returns
@@ -115,11 +97,11 @@ func Open(config Config) (*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
-	machine, err := host.Open(dir, config.Tracking, config.Delegated, (&Supervisor{config: config}).warn)
+	local, err := host.Open(dir, config.Tracking, config.Delegated, reporter{config.Events}.warn)
 	if err != nil {
 		return nil, err
 	}
-	s, err := newSupervisor(config, seams{machine, machine, machine, machine, store})
+	s, err := newSupervisor(config, seams{local, local, local, local, store})
 	if err != nil {
 		return nil, err
 	}
@@ -128,112 +110,39 @@ func Open(config Config) (*Supervisor, error) {
 }
 
 func newSupervisor(config Config, seams seams) (*Supervisor, error) {
-	here, err := seams.names.Namespace()
+	machine, err := newMachine(config, seams)
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	return &Supervisor{
-		config: config, seams: seams, here: here, opened: time.Now(), firstSweep: make(chan struct{}), ctx: ctx, cancel: cancel,
-		pools: newPools(), idle: idleWatch{children: map[*child]*idleLook{}, sooner: make(chan struct{}, 1)},
-		slots: map[string]*slot{}, resting: map[string]struct{}{},
-	}, nil
+	s := &Supervisor{machine: machine, workers: newWorkers(), fleet: config.Fleet, stopOnly: config.StopOnly}
+	s.table = newTable(machine, s.workers, s.retry)
+	s.policies = newPolicies(machine, s.workers)
+	return s, nil
 }
 
 // Close stops watching. Children keep running, and claims stay on disk for the
 // next supervisor: leaving is no observation.
 func (s *Supervisor) Close() {
-	s.drain()
-	s.cancel()
-	s.work.Wait()
-	empty := s.swept
-	s.eachSlot(func(sl *slot) { empty = empty && sl.child == nil && !sl.unsaved.summary })
+	s.workers.close()
+	empty := s.swept.Load()
+	s.table.each(func(sl *slot) {
+		sl.read(func() { empty = empty && sl.child == nil && !sl.unsaved.summary })
+	})
 	s.upkeep.Close(empty)
 }
 
 // Tracking is how new trees are tracked: "cgroup" or "process".
 func (s *Supervisor) Tracking() string { return s.names.Tracking() }
 
-var errClosing = &ipc.Error{Kind: ipc.KindUnavailable, Message: "the daemon is shutting down: try again, and the next one takes over"}
-
-// drain refuses new work from now on.
-func (s *Supervisor) drain() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.draining = true
-}
-
-// admit counts one piece of work, unless shutdown has begun. If it returns
-// true, the caller must call s.work.Done.
-func (s *Supervisor) admit() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.draining {
-		s.work.Add(1)
-	}
-	return !s.draining
-}
-
-// background runs job unless shutdown has begun.
-func (s *Supervisor) background(job func()) bool {
-	admitted := s.admit()
-	if admitted {
-		go func() {
-			defer s.work.Done()
-			job()
-		}()
-	}
-	return admitted
-}
-
-func (s *Supervisor) emit(event ipc.Event) {
-	if s.config.Events != nil {
-		event.Time = time.Now()
-		// A listener's bug must not cut short what is being done to an ID.
-		_ = catchPanic(func() error {
-			s.config.Events(event)
-			return nil
-		})
-	}
-}
-
-// warn reports a failure that changes no decision.
-func (s *Supervisor) warn(id string, err error) {
+// with runs do on the ID's slot, once that is loaded.
+func (s *Supervisor) with(id string, do func(*slot) (ipc.Result, error)) (ipc.Result, error) {
+	sl, err := s.table.enter(id)
 	if err != nil {
-		s.emit(ipc.Event{Type: "warning", ID: id, Detail: err.Error()})
+		return ipc.Result{}, err
 	}
-}
-
-func (s *Supervisor) lockPath(id string) string { return places.Dir(s.config.Dir).Lock(id) }
-
-func refuse(kind ipc.Kind, format string, args ...any) error {
-	return &ipc.Error{Kind: kind, Message: fmt.Sprintf(format, args...)}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+	defer s.table.leave(sl)
+	if err := s.load(sl); err != nil {
+		return s.blocked(sl.id, err)
 	}
-}
-
-// withoutWaiting turns a wait into a look.
-func withoutWaiting() context.Context {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	return ctx
-}
-
-// doubling returns first, doubled so many times, up to limit.
-func doubling(first time.Duration, times int, limit time.Duration) time.Duration {
-	return min(first<<min(times, 20), limit)
-}
-
-// repairDelay paces retries of the daemon's own failures, such as a full disk.
-func repairDelay(failures int) time.Duration {
-	return doubling(20*time.Millisecond, failures, time.Second)
+	return do(sl)
 }

@@ -135,3 +135,8 @@ func Since(text string, now time.Time) (time.Time, error) {
 	}
 	return time.Time{}, fmt.Errorf("invalid time %q: write a duration such as 10min, or a time such as \"2026-03-01 14:30\"", text)
 }
+
+// Doubled returns first, doubled so many times, up to limit.
+func Doubled(first time.Duration, times int, limit time.Duration) time.Duration {
+	return min(first<<min(times, 20), limit)
+}

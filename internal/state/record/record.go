@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -67,6 +68,9 @@ type Life struct {
 	// LeaderExit is how an earlier leader ended, unless it handed over with exit 0.
 	LeaderExit *ipc.Exit `json:"leader_exit,omitempty"`
 }
+
+// HashCommand gives a Life's CommandHash.
+func HashCommand(command []string) string { return ident.Hash(strings.Join(command, "\x00")) }
 
 // Health is a check that a live child must go on passing.
 type Health struct {
@@ -160,9 +164,6 @@ type Order struct {
 	LastCommand bool         `json:"last_command,omitempty"`
 	Traits      *proc.Traits `json:"traits,omitempty"`
 }
-
-// OfService reports whether the order stands and falls with a service.
-func (o Order) OfService() bool { return len(o.Spec.Command) == 0 && !o.LastCommand }
 
 // Stored is what the records say of one ID.
 type Stored struct {

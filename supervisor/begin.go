@@ -1,0 +1,116 @@
+package supervisor
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+)
+
+// request asks for an ID to be started.
+type request struct {
+	plan.Request
+	// ordered is true of an attempt that carries out an order, and so places none.
+	ordered bool
+	// overtaken, if set, is asked under the slot's mutex at the last moment. If it says yes, nothing begins.
+	overtaken func() bool
+}
+
+func newRequest(asked ipc.EnsureRequest) *request {
+	return &request{Request: plan.Request{EnsureRequest: asked}}
+}
+
+var errBraked = errors.New("the crash-loop brake holds")
+
+// plannedStart is what a monitor needs for a start, besides the life.
+type plannedStart struct {
+	launch record.Launch
+	caps   plan.Caps
+	// order is the one to place, if any.
+	order *order.Order
+	// lastPort is the one that the ID had, and portsLost counts those that this attempt has lost to strangers.
+	lastPort, portsLost int
+	// awaitRequired brings up the IDs that the service requires.
+	awaitRequired func(context.Context) error
+	// catchUp applies any reload that has come since the plan was made.
+	catchUp func()
+}
+
+// begin starts an attempt if the ID is still dormant. It returns the ID's child, as that was then.
+func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err error) {
+	err = sl.inTurn(func() error {
+		c, now = sl.current()
+		if c != nil {
+			return nil
+		}
+		orders := peek(sl, func() order.State { return sl.orders })
+		if orders.BrakedFor(time.Now()) > 0 {
+			return errBraked
+		}
+		catchUp := s.catchUpLater(sl)
+		launch, life, err := s.plan(sl, asked)
+		if err != nil {
+			return err
+		}
+		planned := &plannedStart{launch: launch, caps: s.planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
+		planned.awaitRequired = func(ctx context.Context) error { return s.ensureAll(ctx, sl.id, launch.Requires) }
+		if !asked.ordered {
+			planned.order = order.OfEnsure(orders.Order(), orderRequest(asked, launch))
+		}
+		// Recovery from a damaged record needs to know whether a launcher ran, so that is always stored.
+		life.Ephemeral = asked.Ephemeral && !launch.Launcher
+		c, now, err = s.occupy(sl, life, planned, asked.overtaken)
+		return err
+	})
+	return c, now, err
+}
+
+// notBegun answers for an error of begin.
+func notBegun(sl *slot, err error) (result ipc.Result, _ error) {
+	switch {
+	case errors.Is(err, errBraked):
+		sl.read(func() { result = answer.Braked(sl.id, sl.summary, sl.orders.BrakedFor(time.Now())) })
+		return result, nil
+	case errors.Is(err, answer.ErrStopped):
+		return answer.StartFailed(sl.id, record.Life{}, err), nil
+	}
+	return result, err
+}
+
+// plan decides what a request would run as the ID's next life.
+func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, record.Life, error) {
+	known := peek(sl, func() plan.Known { return plan.Known{InFleet: sl.inFleet(), Attached: sl.summary.Attached} })
+	launch, err := s.planner.Launch(sl.id, &asked.Request, known)
+	if err != nil {
+		return launch, record.Life{}, err
+	}
+	return launch, s.planner.Life(sl.id, sl.currentSummary(), launch), nil
+}
+
+// occupy sets a monitor to start a life on a dormant ID. It needs the slot's turn.
+func (s *Supervisor) occupy(sl *slot, life record.Life, planned *plannedStart, overtaken func() bool) (c *child, now view, err error) {
+	nonce := rand.Text()
+	sl.update(func() {
+		switch {
+		case overtaken != nil && overtaken():
+			err = answer.ErrStopped
+		case !s.workers.admit():
+			err = errClosing
+		default:
+			m := s.newMonitor(sl, life, idstate.Start(), nonce)
+			m.planned = planned
+			m.child.attempt = &attempt{}
+			m.child.service.overrides = planned.launch.Overrides
+			c, now = m.child, m.child.view
+			m.run(m.queue)
+		}
+	})
+	return c, now, err
+}

@@ -1,0 +1,46 @@
+package plan
+
+import (
+	"errors"
+
+	"github.com/holdfast/holdfast/internal/fleet"
+	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/refuse"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// Scope goes by the ID's service too, so that a caller's own command makes no way round that.
+func (p *Planner) Scope(id, asked string) (string, error) {
+	service, _, _ := p.Service(ServiceName(id), "") // A service has its scope even beside an error.
+	switch {
+	case service.Scope != spec.ScopeFleet:
+		return asked, nil
+	case asked == spec.ScopeHost:
+		return "", refuse.With(ipc.KindInvalid, "the service of %q has the scope fleet: change it there", id)
+	}
+	return spec.ScopeFleet, nil
+}
+
+// CheckScopeKnown is for a caller's own command. On a host of a fleet, service
+// files that could not be read may give its ID the scope fleet.
+func (p *Planner) CheckScopeKnown(id, asked string) error {
+	if asked != "" || p.Fleet == nil || p.Known() {
+		return nil
+	}
+	if err := p.Fleet.Check(); err != nil && !errors.Is(err, fleet.ErrNoFleet) {
+		return refuse.With(ipc.KindInvalid, "cannot tell the scope of %q, unless --scope gives it: %v", id, err)
+	}
+	return nil
+}
+
+// CheckFleet says why a life can never have the claim in etcd that it needs.
+func (p *Planner) CheckFleet(life record.Life) error {
+	switch {
+	case !life.Fleet:
+		return nil
+	case p.Fleet == nil:
+		return refuse.With(ipc.KindInvalid, "only holdfast's own daemon can run an ID with the scope fleet")
+	}
+	return p.Fleet.Check()
+}

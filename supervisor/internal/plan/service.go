@@ -1,0 +1,97 @@
+package plan
+
+import (
+	"cmp"
+	"encoding/json"
+	"strings"
+
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/refuse"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/ipc"
+)
+
+// Service has the fields of supervisor.Service.
+type Service struct {
+	ipc.Spec
+	ResumeCommand             []string
+	Requires                  []string
+	User, Group               string
+	AccessGroup               string
+	Autostart                 bool
+	MaxInstances, MaxStarting int
+}
+
+// ServiceName is the part of an ID that names its service, if it has one.
+func ServiceName(id string) string {
+	name, _, _ := strings.Cut(id, "@")
+	return name
+}
+
+// Service finds the one that serves an ID at a socket, or with "" at its usual one.
+func (p *Planner) Service(id, socket string) (service Service, declared bool, err error) {
+	if p.Services == nil {
+		return service, false, nil
+	}
+	return p.Services(id, cmp.Or(socket, p.Machine.Socket(id)))
+}
+
+// Known is false while the services cannot be read.
+func (p *Planner) Known() bool { return p.ServicesKnown == nil || p.ServicesKnown() }
+
+func (p *Planner) declared(id string, asked ipc.Spec) (*record.Launch, error) {
+	service, declared, err := p.Service(id, asked.Socket)
+	switch {
+	case err != nil:
+		return nil, refuse.With(ipc.KindInvalid, "%v", err)
+	case !declared:
+		return nil, nil
+	case asked.Socket != "" && service.Socket != "" && asked.Socket != service.Socket:
+		return nil, refuse.With(ipc.KindInvalid, "the service of %q names its own socket: change it there", id)
+	}
+	return &record.Launch{
+		Spec: service.Spec, ResumeCommand: service.ResumeCommand, User: service.User, Group: service.Group,
+		Definition: service.hash(), Overrides: &asked,
+		Declared: true, Requires: service.Requires, AccessGroup: service.AccessGroup,
+		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting,
+	}, nil
+}
+
+// Caps are a service's max_instances and max_starting. 0 is no cap.
+type Caps struct{ Instances, Starting int }
+
+// Caps goes by the ID alone, so that a caller's own command makes no way round them.
+func (p *Planner) Caps(id string, launch record.Launch) Caps {
+	if launch.Declared {
+		return Caps{launch.MaxInstances, launch.MaxStarting}
+	}
+	service, _, _ := p.Service(ServiceName(id), "") // A service has its caps even beside an error.
+	return Caps{service.MaxInstances, service.MaxStarting}
+}
+
+// hash covers what a live child keeps until it is restarted.
+func (service Service) hash() string {
+	service.Restart = ""
+	text, _ := json.Marshal(struct {
+		ipc.Spec
+		Rest [][]string
+	}{service.Spec, [][]string{service.ResumeCommand, {service.User, service.Group}}})
+	return ident.Hash(string(text))
+}
+
+// Started reports whether a life came from its ID's service. The first release's
+// records do not say, but what only a service leads to gives them away.
+func (service Service) Started(life record.Life, orderOfService bool) bool {
+	if life.Definition != "" || life.Tree.Since != 0 || life.Attached {
+		return life.Definition != ""
+	}
+	return life.AccessGroup != "" || orderOfService || len(service.Command) > 0 && life.CommandHash == record.HashCommand(service.Command)
+}
+
+// Outdates reports whether the service has changed since it started a life.
+func (service Service) Outdates(life record.Life) bool {
+	if life.Definition == "" {
+		return life.CommandHash != record.HashCommand(service.Command)
+	}
+	return life.Definition != service.hash()
+}

@@ -1,0 +1,187 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/health"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/idle"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/ports"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/seats"
+)
+
+// policies decide when a child is stopped unasked, and where and when it may
+// start. They see a child only as a ward, so the most that they can do is to ask
+// for an ordinary stop. Their mutexes may be taken under a slot's.
+type policies struct {
+	machine *machine
+	idle    *idle.Watch
+	seats   *seats.Seats
+	ports   *ports.Table
+	// firstSweep is closed once every ID that has a record has been tried.
+	firstSweep chan struct{}
+}
+
+func newPolicies(machine *machine, workers *workers) *policies {
+	p := &policies{machine: machine, ports: ports.New(machine.names), firstSweep: make(chan struct{})}
+	p.idle = idle.New(idle.Config{Look: p.lookAtConnections, Go: workers.start, AwaitSweep: p.awaitSweep})
+	p.seats = seats.New(seats.Config{Evict: p.idle.Evict, AwaitSweep: p.awaitSweep})
+	return p
+}
+
+func (p *policies) awaitSweep(ctx context.Context) error {
+	select {
+	case <-p.firstSweep:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// welcome tells of a new child, and returns the seat that it has yet to take. It needs the slot's mutex held.
+func (p *policies) welcome(c *child) *seats.Seat {
+	id := c.slot.id
+	c.slot.meter.NewLife()
+	p.idle.Require(id, c.life.Requires)
+	return p.seats.For(seats.Occupant{Service: plan.ServiceName(id), ID: id, Child: ward{c, p.machine}, Idles: c.life.IdleTimeout > 0})
+}
+
+// dismiss gives up all that a child has, once nothing of it runs. It needs the slot's mutex held.
+func (p *policies) dismiss(c *child, seat *seats.Seat) {
+	p.idle.Require(c.slot.id, nil)
+	p.ports.Release(c.slot.id)
+	seat.Leave()
+}
+
+// guard runs whatever may stop a child that is up, until end is called.
+func (p *policies) guard(ctx context.Context, c *child, life record.Life) (end func()) {
+	id, w := c.slot.id, ward{c, p.machine}
+	if life.IdleTimeout > 0 {
+		p.idle.Add(idle.Terms{ID: id, Child: w, Meter: &c.slot.meter, Timeout: time.Duration(life.IdleTimeout), HasBusyCheck: life.BusyCheck != ""})
+	}
+	terms := health.Terms{Watchdog: life.Watchdog > 0}
+	if life.Health != nil {
+		terms.Interval, terms.Failures = time.Duration(life.Health.Interval), life.Health.Failures
+	}
+	endHealth := health.Guard(ctx, &checkedWard{ward: w}, terms)
+	return func() {
+		p.idle.Remove(id)
+		endHealth()
+	}
+}
+
+// takePort gives a life the port that it names, or else chooses one.
+func (p *policies) takePort(ctx context.Context, id string, life record.Life, last int) (int, error) {
+	if err := p.awaitSweep(ctx); err != nil {
+		return 0, err
+	}
+	if life.AutoPort {
+		return p.ports.Choose(id, last)
+	}
+	if holder := p.ports.Take(id, life.Port); holder != "" {
+		return 0, &host.Outsider{Address: life.Address(), Owner: holder}
+	}
+	return life.Port, nil
+}
+
+func (p *policies) lookAtConnections(children []idle.Child) []idle.Look {
+	lives, looks := make([]record.Life, len(children)), make([]idle.Look, len(children))
+	for i, c := range children {
+		lives[i] = c.(ward).life() // The Watch has only what guard has given it.
+	}
+	for i, use := range p.machine.sockets.Connections(lives) {
+		looks[i] = idle.Look(use)
+	}
+	return looks
+}
+
+// ward is a child as the policies see it. Their interfaces describe its methods.
+type ward struct {
+	child   *child
+	machine *machine
+}
+
+func (w ward) id() string        { return w.child.slot.id }
+func (w ward) life() record.Life { return w.child.now().life }
+
+func (w ward) State() idstate.State {
+	return peek(w.child.slot, func() idstate.State { return w.child.state })
+}
+
+func (w ward) AwaitSettled(ctx context.Context) error {
+	_, err := w.child.awaitState(ctx, idstate.State.Settled)
+	return err
+}
+
+func (w ward) StopIf(cause idstate.Cause, why string, still func() bool) (asked bool) {
+	c, sl := w.child, w.child.slot
+	sl.update(func() {
+		asked = c.state.Serving() && still()
+		if !asked {
+			return
+		}
+		// After a failure the order replaces the child. After any other cause nothing
+		// may restart it, and the next ensure places the order again.
+		if !idstate.IsFailure(cause.Word()) {
+			sl.tell(order.Withdrawn{})
+		}
+		c.stopFor(cause, why)
+	})
+	sl.saveOrWarn()
+	return asked
+}
+
+func (w ward) Explain(detail string) {
+	c := w.child
+	if !peek(c.slot, func() bool { return c.state.Serving() && c.detail != detail }) {
+		return
+	}
+	c.slot.update(func() { c.detail = detail })
+	if detail != "" {
+		w.Warn(errors.New(detail))
+	}
+}
+
+func (w ward) Report(eventType, detail string) {
+	w.machine.emitAbout(w.id(), w.life(), ipc.Event{Type: eventType, Detail: detail})
+}
+
+func (w ward) Warn(err error) {
+	w.machine.emit(ipc.Event{Type: "warning", ID: w.id(), Generation: w.life().Generation, Detail: err.Error()})
+}
+
+func (w ward) LastLook() idle.Look { return idle.Look(w.machine.sockets.LastLook(w.life())) }
+
+func (w ward) RunBusyCheck(ctx context.Context) (ipc.Exit, error) {
+	life := w.life()
+	return w.machine.processes.RunShell(ctx, life.BusyCheck, w.machine.recallCommand(w.id(), life))
+}
+
+func (w ward) AwaitWatchdog(ctx context.Context) error {
+	return w.machine.sockets.AwaitWatchdog(ctx, w.id(), time.Duration(w.life().Watchdog))
+}
+
+// checkedWard keeps the child's command from one health check to the next.
+type checkedWard struct {
+	ward
+	command proc.Command
+}
+
+func (w *checkedWard) PrepareCheck() health.Check {
+	life := w.life()
+	if w.command.Env == nil && life.Health.Check.HTTP == "" {
+		w.command = w.machine.recallCommand(w.id(), life)
+	}
+	return func(ctx context.Context) (failed bool, err error) {
+		w.child.slot.meter.DuringCheck(func() { err = w.machine.sockets.Check(ctx, life, life.Health.Check, w.command) })
+		return errors.Is(err, host.ErrCheckFailed), err
+	}
+}

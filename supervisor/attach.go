@@ -27,7 +27,7 @@ func (s *Supervisor) AttachWith(ctx context.Context, id string, pid int, scope s
 		return ipc.Result{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
 	for {
-		caller, terminal, err := s.names.Caller(pid)
+		caller, terminal, err := s.machine.Names.Caller(pid)
 		if err != nil {
 			return ipc.Result{}, fmt.Errorf("cannot identify the caller, which must share the daemon's pid namespace: %w", err)
 		}
@@ -56,10 +56,10 @@ func (r attachRequest) holds(now view) bool {
 }
 
 func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachRequest) (ipc.Result, error) {
-	if err := s.planner.CheckScopeKnown(sl.id, asked.scope); err != nil {
+	if err := s.machine.Planner.CheckScopeKnown(sl.id, asked.scope); err != nil {
 		return ipc.Result{}, err
 	}
-	scope, err := s.planner.Scope(sl.id, asked.scope)
+	scope, err := s.machine.Planner.Scope(sl.id, asked.scope)
 	if err != nil {
 		return ipc.Result{}, err
 	}
@@ -79,8 +79,8 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 		err := sl.inTurn(func() (err error) {
 			holder, now = sl.current()
 			if holder == nil {
-				life := s.planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
-				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, nil)
+				life := s.machine.Planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
+				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, nil)
 			}
 			return err
 		})
@@ -109,7 +109,7 @@ func (s *Supervisor) awaitHolder(ctx context.Context, sl *slot, queues bool) err
 		return nil
 	}
 	// A look that fails leaves the holder in place.
-	if _, alive, err := s.findProcess(s.workers.ctx, sl.id, now.life); alive || err != nil {
+	if _, alive, err := s.machine.FindProcess(s.workers.ctx, sl.id, now.life); alive || err != nil {
 		return nil
 	}
 	return sl.awaitFor(ctx, time.Duration(now.life.KillGrace), func() bool { return c.state.Settled() })
@@ -119,18 +119,18 @@ func (s *Supervisor) awaitHolder(ctx context.Context, sl *slot, queues bool) err
 func (m *monitor) attach() step {
 	id := m.slot.id
 	if err := m.acquire(); err != nil {
-		return m.decline(m.blocked(id, err))
+		return m.decline(m.Blocked(id, err))
 	}
-	switch outsider, err := m.sockets.ClearAddress(m.workers.ctx, id, m.life); {
+	switch outsider, err := m.Sockets.ClearAddress(m.workers.ctx, id, m.life); {
 	case err != nil:
 		return m.decline(answer.Occupied(id, m.life, "socket-unusable", err.Error()), nil)
 	case outsider != nil:
 		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
 	if err := m.recordStart(true); err != nil {
-		return m.decline(m.blocked(id, err))
+		return m.decline(m.Blocked(id, err))
 	}
-	m.warn(id, m.upkeep.Track(id, m.life))
+	m.Warn(id, m.Upkeep.Track(id, m.life))
 	m.report("process.attached", m.life.Terminal)
 	return m.runUnchecked()
 }

@@ -59,7 +59,7 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 		if err != nil {
 			return err
 		}
-		planned := &plannedStart{launch: launch, caps: s.planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
+		planned := &plannedStart{launch: launch, caps: s.machine.Planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
 		planned.awaitRequired = func(ctx context.Context) error { return s.ensureAll(ctx, sl.id, launch.Requires) }
 		if !asked.ordered {
 			planned.order = order.OfEnsure(orders.Order(), orderRequest(asked, launch))
@@ -87,11 +87,11 @@ func notBegun(sl *slot, err error) (result ipc.Result, _ error) {
 // plan decides what a request would run as the ID's next life.
 func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, record.Life, error) {
 	known := peek(sl, func() plan.Known { return plan.Known{InFleet: sl.inFleet(), Attached: sl.summary.Attached} })
-	launch, err := s.planner.Launch(sl.id, &asked.Request, known)
+	launch, err := s.machine.Planner.Launch(sl.id, &asked.Request, known)
 	if err != nil {
 		return launch, record.Life{}, err
 	}
-	return launch, s.planner.Life(sl.id, sl.currentSummary(), launch), nil
+	return launch, s.machine.Planner.Life(sl.id, sl.currentSummary(), launch), nil
 }
 
 // occupy sets a monitor to start a life on a dormant ID. It needs the slot's turn.

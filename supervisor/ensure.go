@@ -41,7 +41,7 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.
 		}
 		switch {
 		case now.state.Phase() == idstate.Retained:
-			return s.retainedResult(s.workers.ctx, sl.id, now.life), nil
+			return s.machine.RetainedResult(s.workers.ctx, sl.id, now.life), nil
 
 		case now.state.StopRequested(), now.attempt == nil && !now.state.Serving():
 			// A dying process is never reported ready: wait for its exit.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/lang/spec"
@@ -12,7 +11,6 @@ import (
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
-	"github.com/holdfast/holdfast/supervisor/internal/exits"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
@@ -42,7 +40,7 @@ func (m *monitor) claimInFleet(ctx context.Context) (refused step) {
 	}
 	m.lastObserved = 0
 	var generation uint64
-	err := m.planner.CheckFleet(m.life)
+	err := m.Planner.CheckFleet(m.life)
 	if err == nil {
 		m.explain("waiting for etcd")
 		generation, err = m.fleet.Claim(ctx, m.slot.id, m.life.Generation-1)
@@ -61,7 +59,7 @@ func (m *monitor) refusedInFleet(ctx context.Context, why error) step {
 	}
 	elsewhere, held := errors.AsType[*fleet.Elsewhere](why)
 	if !held {
-		result, err := m.blocked(m.slot.id, why)
+		result, err := m.Blocked(m.slot.id, why)
 		return m.endAndStandBy(result, err, &order.Standby{})
 	}
 	if elsewhere.Host.State == fleet.Alive {
@@ -105,7 +103,7 @@ func (s *Supervisor) attendFleet() {
 	if s.fleet == nil {
 		return
 	}
-	s.fleet.Attend(fleet.Local{Run: s.runFence, Review: func(id string) error {
+	s.fleet.Attend(fleet.Local{Run: s.machine.RunFence, Review: func(id string) error {
 		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
 			sl.update(func() { reviewClaim(s.fleet, sl) })
 			sl.saveOrWarn()
@@ -118,23 +116,10 @@ func (s *Supervisor) attendFleet() {
 	}})
 }
 
-// runFence runs the fleet's fence command, since only the supervisor may have children.
-func (m *machine) runFence(ctx context.Context, target string, words []string) error {
-	log := m.dir.Join("fleet", "fences", target)
-	exit, err := m.processes.RunFence(ctx, words, log)
-	if err != nil {
-		return fmt.Errorf("the command did not run to its end: %w", err)
-	}
-	if !exits.Zero(exit) {
-		return fmt.Errorf("the command %s; its output is in %s", exits.Describe(exit), log)
-	}
-	return nil
-}
-
 // neverRan answers a request for an ID that has run before, on a host where it has not.
 func (s *Supervisor) neverRan(ctx context.Context, id string) (ipc.Result, error) {
 	var err error
-	if scope, _ := s.planner.Scope(id, ""); scope == spec.ScopeFleet && s.fleet != nil {
+	if scope, _ := s.machine.Planner.Scope(id, ""); scope == spec.ScopeFleet && s.fleet != nil {
 		err = s.fleet.Locate(ctx, id)
 	}
 	if elsewhere, held := errors.AsType[*fleet.Elsewhere](err); held {

@@ -14,6 +14,7 @@ import (
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
 // simHost is one simulated host of a fleet. The world's mutex guards its fields.
@@ -30,7 +31,7 @@ type simHost struct {
 }
 
 // equip gives a daemon its Member, once the host is on.
-func (h *simHost) equip(in *incarnation, config *Config, parts *seams) func() {
+func (h *simHost) equip(in *incarnation, config *Config, parts *machine.Seams) func() {
 	for off := true; off; {
 		if h.do(func() { off = h.off > 0 }); off {
 			time.Sleep(time.Second)
@@ -45,7 +46,7 @@ func (h *simHost) equip(in *incarnation, config *Config, parts *seams) func() {
 		h.do(in.crash)
 	}
 	h.do(func() { h.member = member })
-	parts.names, config.Fleet = wired, witnessed{member, &h.fleet.history, h.name, wired.fence}
+	parts.Names, config.Fleet = wired, witnessed{member, &h.fleet.history, h.name, wired.fence}
 	config.Services = func(id, socket string) (Service, bool, error) {
 		service, declared, err := h.findService(id, socket)
 		service.Scope = spec.ScopeFleet

@@ -32,7 +32,7 @@ func (m *monitor) live() step {
 		if asked.accessGroup != m.life.AccessGroup {
 			m.share(asked.accessGroup)
 		}
-		exit, successor, err := m.processes.AwaitLeader(ctx, m.slot.id, m.life.Leader())
+		exit, successor, err := m.Processes.AwaitLeader(ctx, m.slot.id, m.life.Leader())
 		var next step
 		if successor != (proc.Identity{}) {
 			m.follow(successor, "MAINPID= named it")
@@ -45,7 +45,7 @@ func (m *monitor) live() step {
 		if err != nil && ctx.Err() == nil {
 			// The record still holds the ID, so it is enough to look again.
 			if failures == 0 {
-				m.warn(m.slot.id, err)
+				m.Warn(m.slot.id, err)
 			}
 			_ = awaitRepair(ctx, failures)
 			failures++
@@ -84,24 +84,24 @@ func (m *monitor) lookAfterLeader(ctx context.Context, exit ipc.Exit) (end leade
 	// A wrapper that waits for its server needs a moment to clear up and follow it.
 	if root := m.life.Tree.Root; root != m.life.Leader() && root != (proc.Identity{}) {
 		brief, cancel := context.WithTimeout(ctx, deathNotice/2)
-		_, _ = m.processes.AwaitProcess(brief, root) // The next look decides, whatever this one finds.
+		_, _ = m.Processes.AwaitProcess(brief, root) // The next look decides, whatever this one finds.
 		cancel()
 	}
-	survivor, end.survivors, err = m.processes.Survivor(m.life.Tree)
+	survivor, end.survivors, err = m.Processes.Survivor(m.life.Tree)
 	if err != nil {
 		return end, survivor, err
 	}
 	if m.life.Ready.Kind == spec.ReadySocket && exits.Zero(exit) {
 		// The listener may have been a worker, which leaves quietly once its master is killed.
-		exit = cmp.Or(m.wrapperFailure(m.life), exit)
+		exit = cmp.Or(m.WrapperFailure(m.life), exit)
 	}
-	end.exit = m.bestStatus(m.life, exit)
+	end.exit = m.BestStatus(m.life, exit)
 	if !needsProbe(m.life, end) {
 		return end, survivor, nil
 	}
 	limited, cancel := context.WithTimeout(ctx, time.Duration(m.life.ReadyTimeout))
 	defer cancel()
-	server, err := m.sockets.Probe(limited, m.slot.id, m.life, m.recallCommand(m.slot.id, m.life))
+	server, err := m.Sockets.Probe(limited, m.slot.id, m.life, m.RecallCommand(m.slot.id, m.life))
 	end.deadAddress = errors.Is(err, probe.ErrNoListener) || errors.Is(err, host.ErrMismatch)
 	return end, cmp.Or(server.Process, survivor), ctx.Err()
 }
@@ -112,7 +112,7 @@ func (m *monitor) outwaitUnnamed(ctx context.Context) (empty bool) {
 	limited, cancel := context.WithTimeout(ctx, duration.Doubled(50*time.Millisecond, m.unnamedSurvivors, time.Minute))
 	defer cancel()
 	m.unnamedSurvivors++
-	if m.processes.AwaitEmpty(limited, m.life.Tree) == nil {
+	if m.Processes.AwaitEmpty(limited, m.life.Tree) == nil {
 		return true
 	}
 	<-limited.Done() // If the wait itself has failed, and that lasts, the next look reports it.
@@ -121,9 +121,9 @@ func (m *monitor) outwaitUnnamed(ctx context.Context) (empty bool) {
 
 func (m *monitor) follow(leader proc.Identity, why string) {
 	// The new leader may end at any moment, so its status is caught before anything else is done.
-	_, _ = m.exitSoFar(leader)
+	_, _ = m.ExitSoFar(leader)
 	if old := m.life.Tree.Main; old != m.life.Tree.Root && old != leader {
-		m.upkeep.Forget(old)
+		m.Upkeep.Forget(old)
 	}
 	m.life.Tree.Main = leader
 	m.publish()
@@ -133,8 +133,8 @@ func (m *monitor) follow(leader proc.Identity, why string) {
 
 func (m *monitor) share(group string) {
 	m.life.AccessGroup = group
-	if err := m.sockets.Share(m.slot.id, m.life); err != nil {
-		m.warn(m.slot.id, fmt.Errorf("cannot change who may use %s: %w", m.life.Socket, err))
+	if err := m.Sockets.Share(m.slot.id, m.life); err != nil {
+		m.Warn(m.slot.id, fmt.Errorf("cannot change who may use %s: %w", m.life.Socket, err))
 	}
 	m.saveLife()
 	m.publish()

@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/seats"
 )
@@ -26,7 +29,7 @@ import (
 //	  │       ↑       │       ↑
 //	  └─→ waitRetained ───────┘
 type monitor struct {
-	*machine
+	*machine.Machine
 	workers  *workers
 	policies *policies
 	fleet    fleet.Claims
@@ -74,7 +77,7 @@ func (s *Supervisor) newMonitor(sl *slot, life record.Life, state idstate.State,
 	sl.tell(order.Began{})
 	s.table.hold(sl)
 	return &monitor{
-		machine: s.machine, workers: s.workers, policies: s.policies, fleet: s.fleet, slot: sl, child: c, seat: s.policies.welcome(c),
+		Machine: s.machine, workers: s.workers, policies: s.policies, fleet: s.fleet, slot: sl, child: c, seat: s.policies.welcome(c),
 		life: life, nonce: nonce, reducer: release.Begin(nonce), seen: &sighting{},
 	}
 }
@@ -153,14 +156,19 @@ func (m *monitor) saveLife() {
 	case m.claim != nil:
 		err = m.claim.Update(m.life)
 	default:
-		err = m.records.SaveInstance(m.slot.id, m.life)
+		err = m.Records.SaveInstance(m.slot.id, m.life)
 	}
-	m.upkeep.Update(m.slot.id, m.life)
+	m.Upkeep.Update(m.slot.id, m.life)
 	if err != nil {
-		m.warn(m.slot.id, fmt.Errorf("cannot update its record: %w", err))
+		m.Warn(m.slot.id, fmt.Errorf("cannot update its record: %w", err))
 	}
 }
 
 func (m *monitor) report(eventType, detail string) {
-	m.emitAbout(m.slot.id, m.life, ipc.Event{Type: eventType, Detail: detail})
+	m.EmitAbout(m.slot.id, m.life, ipc.Event{Type: eventType, Detail: detail})
+}
+
+// awaitRepair paces the retries of the daemon's own failures, such as a full disk.
+func awaitRepair(ctx context.Context, failures int) error {
+	return sleep.For(ctx, duration.Doubled(20*time.Millisecond, failures, time.Second))
 }

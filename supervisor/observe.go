@@ -39,7 +39,7 @@ func (m *monitor) newWatch() watch.Watch {
 		ForceKill:    life.ForceKill,
 		AwaitReady:   func(ctx context.Context) error { return m.awaitReady(ctx, command) },
 		AwaitExit:    func(ctx context.Context) error { return m.awaitExit(ctx, func() {}) },
-		Extension:    func(since time.Time) time.Time { return m.sockets.Extension(m.slot.id, since) },
+		Extension:    func(since time.Time) time.Time { return m.Sockets.Extension(m.slot.id, since) },
 		Kill:         m.kill,
 		Release:      m.release,
 	}
@@ -47,7 +47,7 @@ func (m *monitor) newWatch() watch.Watch {
 		w.Policy = release.UntilExit
 	}
 	if m.foreign {
-		w.AwaitExit = func(ctx context.Context) error { return m.processes.AwaitEmpty(ctx, life.Tree) }
+		w.AwaitExit = func(ctx context.Context) error { return m.Processes.AwaitEmpty(ctx, life.Tree) }
 	}
 	if !life.Launching() && (life.StopMode == spec.StopModeMain || len(life.StopCommand) > 0) {
 		w.StopInSteps = m.stopInSteps
@@ -66,12 +66,12 @@ func (m *monitor) observe(event release.Event, seen sighting) watch.Verdict {
 
 func (m *monitor) awaitReady(ctx context.Context, command proc.Command) (err error) {
 	life, seen := m.child.now().life, m.seen
-	seen.server, err = m.sockets.AwaitReady(ctx, m.slot.id, life, command)
+	seen.server, err = m.Sockets.AwaitReady(ctx, m.slot.id, life, command)
 	if err != nil || life.Launcher || seen.server.Process == life.Leader() {
 		return err
 	}
 	// Another process serves. That is a handover only if the first has not failed.
-	switch exit, err := m.exitSoFar(life.Leader()); {
+	switch exit, err := m.ExitSoFar(life.Leader()); {
 	case errors.Is(err, context.Canceled): // The first lives on, as a wrapper.
 	case err != nil:
 		seen.handover = &ipc.Exit{}
@@ -88,7 +88,7 @@ func (m *monitor) awaitReady(ctx context.Context, command proc.Command) (err err
 // others behind, it calls orphaned.
 func (m *monitor) awaitExit(ctx context.Context, orphaned func()) error {
 	life, seen := m.child.now().life, m.seen
-	exit, err := m.processes.AwaitProcess(ctx, life.Leader())
+	exit, err := m.Processes.AwaitProcess(ctx, life.Leader())
 	if err != nil {
 		return err
 	}
@@ -96,16 +96,16 @@ func (m *monitor) awaitExit(ctx context.Context, orphaned func()) error {
 		<-ctx.Done()
 		return ctx.Err()
 	}
-	_, alive, err := m.processes.Survivor(life.Tree)
+	_, alive, err := m.Processes.Survivor(life.Tree)
 	if alive || errors.Is(err, proc.ErrUnsettled) {
 		if exits.Failed(exit) {
 			orphaned()
 		}
 		// Only now can it be seen whom a launcher's listener leaves behind.
 		if life.Launcher && life.Stopping && !life.Launching() {
-			m.warn(m.slot.id, m.processes.Signal(life.Tree, life.StopSignal))
+			m.Warn(m.slot.id, m.Processes.Signal(life.Tree, life.StopSignal))
 		}
-		err = m.processes.AwaitEmpty(ctx, life.Tree)
+		err = m.Processes.AwaitEmpty(ctx, life.Tree)
 	}
 	if err != nil {
 		return err
@@ -114,7 +114,7 @@ func (m *monitor) awaitExit(ctx context.Context, orphaned func()) error {
 	if ended := seen.stopCommand.Load(); ended != nil {
 		<-*ended
 	}
-	seen.exit = new(exits.OfLife(life.LeaderExit, m.bestStatus(life, exit)))
+	seen.exit = new(exits.OfLife(life.LeaderExit, m.BestStatus(life, exit)))
 	return nil
 }
 

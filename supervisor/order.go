@@ -83,7 +83,7 @@ func (s *Supervisor) carryOut(sl *slot, standing *order.Order, overtaken func() 
 	if s.stopOnly {
 		return order.Skipped{}
 	}
-	if _, declared, err := s.planner.Service(sl.id, ""); standing.OfService() && !declared && err == nil && s.planner.Known() {
+	if _, declared, err := s.machine.Planner.Service(sl.id, ""); standing.OfService() && !declared && err == nil && s.machine.Planner.Known() {
 		// Only a reload withdraws it, since this daemon may just have been given other files.
 		return order.Skipped{Why: "it has an order, but no file declares its service; `holdfast reload` withdraws that"}
 	}
@@ -130,7 +130,7 @@ func (s *Supervisor) Start(ctx context.Context, asked ipc.EnsureRequest) (ipc.Re
 // booted and nobody has asked for it again.
 func (s *Supervisor) Autostart(ctx context.Context, id string) error {
 	_, err := s.with(id, func(sl *slot) (ipc.Result, error) {
-		stopped := func() bool { return sl.summary.StoppedIn == s.here.Name() }
+		stopped := func() bool { return sl.summary.StoppedIn == s.machine.Here.Name() }
 		if peek(sl, stopped) {
 			return ipc.Result{}, nil
 		}
@@ -146,7 +146,7 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 		return ipc.Result{}, err
 	}
 	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeOrdered, Managed: true, Socket: life.Socket, Address: life.Address(), Port: life.Port}
-	if err := s.planner.TryOut(sl.id, life, launch); err != nil {
+	if err := s.machine.Planner.TryOut(sl.id, life, launch); err != nil {
 		result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 	}
 	c, now := sl.current()
@@ -169,7 +169,7 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 		return true
 	})
 	if err != nil {
-		return s.blocked(sl.id, err)
+		return s.machine.Blocked(sl.id, err)
 	}
 	var first *order.Retry
 	sl.update(func() {

@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 	"github.com/holdfast/holdfast/supervisor/internal/plan"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/health"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/idle"
@@ -22,7 +23,7 @@ import (
 // start. They see a child only as a ward, so the most that they can do is to ask
 // for an ordinary stop. Their mutexes may be taken under a slot's.
 type policies struct {
-	machine *machine
+	machine *machine.Machine
 	idle    *idle.Watch
 	seats   *seats.Seats
 	ports   *ports.Table
@@ -30,8 +31,8 @@ type policies struct {
 	firstSweep chan struct{}
 }
 
-func newPolicies(machine *machine, workers *workers) *policies {
-	p := &policies{machine: machine, ports: ports.New(machine.names), firstSweep: make(chan struct{})}
+func newPolicies(m *machine.Machine, workers *workers) *policies {
+	p := &policies{machine: m, ports: ports.New(m.Names), firstSweep: make(chan struct{})}
 	p.idle = idle.New(idle.Config{Look: p.lookAtConnections, Go: workers.start, AwaitSweep: p.awaitSweep})
 	p.seats = seats.New(seats.Config{Evict: p.idle.Evict, AwaitSweep: p.awaitSweep})
 	return p
@@ -97,7 +98,7 @@ func (p *policies) lookAtConnections(children []idle.Child) []idle.Look {
 	for i, c := range children {
 		lives[i] = c.(ward).life() // The Watch has only what guard has given it.
 	}
-	for i, use := range p.machine.sockets.Connections(lives) {
+	for i, use := range p.machine.Sockets.Connections(lives) {
 		looks[i] = idle.Look(use)
 	}
 	return looks
@@ -106,7 +107,7 @@ func (p *policies) lookAtConnections(children []idle.Child) []idle.Look {
 // ward is a child as the policies see it. Their interfaces describe its methods.
 type ward struct {
 	child   *child
-	machine *machine
+	machine *machine.Machine
 }
 
 func (w ward) id() string        { return w.child.slot.id }
@@ -151,22 +152,22 @@ func (w ward) Explain(detail string) {
 }
 
 func (w ward) Report(eventType, detail string) {
-	w.machine.emitAbout(w.id(), w.life(), ipc.Event{Type: eventType, Detail: detail})
+	w.machine.EmitAbout(w.id(), w.life(), ipc.Event{Type: eventType, Detail: detail})
 }
 
 func (w ward) Warn(err error) {
-	w.machine.emit(ipc.Event{Type: "warning", ID: w.id(), Generation: w.life().Generation, Detail: err.Error()})
+	w.machine.Emit(ipc.Event{Type: "warning", ID: w.id(), Generation: w.life().Generation, Detail: err.Error()})
 }
 
-func (w ward) LastLook() idle.Look { return idle.Look(w.machine.sockets.LastLook(w.life())) }
+func (w ward) LastLook() idle.Look { return idle.Look(w.machine.Sockets.LastLook(w.life())) }
 
 func (w ward) RunBusyCheck(ctx context.Context) (ipc.Exit, error) {
 	life := w.life()
-	return w.machine.processes.RunShell(ctx, life.BusyCheck, w.machine.recallCommand(w.id(), life))
+	return w.machine.Processes.RunShell(ctx, life.BusyCheck, w.machine.RecallCommand(w.id(), life))
 }
 
 func (w ward) AwaitWatchdog(ctx context.Context) error {
-	return w.machine.sockets.AwaitWatchdog(ctx, w.id(), time.Duration(w.life().Watchdog))
+	return w.machine.Sockets.AwaitWatchdog(ctx, w.id(), time.Duration(w.life().Watchdog))
 }
 
 // checkedWard keeps the child's command from one health check to the next.
@@ -178,10 +179,10 @@ type checkedWard struct {
 func (w *checkedWard) PrepareCheck() health.Check {
 	life := w.life()
 	if w.command.Env == nil && life.Health.Check.HTTP == "" {
-		w.command = w.machine.recallCommand(w.id(), life)
+		w.command = w.machine.RecallCommand(w.id(), life)
 	}
 	return func(ctx context.Context) (failed bool, err error) {
-		w.child.slot.meter.DuringCheck(func() { err = w.machine.sockets.Check(ctx, life, life.Health.Check, w.command) })
+		w.child.slot.meter.DuringCheck(func() { err = w.machine.Sockets.Check(ctx, life, life.Health.Check, w.command) })
 		return errors.Is(err, host.ErrCheckFailed), err
 	}
 }

@@ -35,33 +35,33 @@ func (m *monitor) awaitPreStart(ctx context.Context) error {
 	m.explain("waiting for pre_start")
 	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(m.life.ReadyTimeout), fmt.Errorf("pre_start has not ended in %s", m.life.ReadyTimeout))
 	defer cancel()
-	exit, err := m.processes.AwaitProcess(ctx, m.life.Leader())
+	exit, err := m.Processes.AwaitProcess(ctx, m.life.Leader())
 	if err == nil && !exits.Zero(exit) {
 		return errors.New("pre_start " + exits.Describe(exit))
 	}
 	// What it leaves behind would pass for part of the child.
 	var alive bool
 	if err == nil {
-		_, alive, err = m.processes.Survivor(m.life.Tree)
+		_, alive, err = m.Processes.Survivor(m.life.Tree)
 	}
 	if alive {
-		m.warn(m.slot.id, m.signal(m.slot.id, m.life, unix.SIGKILL))
-		err = m.processes.AwaitEmpty(ctx, m.life.Tree)
+		m.Warn(m.slot.id, m.Signal(m.slot.id, m.life, unix.SIGKILL))
+		err = m.Processes.AwaitEmpty(ctx, m.life.Tree)
 	}
 	return cmp.Or(context.Cause(ctx), err)
 }
 
 // prepareChild looks again at all that pre_start may have made: the program, the env_file and a socket.
 func (m *monitor) prepareChild(ctx context.Context, tree proc.Tree) error {
-	m.upkeep.CleanUp(m.slot.id, m.life)
+	m.Upkeep.CleanUp(m.slot.id, m.life)
 	next := m.life
 	next.Preparing = false
 	next.Tree = tree
-	command, err := m.names.Prepare(m.slot.id, next, m.planned.launch)
+	command, err := m.Names.Prepare(m.slot.id, next, m.planned.launch)
 	if err != nil {
 		return err
 	}
-	if _, err := m.sockets.ClearAddress(ctx, m.slot.id, next); err != nil {
+	if _, err := m.Sockets.ClearAddress(ctx, m.slot.id, next); err != nil {
 		return err
 	}
 	// The claim must name the next tree before that exists.

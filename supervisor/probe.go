@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
 // connectEvery limits real connections to a ready child, since probes alone
@@ -32,7 +33,7 @@ func (s *Supervisor) probeForStatus(c *child) error { return s.probe(s.workers.c
 
 func (s *Supervisor) probe(ctx context.Context, c *child, thorough bool) error {
 	sl, life := c.slot, c.now().life
-	stamp, err := s.sockets.QuickCheck(life)
+	stamp, err := s.machine.Sockets.QuickCheck(life)
 	if err != nil {
 		return err
 	}
@@ -47,8 +48,8 @@ func (s *Supervisor) probe(ctx context.Context, c *child, thorough bool) error {
 	switch {
 	case due:
 		var server host.Server
-		last.fault = catchPanic(func() (err error) {
-			server, err = s.sockets.Connect(s.workers.ctx, sl.id, life)
+		last.fault = machine.CatchPanic(func() (err error) {
+			server, err = s.machine.Sockets.Connect(s.workers.ctx, sl.id, life)
 			return err
 		})
 		sl.update(func() {

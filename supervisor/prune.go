@@ -10,6 +10,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
@@ -60,7 +61,7 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 	named := len(request.IDs) > 0
 	var inUse, listed bool
 	sl.read(func() {
-		stopHolds := sl.summary.StoppedIn == s.here.Name()
+		stopHolds := sl.summary.StoppedIn == s.machine.Here.Name()
 		inUse = sl.child != nil || sl.orders.Order() != nil || !named && (sl.ephemeral || stopHolds)
 		listed = sl.listed
 	})
@@ -72,7 +73,7 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 	case request.DryRun:
 		return listed, nil
 	}
-	if err := catchPanic(func() error { return s.records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
+	if err := machine.CatchPanic(func() error { return s.machine.Records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
 		return false, errInUse
 	} else if err != nil {
 		return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
@@ -95,6 +96,6 @@ func (s *Supervisor) isStale(sl *slot, named bool, olderThan time.Duration) bool
 	if named {
 		return true
 	}
-	service, _, _ := s.planner.Service(sl.id, "") // If that cannot be read, the summary alone decides.
+	service, _, _ := s.machine.Planner.Service(sl.id, "") // If that cannot be read, the summary alone decides.
 	return !summary.Idles && service.IdleTimeout == 0
 }

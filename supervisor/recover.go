@@ -13,6 +13,7 @@ import (
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
 	"github.com/holdfast/holdfast/supervisor/internal/plan"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
+	"github.com/holdfast/holdfast/supervisor/internal/recovery"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
@@ -34,7 +35,7 @@ func (s *Supervisor) sweep() {
 }
 
 func (s *Supervisor) loadAll() (complete bool) {
-	ids, err := s.records.IDs()
+	ids, err := s.machine.Records.IDs()
 	failures := make([]error, len(ids))
 	// Several are loaded at once, so that they can share their passes over /proc.
 	const atOnce = 16
@@ -69,7 +70,7 @@ func (s *Supervisor) loadAll() (complete bool) {
 	complete = err == nil && len(unloaded) == 0
 	s.swept.Store(complete)
 	if complete && !mayNameOtherNamespace.Load() {
-		s.upkeep.ForgetEndedNamespaces()
+		s.machine.Upkeep.ForgetEndedNamespaces()
 	}
 	return complete
 }
@@ -94,11 +95,11 @@ func (s *Supervisor) load(sl *slot) error {
 
 // takeOver needs the slot's turn.
 func (s *Supervisor) takeOver(sl *slot) error {
-	f, err := s.examine(s.workers.ctx, sl.id)
+	f, err := recovery.Examine(s.workers.ctx, s.machine, sl.id)
 	if err != nil {
 		return err
 	}
-	if f.ended == 0 && f.state.Phase() == idstate.Dormant {
+	if f.Ended == 0 && f.State.Phase() == idstate.Dormant {
 		sl.update(func() { sl.restore(f, false) })
 		defer sl.update(func() { sl.stage = loaded })
 	} else {
@@ -108,24 +109,24 @@ func (s *Supervisor) takeOver(sl *slot) error {
 		}
 		defer m.run(func() step { return m.resume(f) })
 	}
-	s.warn(sl.id, s.applyService(sl, false))
+	s.machine.Warn(sl.id, s.applyService(sl, false))
 	return nil
 }
 
 // restore needs the mutex held.
-func (sl *slot) restore(f finding, held bool) {
+func (sl *slot) restore(f recovery.Finding, held bool) {
 	sl.stage = recovering
-	sl.listed = held || f.Summary != nil || f.Order != nil
-	sl.summary = f.summary
-	sl.tell(order.Loaded{Order: (*order.Order)(f.Order), ShortLives: f.summary.ShortLives, LastEnd: f.summary.Ended, Held: held})
+	sl.listed = held || f.Stored.Summary != nil || f.Stored.Order != nil
+	sl.summary = f.Summary
+	sl.tell(order.Loaded{Order: (*order.Order)(f.Stored.Order), ShortLives: f.Summary.ShortLives, LastEnd: f.Summary.Ended, Held: held})
 }
 
 // adopt gives the life that was found a monitor, which the caller must go on to run.
-func (s *Supervisor) adopt(sl *slot, f finding) (m *monitor, err error) {
+func (s *Supervisor) adopt(sl *slot, f recovery.Finding) (m *monitor, err error) {
 	var claim record.Claim
 	nonce := rand.Text()
-	if f.Claimed || f.needsLock() {
-		claim, err = s.records.Inherit(sl.id, nonce)
+	if f.NeedsLock() {
+		claim, err = s.machine.Records.Inherit(sl.id, nonce)
 		if err != nil {
 			return nil, err
 		}
@@ -136,54 +137,54 @@ func (s *Supervisor) adopt(sl *slot, f finding) (m *monitor, err error) {
 		}
 		return nil, errClosing
 	}
-	state := f.state
-	if f.ended != 0 {
+	state := f.State
+	if f.Ended != 0 {
 		state = idstate.Start().Stop(idstate.Inherited)
 	}
 	sl.update(func() {
 		sl.restore(f, true)
-		m = s.newMonitor(sl, f.life, state, nonce)
+		m = s.newMonitor(sl, f.Life, state, nonce)
 		m.claim = claim
-		m.foreign = f.foreign()
+		m.foreign = f.Foreign()
 		m.child.locked = claim != nil
-		if f.starting() && !f.life.Preparing {
+		if f.Starting() && !f.Life.Preparing {
 			m.child.attempt = &attempt{}
 		}
-		m.seat.Adopt(f.starting())
-		if f.life.Port != 0 {
-			s.policies.ports.Take(sl.id, f.life.Port)
+		m.seat.Adopt(f.Starting())
+		if f.Life.Port != 0 {
+			s.policies.ports.Take(sl.id, f.Life.Port)
 		}
 	})
 	return m, nil
 }
 
 // resume picks the step that an earlier daemon was in.
-func (m *monitor) resume(f finding) step {
-	if f.ended != 0 {
-		return m.conclude(m.observe(f.ended, sighting{}))
+func (m *monitor) resume(f recovery.Finding) step {
+	if f.Ended != 0 {
+		return m.conclude(m.observe(f.Ended, sighting{}))
 	}
 	if !m.foreign {
 		m.track(f)
 	}
-	phase := f.state.Phase()
-	if phase == idstate.Retained && (f.Claim == nil || m.foreign) {
+	phase := f.State.Phase()
+	if phase == idstate.Retained && (f.Stored.Claim == nil || m.foreign) {
 		m.reportRetained()
 	}
 	m.slot.update(func() { m.slot.stage = loaded })
 	switch {
 	case phase == idstate.Retained:
-		m.command = m.recallCommand(m.slot.id, m.life)
+		m.command = m.RecallCommand(m.slot.id, m.life)
 		return m.waitRetained
-	case phase == idstate.Stopping && !f.starting():
+	case phase == idstate.Stopping && !f.Starting():
 		return m.stop
 	case m.life.Preparing:
 		return m.adoptPreStart()
 	case phase == idstate.Running:
 		return m.runUnchecked
-	case f.server != nil:
-		return m.conclude(m.observe(release.Ready, sighting{server: *f.server}))
-	case f.starting():
-		m.command = m.recallCommand(m.slot.id, m.life)
+	case f.Server != nil:
+		return m.conclude(m.observe(release.Ready, sighting{server: *f.Server}))
+	case f.Starting():
+		m.command = m.RecallCommand(m.slot.id, m.life)
 		return m.watchStart(func() error { return nil })
 	case m.claim != nil:
 		// It was seen ready, and the daemon died before it could release.
@@ -193,17 +194,17 @@ func (m *monitor) resume(f finding) step {
 }
 
 // track begins to look after a life that this daemon can see.
-func (m *monitor) track(f finding) {
+func (m *monitor) track(f recovery.Finding) {
 	if m.life.Fleet && m.fleet != nil {
 		// If the fleet's record of its claim is lost, this keeps it from going on with none.
 		m.fleet.Adopt(m.slot.id)
 	}
-	m.warn(m.slot.id, m.upkeep.Track(m.slot.id, m.life))
-	m.report("process.adopted", string(f.state.Shown()))
-	recorded := cmp.Or(f.Claim, f.Instance)
+	m.Warn(m.slot.id, m.Upkeep.Track(m.slot.id, m.life))
+	m.report("process.adopted", string(f.State.Shown()))
+	recorded := cmp.Or(f.Stored.Claim, f.Stored.Instance)
 	outdated := recorded == nil || recorded.Tree.Namespace == nil || recorded.Leader() != m.life.Leader()
 	// One that was seen to serve is about to be recorded as ready, and must not pass for a start until then.
-	if outdated && f.server == nil {
+	if outdated && f.Server == nil {
 		m.saveLife()
 	}
 }

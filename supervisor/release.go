@@ -42,7 +42,7 @@ func (m *monitor) conclude(v watch.Verdict) step {
 	case m.child.now().attempt == nil:
 		return m.end(answer.Exited(id, m.life, m.seen.exit), nil)
 	}
-	start := answer.FailedStart{Exit: m.seen.exit, Output: m.upkeep.Tail(id, m.life), Verdict: v, PreStart: m.preStartErr, Refusal: m.seen.server.Refusal}
+	start := answer.FailedStart{Exit: m.seen.exit, Output: m.Upkeep.Tail(id, m.life), Verdict: v, PreStart: m.preStartErr, Refusal: m.seen.server.Refusal}
 	return m.end(m.forCallers(answer.ExitedEarly(id, m.life, start), v), nil)
 }
 
@@ -113,13 +113,13 @@ func (m *monitor) reportRelease(observed release.Event) {
 		if !m.spawnedAt.IsZero() {
 			ready.Elapsed = ipc.Duration(time.Since(m.spawnedAt).Round(time.Microsecond))
 		}
-		m.emitAbout(m.slot.id, m.life, ready)
+		m.EmitAbout(m.slot.id, m.life, ready)
 	}
 	if observed == release.Exited || observed == release.Rebooted {
-		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: exits.Describe(*m.seen.exit)})
+		m.EmitAbout(m.slot.id, m.life, ipc.Event{Type: "process.exited", Observation: observed.String(), Detail: exits.Describe(*m.seen.exit)})
 	}
 	if m.claim != nil {
-		m.emitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
+		m.EmitAbout(m.slot.id, m.life, ipc.Event{Type: "lock.released", Observation: observed.String(), Detail: m.attestation})
 	}
 }
 
@@ -130,18 +130,18 @@ func (m *monitor) recordReady() error {
 	m.life.LeaderExit = cmp.Or(m.seen.handover, m.life.LeaderExit)
 	tree.Main = server.Process
 	if m.life.Launcher {
-		m.upkeep.Forget(tree.Root)
+		m.Upkeep.Forget(tree.Root)
 		*tree = proc.Tree{Namespace: tree.Namespace, Since: tree.Since, Main: tree.Main, Socket: m.life.Socket, Listener: server.Listener}
 	}
 	if tree.Main != tree.Root {
-		_, _ = m.exitSoFar(tree.Main) // From now on its status is caught.
+		_, _ = m.ExitSoFar(tree.Main) // From now on its status is caught.
 	}
-	m.upkeep.Update(m.slot.id, m.life)
+	m.Upkeep.Update(m.slot.id, m.life)
 	m.publish()
 	// Callers still see any retention until the release has succeeded, but the record has none.
 	instance := m.life
 	instance.Retained = nil
-	if err := m.records.SaveInstance(m.slot.id, instance); err != nil {
+	if err := m.Records.SaveInstance(m.slot.id, instance); err != nil {
 		return err
 	}
 	m.update((*child).noteReady)
@@ -159,7 +159,7 @@ func (c *child) noteReady() {
 // recordOutsider ends a launch that has led to a server which is not the ID's.
 // That keeps the socket, so nothing is spawned beside it.
 func (m *monitor) recordOutsider() {
-	m.upkeep.CleanUp(m.slot.id, m.life)
+	m.Upkeep.CleanUp(m.slot.id, m.life)
 	m.update(func(c *child) {
 		c.noteReady()
 		m.slot.remember(func(summary *record.Summary) { summary.LiveIn = nil })
@@ -189,8 +189,8 @@ func (m *monitor) recordEnd(permit release.Permit) error {
 		}
 	})
 	sl.saveOrWarn() // Neither record holds the ID, so a full disk does not keep it locked.
-	m.upkeep.CleanUp(sl.id, m.life)
-	return m.records.RemoveInstance(sl.id, m.nonce, permit)
+	m.Upkeep.CleanUp(sl.id, m.life)
+	return m.Records.RemoveInstance(sl.id, m.nonce, permit)
 }
 
 // finalExit completes the status that was seen with its cause.
@@ -198,7 +198,7 @@ func (m *monitor) finalExit() *ipc.Exit {
 	exit := *cmp.Or(m.seen.exit, m.life.LeaderExit, &ipc.Exit{})
 	killed := exit.Signal != nil && *exit.Signal == "KILL"
 	mayBeMemory := killed || m.life.Limits.MemoryBytes > 0 && !exits.Zero(exit)
-	if exit.Cause == "" && mayBeMemory && m.upkeep.OutOfMemory(m.life) {
+	if exit.Cause == "" && mayBeMemory && m.Upkeep.OutOfMemory(m.life) {
 		exit.Cause = idstate.OutOfMemory
 	}
 	exit.Cause = cmp.Or(exit.Cause, m.life.StopCause)

@@ -49,7 +49,7 @@ func (s *Supervisor) catchUpLater(sl *slot) func() {
 	before := s.reloads.Load()
 	return func() {
 		if s.reloads.Load() != before {
-			s.warn(sl.id, sl.inTurn(func() error { return s.applyService(sl, true) }))
+			s.machine.Warn(sl.id, sl.inTurn(func() error { return s.applyService(sl, true) }))
 			sl.saveOrWarn()
 		}
 	}
@@ -60,10 +60,10 @@ func (s *Supervisor) catchUpLater(sl *slot) func() {
 func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) error {
 	c, now := sl.current()
 	// A slot that is not loaded has neither, and loading it will apply the service.
-	if !s.planner.Known() || c == nil && peek(sl, func() bool { return sl.orders.Order() == nil }) {
+	if !s.machine.Planner.Known() || c == nil && peek(sl, func() bool { return sl.orders.Order() == nil }) {
 		return nil
 	}
-	service, declared, broken := s.planner.Service(sl.id, now.life.Socket)
+	service, declared, broken := s.machine.Planner.Service(sl.id, now.life.Socket)
 	var overrides *ipc.Spec
 	var err error
 	restarts := cmp.Or(service.Restart, spec.RestartNever) != spec.RestartNever
@@ -100,15 +100,15 @@ func (s *Supervisor) applyToChild(c *child, service plan.Service) {
 	c.service.accessGroup = service.AccessGroup
 }
 
-func (m *machine) overridesOf(id string, now view) (*ipc.Spec, error) {
+func (s *Supervisor) overridesOf(id string, now view) (*ipc.Spec, error) {
 	if now.service.overrides != nil {
 		return now.service.overrides, nil
 	}
-	switch launch, err := m.records.Launch(id); {
+	switch launch, err := s.machine.Records.Launch(id); {
 	case record.Unread(err):
 		return nil, err
 	case launch == nil:
-		m.warn(id, fmt.Errorf("its restart policy applies from its next start, since its command is not on record (%w)", cmp.Or(err, fs.ErrNotExist)))
+		s.machine.Warn(id, fmt.Errorf("its restart policy applies from its next start, since its command is not on record (%w)", cmp.Or(err, fs.ErrNotExist)))
 		return nil, nil
 	default:
 		return launch.Overrides, nil

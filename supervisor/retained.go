@@ -16,25 +16,17 @@ import (
 	"github.com/holdfast/holdfast/release"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/recovery"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
-// The reasons for which a lock is retained, besides those of the watch.
-const (
-	recordUnreadable = "record-unreadable"
-	foreignHost      = "foreign-host"
-	otherNamespace   = "other-namespace"
-	releaseFailed    = "release-failed"
-)
-
-func retention(life record.Life, reason, cause string) *ipc.Retention {
-	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: life.ReadyTimeout, KillGrace: life.KillGrace}
-}
+// releaseFailed is why a lock is retained whose release was permitted, and could not be written.
+const releaseFailed = "release-failed"
 
 // retain keeps the lock for want of an observation, and says so.
 func (m *monitor) retain(v watch.Verdict) {
 	m.seat.DoneStarting()
-	retained := retention(m.life, string(v.Retained), "")
+	retained := m.life.Retention(string(v.Retained), "")
 	if v.Cause != nil {
 		retained.Error = v.Cause.Error()
 	}
@@ -53,7 +45,7 @@ func (m *monitor) retain(v watch.Verdict) {
 	}
 	var result ipc.Result
 	if m.child.now().attempt != nil {
-		result = m.forCallers(m.retainedResult(m.workers.ctx, m.slot.id, m.life), v)
+		result = m.forCallers(m.RetainedResult(m.workers.ctx, m.slot.id, m.life), v)
 	}
 	m.update(func(c *child) {
 		m.noteCause(c)
@@ -87,7 +79,7 @@ func (m *monitor) waitRetained() step {
 				c.state = c.state.Retain()
 			})
 			m.saveLife()
-		case m.life.Retained.Reason == foreignHost, m.foreign && m.life.Launching():
+		case m.life.Retained.Reason == recovery.ForeignHost, m.foreign && m.life.Launching():
 			<-ctx.Done() // Nothing here can see where it would run.
 		default:
 			if v := m.newWatch().AwaitRetained(ctx); v.Permit.Observation() != 0 {
@@ -124,7 +116,7 @@ func (s *Supervisor) Resolve(ctx context.Context, request ipc.ResolveRequest) (i
 		if resolved(now.state) {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeReleased, Managed: true, Generation: now.life.Generation}, nil
 		}
-		result := s.retainedResult(s.workers.ctx, sl.id, now.life)
+		result := s.machine.RetainedResult(s.workers.ctx, sl.id, now.life)
 		if refusal != "" {
 			result.Message = "attestation refused: " + refusal
 		}
@@ -137,7 +129,7 @@ func resolved(state idstate.State) bool { return state.Phase() == idstate.Dorman
 // lookAgain gives fresh watchers time to see something. The child is then resolved, or retained.
 func (s *Supervisor) lookAgain(ctx context.Context, c *child, life record.Life, kill bool) (view, error) {
 	patience := 300 * time.Millisecond
-	if kill && life.Retained.Reason != otherNamespace && s.killRetained(c, life) && !life.Launching() {
+	if kill && life.Retained.Reason != recovery.OtherNamespace && s.killRetained(c, life) && !life.Launching() {
 		patience = max(patience, time.Duration(life.KillGrace))
 	}
 	c.slot.update(func() { c.wake() })
@@ -151,8 +143,8 @@ func (s *Supervisor) lookAgain(ctx context.Context, c *child, life record.Life, 
 // killRetained holds the slot's turn, so that no later generation can begin and get the signal.
 func (s *Supervisor) killRetained(c *child, life record.Life) (killed bool) {
 	sl := c.slot
-	s.warn(sl.id, sl.inTurn(func() error {
-		if _, alive, err := s.findProcess(s.workers.ctx, sl.id, life); !alive && err == nil {
+	s.machine.Warn(sl.id, sl.inTurn(func() error {
+		if _, alive, err := s.machine.FindProcess(s.workers.ctx, sl.id, life); !alive && err == nil {
 			return nil
 		}
 		sl.update(func() {
@@ -162,7 +154,7 @@ func (s *Supervisor) killRetained(c *child, life record.Life) (killed bool) {
 		if !killed {
 			return nil
 		}
-		return s.signal(sl.id, life, unix.SIGKILL)
+		return s.machine.Signal(sl.id, life, unix.SIGKILL)
 	}))
 	return killed
 }
@@ -171,10 +163,10 @@ func (s *Supervisor) killRetained(c *child, life record.Life) (killed bool) {
 // Where holdfast can never look, that word is the only way out.
 func (s *Supervisor) attest(ctx context.Context, c *child, now view, word string) (_ view, refusal string, err error) {
 	sl, retained := c.slot, now.life.Retained
-	switch pid, alive, err := s.findProcess(s.workers.ctx, sl.id, now.life); {
+	switch pid, alive, err := s.machine.FindProcess(s.workers.ctx, sl.id, now.life); {
 	case host.MayPass(err):
 		return now, fmt.Sprintf("cannot look for its processes just now: %v", err), nil
-	case alive && retained.Reason == otherNamespace:
+	case alive && retained.Reason == recovery.OtherNamespace:
 		return now, "a process in that namespace still has its files or its socket open", nil
 	case alive:
 		return now, fmt.Sprintf("%s is alive; `%s` kills it", answer.Process(pid), shell.Holdfast("resolve", sl.id, "--kill")), nil

@@ -5,6 +5,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
@@ -41,15 +42,15 @@ func (sl *slot) save() (summaryErr, orderErr error) {
 			due, summary, standing = sl.unsaved, sl.summary, sl.orders.Order()
 			sl.unsaved = unsaved{}
 		})
-		machine := sl.table.machine
+		m := sl.table.machine
 		if due.order {
-			orderErr = catchPanic(func() error { return saveOrder(machine.records, sl.id, standing) })
+			orderErr = machine.CatchPanic(func() error { return saveOrder(m.Records, sl.id, standing) })
 		}
 		if due.summary {
-			summaryErr = catchPanic(func() error { return machine.records.SaveSummary(sl.id, summary) })
+			summaryErr = machine.CatchPanic(func() error { return m.Records.SaveSummary(sl.id, summary) })
 		}
 		for _, event := range due.events {
-			machine.emit(event)
+			m.Emit(event)
 		}
 		sl.read(func() {
 			sl.unsaved.summary = sl.unsaved.summary || summaryErr != nil
@@ -60,7 +61,7 @@ func (sl *slot) save() (summaryErr, orderErr error) {
 	return summaryErr, orderErr
 }
 
-func saveOrder(disk records, id string, standing *order.Order) error {
+func saveOrder(disk machine.Records, id string, standing *order.Order) error {
 	if standing == nil {
 		return disk.RemoveOrder(id)
 	}
@@ -68,4 +69,4 @@ func saveOrder(disk records, id string, standing *order.Order) error {
 }
 
 // saveOrWarn is save where nothing hangs on it: neither record holds the ID.
-func (sl *slot) saveOrWarn() { sl.table.machine.warn(sl.id, errors.Join(sl.save())) }
+func (sl *slot) saveOrWarn() { sl.table.machine.Warn(sl.id, errors.Join(sl.save())) }

@@ -18,6 +18,7 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -30,7 +31,7 @@ func calmSeams() *incarnation {
 }
 
 // supervise runs on the calm world, with the seams that change replaces.
-func supervise(t *testing.T, config Config, change func(*incarnation, *seams)) (*Supervisor, *world) {
+func supervise(t *testing.T, config Config, change func(*incarnation, *machine.Seams)) (*Supervisor, *world) {
 	in := calmSeams()
 	seams := in.seams()
 	change(in, &seams)
@@ -40,7 +41,7 @@ func supervise(t *testing.T, config Config, change func(*incarnation, *seams)) (
 	return s, in.w
 }
 
-func asIs(*incarnation, *seams) {}
+func asIs(*incarnation, *machine.Seams) {}
 
 // neverReady is a machine on which every start times out.
 type neverReady struct{ *incarnation }
@@ -60,7 +61,7 @@ func TestBackoffDoublesToItsCapHoweverLongEachFailureTakes(t *testing.T) {
 			if event.Type == "order.backoff" {
 				delays = append(delays, event.Detail[len("next attempt in "):])
 			}
-		}}, func(in *incarnation, seams *seams) { seams.sockets = neverReady{in} })
+		}}, func(in *incarnation, seams *machine.Seams) { seams.Sockets = neverReady{in} })
 		if _, err := s.Start(t.Context(), simRequest("a", true, "")); err != nil {
 			t.Fatal(err)
 		}
@@ -99,8 +100,8 @@ func TestAnOrderPlacedAsTheChildBecomesReadyIsFulfilled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		request := simRequest("a", true, "")
 		var s *Supervisor
-		s, w := supervise(t, Config{}, func(in *incarnation, seams *seams) {
-			seams.records = beforeRelease{simRecords{in}, func() {
+		s, w := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) {
+			seams.Records = beforeRelease{simRecords{in}, func() {
 				if _, err := s.Start(t.Context(), request); err != nil {
 					t.Error(err)
 				}
@@ -126,7 +127,7 @@ func (slowProbes) Connect(context.Context, string, record.Life) (host.Server, er
 func TestCallersShareASlowProbeAndStatusDoesNotWaitForIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		request := simRequest("a", true, "")
-		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.sockets = slowProbes{in} })
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) { seams.Sockets = slowProbes{in} })
 		_, _ = s.Ensure(t.Context(), request)
 		began := time.Now() // by the test's own clock, which only sleeps move
 		var callers sync.WaitGroup
@@ -171,7 +172,7 @@ func (d slowDisk) SaveSummary(id string, summary record.Summary) error {
 
 func TestStatusDoesNotWaitForASlowDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.records = slowDisk{simRecords{in}} })
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) { seams.Records = slowDisk{simRecords{in}} })
 		var caller sync.WaitGroup
 		defer caller.Wait()
 		caller.Go(func() { _, _ = s.Ensure(t.Context(), simRequest("a", true, "")) })
@@ -200,7 +201,7 @@ func (b blind) Survivor(tree proc.Tree) (proc.Identity, bool, error) {
 func TestAFailedLookIsShownAsSuchAndAllowsNoAttestation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var on atomic.Bool
-		s, _ := supervise(t, Config{}, func(in *incarnation, seams *seams) { seams.processes = blind{in, &on} })
+		s, _ := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) { seams.Processes = blind{in, &on} })
 		_, _ = s.Ensure(t.Context(), simRequest("a", true, ""))
 		on.Store(true)
 		result, err := s.Stop(t.Context(), "a")

@@ -10,6 +10,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/replay"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
 // incarnation is one daemon's access to the world: all the seams. Once it has
@@ -47,7 +48,9 @@ func (w *world) newIncarnation(crashAt int) *incarnation {
 	return in
 }
 
-func (in *incarnation) seams() seams { return seams{in, in, in, in, simRecords{in}} }
+func (in *incarnation) seams() machine.Seams {
+	return machine.Seams{Names: in, Processes: in, Sockets: in, Upkeep: in, Records: simRecords{in}}
+}
 
 const crashLine = "the daemon crashes"
 

@@ -16,6 +16,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/dev/replay"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
 // The simulation runs the real supervisor in a simulated host.
@@ -87,7 +88,7 @@ type simulation struct {
 	daemon  *incarnation
 	ids     []string
 	// fit, if set, adds to each daemon, and returns what ends that.
-	fit func(*incarnation, *Config, *seams) func()
+	fit func(*incarnation, *Config, *machine.Seams) func()
 
 	effectsBeforeCalm int
 }

@@ -287,7 +287,9 @@ func (sim *simulation) resolve(id string, kill bool) {
 	sim.ask(id, verb{name: "resolve", stops: kill, send: func(s *Supervisor) (ipc.Result, error) {
 		request := ipc.ResolveRequest{ID: id, Kill: kill}
 		sim.do(func() {
-			hidden := sim.any(func(p *process) bool { return p.alive() && p.of(id) && (p.outside || p.namespace != s.here.Inode) })
+			hidden := sim.any(func(p *process) bool {
+				return p.alive() && p.of(id) && (p.outside || p.namespace != s.machine.Here.Inode)
+			})
 			mayHide := id == "launcher" || sim.containers != nil
 			if !hidden && (sim.calm || !mayHide || !sim.past(id).starts.since(sim.now())) {
 				request.Attest = "checked"

@@ -42,7 +42,7 @@ func (m *monitor) awaitOthers(ctx context.Context) error {
 	caps, requires := m.planned.caps, m.planned.launch.Requires
 	// Nothing should be evicted or started for a launch that cannot work.
 	if !m.life.Attached && (caps.Instances > 0 || len(requires) > 0) {
-		if err := m.planner.TryOut(m.slot.id, m.life, m.planned.launch); err != nil {
+		if err := m.Planner.TryOut(m.slot.id, m.life, m.planned.launch); err != nil {
 			return err
 		}
 	}
@@ -81,21 +81,21 @@ func (m *monitor) start(ctx context.Context) step {
 		return m.giveUp(ctx, err)
 	}
 	if err := m.acquire(); err != nil {
-		return m.decline(m.blocked(id, err))
+		return m.decline(m.Blocked(id, err))
 	}
-	outsider, err := m.sockets.ClearAddress(ctx, id, m.life)
+	outsider, err := m.Sockets.ClearAddress(ctx, id, m.life)
 	switch {
 	case ctx.Err() != nil:
 		return m.decline(answer.StartFailed(id, m.life, answer.ErrStopped), nil)
 	case host.MayPass(err):
-		return m.decline(m.blocked(id, err))
+		return m.decline(m.Blocked(id, err))
 	case err != nil:
 		return m.decline(answer.Occupied(id, m.life, "socket-unusable", err.Error()), nil)
 	case outsider != nil && outsider.Owner != "":
 		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
 	if err := m.recordStart(outsider == nil); err != nil {
-		return m.decline(m.blocked(id, err))
+		return m.decline(m.Blocked(id, err))
 	}
 	if outsider != nil {
 		m.update(func(*child) { m.slot.tell(order.Served{}) })
@@ -128,14 +128,14 @@ func (m *monitor) prepare(ctx context.Context) (childTree proc.Tree, err error) 
 		m.life = plan.WithPort(m.life, launch, port)
 	}
 	childTree = m.life.Tree
-	m.life.OutputFrom = m.upkeep.OutputEnd(id)
+	m.life.OutputFrom = m.Upkeep.OutputEnd(id)
 	m.life.Preparing = len(launch.PreStart) > 0
 	if m.life.Preparing && m.life.Launcher {
-		m.life.Tree = m.names.Tree(id)
+		m.life.Tree = m.Names.Tree(id)
 	}
-	m.command, err = m.names.Prepare(id, m.life, launch)
+	m.command, err = m.Names.Prepare(id, m.life, launch)
 	if err == nil && m.life.Limits != (proc.Limits{}) {
-		childTree.Cgroup, err = m.processes.LimitedCgroup(id, m.life.Limits)
+		childTree.Cgroup, err = m.Processes.LimitedCgroup(id, m.life.Limits)
 		m.life.Tree = childTree
 	}
 	return childTree, err
@@ -156,7 +156,7 @@ func (m *monitor) startAnew() step {
 	m.planned.portsLost++
 	m.planned.lastPort = 0
 	m.planned.order = nil
-	next := m.planner.Life(m.slot.id, m.slot.currentSummary(), m.planned.launch)
+	next := m.Planner.Life(m.slot.id, m.slot.currentSummary(), m.planned.launch)
 	next.Ephemeral = m.life.Ephemeral
 	m.life = next
 	m.spawnedAt = time.Time{}
@@ -178,7 +178,7 @@ func (m *monitor) startAnew() step {
 func (m *monitor) acquire() (err error) {
 	// Someone who only tests the lock, with `flock -n`, holds it for a moment.
 	for pause := time.Millisecond; ; pause *= 2 {
-		m.claim, err = m.records.Reserve(m.slot.id, m.nonce)
+		m.claim, err = m.Records.Reserve(m.slot.id, m.nonce)
 		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep.For(m.workers.ctx, pause) != nil {
 			break
 		}
@@ -195,7 +195,7 @@ func (m *monitor) acquire() (err error) {
 func (m *monitor) recordStart(spawning bool) error {
 	sl, life := m.slot, m.life
 	if !life.Ephemeral && !life.Attached {
-		if err := m.records.SaveLaunch(sl.id, m.planned.launch); err != nil {
+		if err := m.Records.SaveLaunch(sl.id, m.planned.launch); err != nil {
 			return err
 		}
 	}
@@ -214,7 +214,7 @@ func (m *monitor) recordStart(spawning bool) error {
 			}
 			if spawning {
 				summary.Generation, summary.Resumed = life.Generation, life.Resumed
-				summary.LiveIn = m.here
+				summary.LiveIn = m.Here
 				summary.Attached = life.Attached
 				summary.Port = cmp.Or(life.Port, summary.Port)
 				summary.Idles = life.IdleTimeout > 0 || life.Attached && summary.Idles
@@ -227,7 +227,7 @@ func (m *monitor) recordStart(spawning bool) error {
 
 func (m *monitor) spawn() error {
 	began := time.Now()
-	root, err := m.processes.Spawn(m.slot.id, m.life, m.command)
+	root, err := m.Processes.Spawn(m.slot.id, m.life, m.command)
 	if err != nil {
 		return err
 	}
@@ -237,7 +237,7 @@ func (m *monitor) spawn() error {
 	m.saveLife()
 	m.report("process.spawned", m.command.Path)
 	if m.command.Traits != nil {
-		m.warning = m.names.Shortfall(root, *m.command.Traits)
+		m.warning = m.Names.Shortfall(root, *m.command.Traits)
 	}
 	return nil
 }

@@ -3,14 +3,22 @@ package supervisor
 import (
 	"cmp"
 	"context"
+	"path/filepath"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/refuse"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
+	"github.com/holdfast/holdfast/supervisor/internal/recovery"
 )
 
 // Status reports on the given IDs, or on all that are known. An ID that has
@@ -41,10 +49,10 @@ func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 			var tree proc.Tree
 			_, _ = s.with(entries[i].ID, func(sl *slot) (none ipc.Result, _ error) {
 				_, now := sl.current()
-				tree = ownTree(now.life)
+				tree = machine.OwnTree(now.life)
 				return none, nil
 			})
-			if memory, cpu, err := s.processes.Usage(tree); err != nil {
+			if memory, cpu, err := s.machine.Processes.Usage(tree); err != nil {
 				entries[i].Detail = cmp.Or(entries[i].Detail, "cannot read its usage: "+err.Error())
 			} else if memory > 0 {
 				entries[i].Usage = &ipc.Usage{MemoryBytes: memory, CPUSeconds: cpu.Seconds()}
@@ -104,7 +112,7 @@ func (s *Supervisor) Await(ctx context.Context, id string, until func(ipc.Entry)
 // freshEntry is entry after a look at a child that should be ready.
 func (s *Supervisor) freshEntry(sl *slot) (_ ipc.Entry, isLoaded bool) {
 	if err := s.load(sl); err != nil && peek(sl, func() bool { return sl.stage == unloaded }) {
-		entry := s.inspect(s.workers.ctx, sl.id)
+		entry := recovery.Inspect(s.workers.ctx, s.machine, sl.id)
 		entry.Detail = "cannot take over its records yet: " + err.Error()
 		return entry, false
 	}
@@ -123,7 +131,7 @@ func (s *Supervisor) freshEntry(sl *slot) (_ ipc.Entry, isLoaded bool) {
 func (s *Supervisor) entry(sl *slot) (entry ipc.Entry) {
 	var now view
 	sl.read(func() {
-		entry = answer.DormantEntry(sl.id, s.dir.Lock(sl.id), sl.summary)
+		entry = answer.DormantEntry(sl.id, s.machine.Dir.Lock(sl.id), sl.summary)
 		if sl.child == nil {
 			entry = answer.WithOrder(entry, sl.orders)
 		} else {
@@ -133,11 +141,46 @@ func (s *Supervisor) entry(sl *slot) (entry ipc.Entry) {
 	if now.state.Phase() == idstate.Dormant {
 		return entry
 	}
-	entry = s.withLife(s.workers.ctx, entry, now.life, now.state)
+	entry = s.machine.WithLife(s.workers.ctx, entry, now.life, now.state)
 	entry.LockHeld = now.locked
 	entry.Detail = cmp.Or(entry.Detail, now.detail)
 	entry.Requires = now.requires()
 	entry.Outdated = now.service.outdated
 	entry.LastUsed = sl.meter.LastUsed()
 	return entry
+}
+
+// Inspect is Status for a directory that has no supervisor. It reads the
+// records and looks at the processes, and neither locks nor changes anything.
+func Inspect(dir string, ids ...string) ([]ipc.Entry, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	store, err := record.Open(places.Dir(dir))
+	if err != nil {
+		return nil, err
+	}
+	local := host.Observe(places.Dir(dir))
+	m, err := newMachine(Config{Dir: dir}, realSeams(local, store))
+	if err != nil {
+		return nil, err
+	}
+	// Listing also shows whether the records can be read at all.
+	all, err := store.IDs()
+	if err != nil {
+		return nil, err
+	}
+	if len(ids) == 0 {
+		ids = all
+	}
+	entries := make([]ipc.Entry, len(ids))
+	for i, text := range ids {
+		id, err := ident.Parse(text)
+		if err != nil {
+			return nil, refuse.With(ipc.KindInvalid, "%v", err)
+		}
+		entries[i] = recovery.Inspect(context.Background(), m, id)
+	}
+	return entries, nil
 }

@@ -18,14 +18,14 @@ import (
 // tree is seen gone, or else the lock is retained. Stopping a dormant ID succeeds.
 func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
-		service, _, _ := s.planner.Service(sl.id, "") // A service has its autostart even beside an error.
-		servicesKnown := s.planner.Known()
+		service, _, _ := s.machine.Planner.Service(sl.id, "") // A service has its autostart even beside an error.
+		servicesKnown := s.machine.Planner.Known()
 		var c *child
 		var unknown bool
 		sl.update(func() {
 			unknown = !sl.listed && sl.child == nil
 			if service.Autostart || !servicesKnown && !unknown {
-				sl.remember(func(summary *record.Summary) { summary.StoppedIn = s.here.Name() })
+				sl.remember(func(summary *record.Summary) { summary.StoppedIn = s.machine.Here.Name() })
 			}
 			sl.tell(order.Withdrawn{})
 			sl.stops++
@@ -66,7 +66,7 @@ func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, c *child) (ipc.Res
 		return ipc.Result{}, err
 	}
 	if now.state.Phase() == idstate.Retained {
-		return s.retainedResult(s.workers.ctx, sl.id, now.life), nil
+		return s.machine.RetainedResult(s.workers.ctx, sl.id, now.life), nil
 	}
 	result.Managed = true
 	result.PID = now.life.Leader().PID
@@ -84,7 +84,7 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if err := s.planner.TryOut(sl.id, life, launch); err != nil {
+		if err := s.machine.Planner.TryOut(sl.id, life, launch); err != nil {
 			return ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStartFailed, Message: err.Error() + "; nothing was stopped"}, nil
 		}
 		// A caller that gives up between the halves must not leave the ID stopped.

@@ -19,6 +19,8 @@ import (
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
 )
 
 // Config sets up a Supervisor. Only Dir is required.
@@ -66,7 +68,7 @@ type Service struct {
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.
 type Supervisor struct {
-	*machine
+	machine  *machine.Machine
 	workers  *workers
 	table    *table
 	policies *policies
@@ -97,11 +99,11 @@ func Open(config Config) (*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
-	local, err := host.Open(dir, config.Tracking, config.Delegated, reporter{config.Events}.warn)
+	local, err := host.Open(dir, config.Tracking, config.Delegated, machine.Reporter(config.Events).Warn)
 	if err != nil {
 		return nil, err
 	}
-	s, err := newSupervisor(config, seams{local, local, local, local, store})
+	s, err := newSupervisor(config, realSeams(local, store))
 	if err != nil {
 		return nil, err
 	}
@@ -109,14 +111,33 @@ func Open(config Config) (*Supervisor, error) {
 	return s, nil
 }
 
-func newSupervisor(config Config, seams seams) (*Supervisor, error) {
-	machine, err := newMachine(config, seams)
+func realSeams(local *host.Host, store *record.Store) machine.Seams {
+	return machine.Seams{Names: local, Processes: local, Sockets: local, Upkeep: local, Records: store}
+}
+
+func newMachine(config Config, seams machine.Seams) (*machine.Machine, error) {
+	here, err := seams.Names.Namespace()
 	if err != nil {
 		return nil, err
 	}
-	s := &Supervisor{machine: machine, workers: newWorkers(), fleet: config.Fleet, stopOnly: config.StopOnly}
-	s.table = newTable(machine, s.workers, s.retry)
-	s.policies = newPolicies(machine, s.workers)
+	planner := &plan.Planner{Machine: seams.Names, LastLaunch: seams.Records.Launch, ServicesKnown: config.ServicesKnown, Fleet: config.Fleet}
+	if config.Services != nil {
+		planner.Services = func(id, socket string) (plan.Service, bool, error) {
+			service, declared, err := config.Services(id, socket)
+			return plan.Service(service), declared, err
+		}
+	}
+	return &machine.Machine{Seams: seams, Reporter: config.Events, Planner: planner, Dir: places.Dir(config.Dir), Here: here, BeforeStop: config.Stopping}, nil
+}
+
+func newSupervisor(config Config, seams machine.Seams) (*Supervisor, error) {
+	m, err := newMachine(config, seams)
+	if err != nil {
+		return nil, err
+	}
+	s := &Supervisor{machine: m, workers: newWorkers(), fleet: config.Fleet, stopOnly: config.StopOnly}
+	s.table = newTable(m, s.workers, s.retry)
+	s.policies = newPolicies(m, s.workers)
 	return s, nil
 }
 
@@ -128,11 +149,11 @@ func (s *Supervisor) Close() {
 	s.table.each(func(sl *slot) {
 		sl.read(func() { empty = empty && sl.child == nil && !sl.unsaved.summary })
 	})
-	s.upkeep.Close(empty)
+	s.machine.Upkeep.Close(empty)
 }
 
 // Tracking is how new trees are tracked: "cgroup" or "process".
-func (s *Supervisor) Tracking() string { return s.names.Tracking() }
+func (s *Supervisor) Tracking() string { return s.machine.Names.Tracking() }
 
 // with runs do on the ID's slot, once that is loaded.
 func (s *Supervisor) with(id string, do func(*slot) (ipc.Result, error)) (ipc.Result, error) {
@@ -142,7 +163,7 @@ func (s *Supervisor) with(id string, do func(*slot) (ipc.Result, error)) (ipc.Re
 	}
 	defer s.table.leave(sl)
 	if err := s.load(sl); err != nil {
-		return s.blocked(sl.id, err)
+		return s.machine.Blocked(sl.id, err)
 	}
 	return do(sl)
 }

@@ -9,13 +9,14 @@ import (
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/machine"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 )
 
 // table has the slots. Its mutex may be taken under a slot's, and never the other way round.
 type table struct {
 	// These are for the slots' own use.
-	machine *machine
+	machine *machine.Machine
 	workers *workers
 	retry   func(context.Context, *slot, *order.Retry)
 
@@ -25,8 +26,8 @@ type table struct {
 	resting map[string]struct{}
 }
 
-func newTable(machine *machine, workers *workers, retry func(context.Context, *slot, *order.Retry)) *table {
-	return &table{machine: machine, workers: workers, retry: retry, slots: map[string]*slot{}, resting: map[string]struct{}{}}
+func newTable(m *machine.Machine, workers *workers, retry func(context.Context, *slot, *order.Retry)) *table {
+	return &table{machine: m, workers: workers, retry: retry, slots: map[string]*slot{}, resting: map[string]struct{}{}}
 }
 
 // enter returns the slot of an ID, which stays valid until leave.

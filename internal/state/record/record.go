@@ -90,6 +90,11 @@ func (l Life) Address() string {
 	return ""
 }
 
+// Retention is the evidence for a lock that is retained from now on.
+func (l Life) Retention(reason, cause string) *ipc.Retention {
+	return &ipc.Retention{Reason: reason, Error: cause, Since: time.Now(), ReadyTimeout: l.ReadyTimeout, KillGrace: l.KillGrace}
+}
+
 // Launching is true while a launcher has not shown which process it started. An
 // empty tree then proves nothing.
 func (l Life) Launching() bool { return l.Launcher && !l.WasReady && !l.Preparing }

@@ -1,4 +1,4 @@
-package supervisor
+package recovery
 
 import (
 	"errors"
@@ -9,6 +9,13 @@ import (
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
+)
+
+// The reasons for which recovery retains a lock.
+const (
+	RecordUnreadable = "record-unreadable"
+	ForeignHost      = "foreign-host"
+	OtherNamespace   = "other-namespace"
 )
 
 // source says what the records have of an ID's last life.
@@ -57,7 +64,7 @@ type look struct {
 
 // needsAnswer reports whether recoverLife would want to know about the socket.
 func needsAnswer(life record.Life) bool {
-	return life.Retained != nil && life.Retained.Reason == recordUnreadable && life.Ready.Kind == spec.ReadySocket && !life.Stopping && !life.Preparing
+	return life.Retained != nil && life.Retained.Reason == RecordUnreadable && life.Ready.Kind == spec.ReadySocket && !life.Stopping && !life.Preparing
 }
 
 // recoverLife puts a life back into the state that the last daemon had it in.
@@ -71,7 +78,7 @@ func recoverLife(life record.Life, seen look) (record.Life, idstate.State) {
 	case seen.gone && !life.Launching():
 		return life, state.End()
 	case seen.elsewhere:
-		life.Retained = retention(life, otherNamespace, "")
+		life.Retained = life.Retention(OtherNamespace, "")
 		return life, state.Retain()
 	case seen.server != nil:
 		life.Retained = nil

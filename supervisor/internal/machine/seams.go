@@ -1,4 +1,4 @@
-package supervisor
+package machine
 
 import (
 	"context"
@@ -14,21 +14,21 @@ import (
 	"github.com/holdfast/holdfast/release"
 )
 
-// seams is all of the supervisor's IO, so the simulation can crash it between any
+// Seams is all of the supervisor's IO, so the simulation can crash it between any
 // two effects. The real ones are host.Host and record.Store.
 //
 // A look has three answers: there, gone, and an error, which says that it cannot
 // tell. A wait lasts until its context ends. None is called under a mutex.
-type seams struct {
-	names     names
-	processes processes
-	sockets   sockets
-	upkeep    upkeep
-	records   records
+type Seams struct {
+	Names     Names
+	Processes Processes
+	Sockets   Sockets
+	Upkeep    Upkeep
+	Records   Records
 }
 
-// names describes things, and changes nothing.
-type names interface {
+// Names describes things, and changes nothing.
+type Names interface {
 	Namespace() (*proc.Namespace, error)
 	Tracking() string
 	Tree(id string) proc.Tree
@@ -42,8 +42,8 @@ type names interface {
 	Shortfall(child proc.Identity, wanted proc.Traits) string
 }
 
-// processes starts, finds, signals and waits for them.
-type processes interface {
+// Processes starts, finds, signals and waits for them.
+type Processes interface {
 	Spawn(id string, life record.Life, command proc.Command) (proc.Identity, error)
 	LimitedCgroup(id string, limits proc.Limits) (string, error)
 	RunShell(ctx context.Context, script string, child proc.Command) (ipc.Exit, error)
@@ -62,8 +62,8 @@ type processes interface {
 	AwaitEmpty(ctx context.Context, tree proc.Tree) error
 }
 
-// sockets tells whether a child is usable, and who serves its address.
-type sockets interface {
+// Sockets tells whether a child is usable, and who serves its address.
+type Sockets interface {
 	ClearAddress(ctx context.Context, id string, life record.Life) (*host.Outsider, error)
 	QuickCheck(life record.Life) (stamp uint64, err error)
 	Connect(ctx context.Context, id string, life record.Life) (host.Server, error)
@@ -78,8 +78,8 @@ type sockets interface {
 	AwaitWatchdog(ctx context.Context, id string, period time.Duration) error
 }
 
-// upkeep is what is kept for a child while it lives: its output, statuses and notifications.
-type upkeep interface {
+// Upkeep is what is kept for a child while it lives: its output, statuses and notifications.
+type Upkeep interface {
 	Track(id string, life record.Life) error
 	Update(id string, life record.Life)
 	Forget(process proc.Identity)
@@ -91,8 +91,8 @@ type upkeep interface {
 	Close(empty bool)
 }
 
-// records is the disk.
-type records interface {
+// Records is the disk.
+type Records interface {
 	IDs() ([]string, error)
 	Load(id string) (record.Stored, error)
 	Forget(id string) error

@@ -84,6 +84,25 @@ func TestTheClientPullsInNoLibrary(t *testing.T) {
 	}
 }
 
+// The compiler keeps these from a slot, which no other package can name. This keeps them from all else that holds an ID.
+func TestPoliciesAndTheWatchImportLittle(t *testing.T) {
+	policies, err := filepath.Glob(root + "/supervisor/internal/policy/*")
+	check.NoError(t, err)
+	check.Same(t, "there are policies", len(policies) > 0, true)
+	for _, dir := range policies {
+		for _, path := range importsOf(t, dir) {
+			if slices.Contains([]string{"record", "lock", "release", "watch", "machine", "host", "fleet"}, filepath.Base(path)) {
+				t.Errorf("the policy %s imports %s", filepath.Base(dir), path)
+			}
+		}
+	}
+	for _, path := range importsOf(t, root+"/supervisor/watch") {
+		if strings.Contains(path, ".") && path != module+"release" {
+			t.Errorf("the watch imports %s", path)
+		}
+	}
+}
+
 func shortName(dir string) string { return strings.TrimPrefix(dir, "internal/") }
 
 func importsOf(t *testing.T, dir string) []string {
@@ -97,7 +116,12 @@ func importsOf(t *testing.T, dir string) []string {
 func TestTheArchitecturePageNamesEveryPackage(t *testing.T) {
 	page, err := os.ReadFile(root + "/docs/architecture.md")
 	check.NoError(t, err)
-	files, _ := filepath.Glob(root + "/internal/*/*/*.go")
+	var files []string
+	for _, pattern := range []string{"internal/*/*/*.go", "supervisor/internal/*/*.go", "supervisor/internal/policy/*/*.go"} {
+		found, err := filepath.Glob(root + "/" + pattern)
+		check.NoError(t, err)
+		files = append(files, found...)
+	}
 	for _, file := range files {
 		group, name := filepath.Split(filepath.Dir(strings.TrimPrefix(file, root+"/")))
 		_, rest, _ := strings.Cut(string(page), "| `"+filepath.Clean(group)+"` |")

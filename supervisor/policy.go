@@ -68,7 +68,8 @@ func (p *policies) guard(ctx context.Context, c *child, life record.Life) (end f
 	if life.IdleTimeout > 0 {
 		p.idle.Add(idle.Terms{ID: id, Child: w, Meter: &c.slot.meter, Timeout: time.Duration(life.IdleTimeout), HasBusyCheck: life.BusyCheck != ""})
 	}
-	terms := health.Terms{Watchdog: life.Watchdog > 0}
+	// A child that can send notifications may also turn its watchdog on, or trigger it.
+	terms := health.Terms{Watchdog: life.Watchdog > 0 || life.Notify != ""}
 	if life.Health != nil {
 		terms.Interval, terms.Failures = time.Duration(life.Health.Interval), life.Health.Failures
 	}

@@ -54,7 +54,8 @@ type Watch struct {
 	// counting only what it has asked since then.
 	Extension func(since time.Time) time.Time
 	// StopInSteps, if set, is called in place of sending StopSignal. The function
-	// that it returns runs during the grace.
+	// that it returns runs during the grace. If a failing seam cuts that short,
+	// StopSignal is sent after all.
 	StopInSteps func() func(context.Context)
 }
 
@@ -143,6 +144,14 @@ func (w Watch) grace(group *group, ready, exit <-chan error, v Verdict) Verdict 
 		v.Cause = cmp.Or(v.Cause, err)
 		return v
 	}
+	// The steps of a stop end with the watch, so they may not have come to a signal.
+	cutShort := func(err error) Verdict {
+		group.stop()
+		if w.StopInSteps != nil && !group.cancelled() {
+			err = errors.Join(err, catchPanic(func() error { return w.Kill(w.StopSignal) }))
+		}
+		return retain(err)
+	}
 	if group.cancelled() {
 		return Verdict{} // The caller is leaving, which is no reason to kill.
 	}
@@ -158,12 +167,12 @@ func (w Watch) grace(group *group, ready, exit <-chan error, v Verdict) Verdict 
 		select {
 		case err := <-ready:
 			if err != nil {
-				return retain(err)
+				return cutShort(err)
 			}
 			return w.observe(release.Ready, v)
 		case err := <-exit:
 			if err != nil {
-				return retain(err)
+				return cutShort(err)
 			}
 			group.stop()
 			return w.observe(release.Exited, v)

@@ -2,30 +2,23 @@ package compat_test
 
 import (
 	"os"
-	"strings"
 	"testing"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
-	"github.com/holdfast/holdfast/internal/host"
 )
 
 // With no records, each of these has one kind of the release's evidence left.
 func TestChildrenAreFoundWithTheirRecordsLost(t *testing.T) {
 	t.Parallel()
-	for i, r := range releases(t) {
+	for _, r := range releases(t) {
 		t.Run(r.name(), func(t *testing.T) {
-			testkit.EachMode(t, func(t *testing.T, k *testkit.Kit) {
-				// Only the first release locked the output. Without that lock or a cgroup,
-				// an open log bars a start, but does not show that its writer is the ID's.
-				outputIdentifies := i == 0 || strings.HasSuffix(t.Name(), host.TrackCgroup)
-				loseRecords(t, k, r.on(k), outputIdentifies)
-			})
+			testkit.EachMode(t, func(t *testing.T, k *testkit.Kit) { loseRecords(t, k, r.on(k)) })
 		})
 	}
 }
 
-func loseRecords(t *testing.T, k, old *testkit.Kit, outputIdentifies bool) {
+func loseRecords(t *testing.T, k, old *testkit.Kit) {
 	untagged := testkit.Need(t, "prlimit") + " --locks=unlimited CHILD -bind-gate never"
 	scripts := map[string]string{
 		"socket":  "exec CHILD",
@@ -43,11 +36,6 @@ func loseRecords(t *testing.T, k, old *testkit.Kit, outputIdentifies bool) {
 			check.NoError(t, os.RemoveAll(k.Dir.Join(kind)))
 		}
 	})
-	if !outputIdentifies {
-		check.Same(t, "why nothing starts beside the output's writer", k.Result(5, "ensure", "output").Reason, "survivor")
-		k.Kill(pids["output"])
-		delete(pids, "output")
-	}
 	for id, pid := range pids {
 		if result := testkit.ResultOf(t, k.Start("ensure", id, "--json")); result.Spawned || result.PID != pid {
 			t.Errorf("%s is pid %d, and ensure gave %+v", id, pid, result)

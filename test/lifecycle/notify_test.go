@@ -43,3 +43,14 @@ time.sleep(1000)`
 	result := k.Result(0, testkit.With("ensure a --ready notify", testkit.Need(t, "python3"), "-c", program)...)
 	check.Same(t, "the leader", result.PID, testkit.ReadPID(t, k.Path("leader")))
 }
+
+func TestAChildWithNoWatchdogCanTriggerOne(t *testing.T) {
+	k := testkit.Parallel(t)
+	program := notifier + `say(b"READY=1")
+while not os.path.exists("ill"): time.sleep(0.01)
+say(b"WATCHDOG=trigger")
+time.sleep(1000)`
+	k.Expect(0, testkit.With("ensure a --ready notify", testkit.Need(t, "python3"), "-c", program)...)
+	k.Write("ill", "")
+	k.AwaitEvent("a", "process.unhealthy")
+}

@@ -134,6 +134,10 @@ func guessLife(m *machine.Machine, id string, summary record.Summary, tree proc.
 	// A launcher is never in the ID's own tree, so what lives there is its pre_start.
 	life.Preparing = life.Launcher && alive && launch != nil && len(launch.PreStart) > 0
 	life.Tree = tree
+	if launch != nil && !life.Launcher && !life.Attached {
+		// No launcher ran, so whoever has the output open is the ID's too.
+		life.Tree.Output = m.Names.Tree(id).Output
+	}
 	if life.Launching() {
 		life.Tree = proc.Tree{Namespace: tree.Namespace}
 	}

@@ -140,6 +140,8 @@ func (s *Supervisor) Autostart(ctx context.Context, id string) error {
 }
 
 func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
+	sl.meter.BeginCall()
+	defer sl.meter.EndCall()
 	catchUp := s.catchUpLater(sl)
 	launch, life, err := s.plan(sl, asked)
 	if err != nil {
@@ -153,7 +155,6 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 	if err := checkScope(sl.id, now, asked.Scope); err != nil {
 		return ipc.Result{}, err
 	}
-	sl.meter.Touch()
 	reachable := now.state.Serving() && !now.life.Attached && s.probeForCaller(ctx, c) == nil
 	wanted := order.OfStart(orderRequest(asked, launch))
 	if reachable && wanted.Restart == spec.RestartNever {

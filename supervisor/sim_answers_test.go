@@ -210,7 +210,7 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 			return "it is reachable"
 		}
 	case "at-capacity":
-		inUse := slices.DeleteFunc(poolIDs(), func(id string) bool { return id == c.id || !w.past(id).starts.since(moment{}) })
+		inUse := slices.DeleteFunc(poolIDs(), func(id string) bool { return id == c.id || w.past(id).starts.ever == 0 })
 		if !slices.Contains(poolIDs(), c.id) || len(inUse) < simCap && !w.troubled(c) {
 			return "its service is below its cap"
 		}
@@ -265,9 +265,8 @@ func (w *world) wrongWithExec(c call, result ipc.Result, p *process, lastGenerat
 	past := w.past(c.id)
 	switch {
 	case result.Outcome != ipc.OutcomeRunning:
-		contested := func(other *process) bool { return other != p && (other.wants == c.id || other.of(c.id)) }
-		if past.starts.inFlight == 1 && !w.any(contested) && !w.lastFault.happened() && len(w.daemons) == 1 && w.census == nil {
-			return "nothing has ever held it"
+		if past.starts.ever == 1 && !w.troubled(c) && w.census == nil {
+			return "nobody else has ever asked for it"
 		}
 		return ""
 	case !p.alive():

@@ -129,6 +129,8 @@ func (w *world) judgeCause(id, cause string) {
 	case id != "db" || life.signalled.happened() || len(w.living("app")) == 0 || w.lastLife("app").requires == nil:
 	case w.termsAreLost(w.lastLife("app")):
 		w.excuse(lostCommand)
+	case w.past("app").undeclared && w.past("app").lostRecord.since(w.lastLife("app").born):
+		w.excuse(lostRecord)
 	default:
 		w.violate("%s: stopped as %s while another requires it", id, cause)
 	}

@@ -141,10 +141,10 @@ func (sim *simulation) ask(id string, v verb) (result ipc.Result, answered bool)
 func (w *world) countInFlight(id string, v verb, change int) {
 	past := w.past(id)
 	if v.starts {
-		past.starts = requestLog{past.starts.inFlight + change, w.now()}
+		past.starts.count(change, w.now())
 	}
 	if v.stops {
-		past.stops = requestLog{past.stops.inFlight + change, w.now()}
+		past.stops.count(change, w.now())
 	}
 }
 
@@ -301,7 +301,10 @@ func (sim *simulation) resolve(id string, kill bool) {
 
 // reload changes the service app.
 func (sim *simulation) reload(file appFile) {
-	sim.do(func() { sim.app = file })
+	sim.do(func() {
+		sim.app = file
+		sim.past("app").undeclared = sim.past("app").undeclared || file.removed
+	})
 	_, answered := sim.ask("app", verb{
 		name: fmt.Sprintf("a reload to %+v", file),
 		send: func(s *Supervisor) (ipc.Result, error) { return ipc.Result{}, s.Reload(context.Background()) },

@@ -76,6 +76,8 @@ type past struct {
 	lostRecord, lostSummary, lostCommand, lostOrder moment
 	// endUnrecorded is true if the last try at writing that a life has ended has failed.
 	endUnrecorded bool
+	// undeclared is true once a reload has removed its service.
+	undeclared bool
 	// unspawned is when a daemon last died with the lock in hand, before it spawned.
 	unspawned moment
 	// starts and stops are the requests that may lead to those.
@@ -85,8 +87,14 @@ type past struct {
 }
 
 type requestLog struct {
-	inFlight int
-	ended    moment
+	inFlight, ever int
+	ended          moment
+}
+
+func (r *requestLog) count(change int, now moment) {
+	r.inFlight += change
+	r.ever += max(change, 0)
+	r.ended = now
 }
 
 // since reports whether a request was in flight at some time since then.

@@ -80,7 +80,7 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 			holder, now = sl.current()
 			if holder == nil {
 				life := s.machine.Planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
-				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, nil)
+				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, &request{})
 			}
 			return err
 		})

@@ -17,14 +17,14 @@ import (
 // request asks for an ID to be started.
 type request struct {
 	plan.Request
-	// ordered is true of an attempt that carries out an order, and so places none.
-	ordered bool
+	// placesOrder is false of an exec, and of an attempt that carries out an order.
+	placesOrder bool
 	// overtaken, if set, is asked under the slot's mutex at the last moment. If it says yes, nothing begins.
 	overtaken func() bool
 }
 
 func newRequest(asked ipc.EnsureRequest) *request {
-	return &request{Request: plan.Request{EnsureRequest: asked}}
+	return &request{Request: plan.Request{EnsureRequest: asked}, placesOrder: true}
 }
 
 var errBraked = errors.New("the crash-loop brake holds")
@@ -50,8 +50,7 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 		if c != nil {
 			return nil
 		}
-		orders := peek(sl, func() order.State { return sl.orders })
-		if orders.BrakedFor(time.Now()) > 0 {
+		if peek(sl, func() bool { return sl.orders.BrakedFor(time.Now()) > 0 }) {
 			return errBraked
 		}
 		catchUp := s.catchUpLater(sl)
@@ -61,12 +60,9 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 		}
 		planned := &plannedStart{launch: launch, caps: s.machine.Planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
 		planned.awaitRequired = func(ctx context.Context) error { return s.ensureAll(ctx, sl.id, launch.Requires) }
-		if !asked.ordered {
-			planned.order = order.OfEnsure(orders.Order(), orderRequest(asked, launch))
-		}
 		// Recovery from a damaged record needs to know whether a launcher ran, so that is always stored.
 		life.Ephemeral = asked.Ephemeral && !launch.Launcher
-		c, now, err = s.occupy(sl, life, planned, asked.overtaken)
+		c, now, err = s.occupy(sl, life, planned, asked)
 		return err
 	})
 	return c, now, err
@@ -95,15 +91,18 @@ func (s *Supervisor) plan(sl *slot, asked *request) (record.Launch, record.Life,
 }
 
 // occupy sets a monitor to start a life on a dormant ID. It needs the slot's turn.
-func (s *Supervisor) occupy(sl *slot, life record.Life, planned *plannedStart, overtaken func() bool) (c *child, now view, err error) {
+func (s *Supervisor) occupy(sl *slot, life record.Life, planned *plannedStart, asked *request) (c *child, now view, err error) {
 	nonce := rand.Text()
 	sl.update(func() {
 		switch {
-		case overtaken != nil && overtaken():
+		case asked.overtaken != nil && asked.overtaken():
 			err = answer.ErrStopped
 		case !s.workers.admit():
 			err = errClosing
 		default:
+			if asked.placesOrder {
+				planned.order = order.OfEnsure(sl.orders.Order(), orderRequest(asked, planned.launch))
+			}
 			m := s.newMonitor(sl, life, idstate.Start(), nonce)
 			m.planned = planned
 			m.child.attempt = &attempt{}

@@ -73,11 +73,12 @@ const deathNotice = 500 * time.Millisecond
 
 // ensureLive answers for a child that is up. The answer stands only if it still is by then.
 func (s *Supervisor) ensureLive(ctx context.Context, c *child) (_ ipc.Result, stands bool, _ error) {
-	id, before := c.slot.id, c.now()
-	missing := s.ensureAll(ctx, id, before.service.requires)
+	id := c.slot.id
+	missing := s.ensureAll(ctx, id, c.now().service.requires)
+	leader := c.now().life.Leader()
 	fault := s.probeForCaller(ctx, c)
 	if fault != nil {
-		handedOver := func(now view) bool { return now.life.Leader() != before.life.Leader() }
+		handedOver := func(now view) bool { return now.life.Leader() != leader }
 		if err := c.slot.awaitFor(ctx, deathNotice, func() bool { return !c.state.Serving() || handedOver(c.view) }); err != nil {
 			return ipc.Result{}, false, err
 		}

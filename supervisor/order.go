@@ -66,11 +66,12 @@ func (s *Supervisor) retry(ctx context.Context, sl *slot, retry *order.Retry) {
 		if orders.Retry() != retry {
 			break
 		}
-		// A reload may replace the order and leave the retry, which then goes round again.
+		// A reload may change the order or its service and leave the retry, which then goes round again.
 		overtaken := func() bool { return sl.orders.Retry() != retry || sl.orders.Order() != orders.Order() }
+		reloads := s.reloads.Load()
 		outcome := s.carryOut(sl, orders.Order(), overtaken)
 		sl.update(func() {
-			if !overtaken() {
+			if !overtaken() && s.reloads.Load() == reloads {
 				sl.tell(outcome)
 			}
 		})
@@ -90,26 +91,29 @@ func (s *Supervisor) carryOut(sl *slot, standing *order.Order, overtaken func() 
 	err := spec.Check(standing.Spec)
 	if err == nil {
 		asked := plan.Request{EnsureRequest: ipc.EnsureRequest{Spec: standing.Spec}, Traits: standing.Traits}
-		_, _, err = s.begin(sl, &request{Request: asked, ordered: true, overtaken: overtaken})
+		_, _, err = s.begin(sl, &request{Request: asked, overtaken: overtaken})
 	}
 	return order.Vacated{Failure: fmt.Sprint(err), Closing: errors.Is(err, errClosing)}
 }
 
-// placeOrder returns once the order is on the disk. It places none unless still is true under the mutex.
+// placeOrder returns once the order is on the disk. It places none unless still is
+// true under the mutex. It holds the turn, so that no other takes the place of one that may yet fail.
 func (sl *slot) placeOrder(wanted *order.Order, still func() bool) error {
-	var before order.State
-	sl.update(func() {
-		before = sl.orders
-		if still() {
-			sl.tell(order.Placed{Order: wanted})
+	return sl.inTurn(func() error {
+		var before order.State
+		sl.update(func() {
+			before = sl.orders
+			if still() {
+				sl.tell(order.Placed{Order: wanted})
+			}
+		})
+		_, err := sl.write()
+		if err != nil {
+			// It may be on the disk all the same, so the next save takes it back.
+			sl.update(func() { sl.tell(order.NotStored{Order: wanted, Before: before}) })
 		}
+		return err
 	})
-	_, err := sl.save()
-	if err != nil {
-		// It may be on the disk all the same, so the next save takes it back.
-		sl.update(func() { sl.tell(order.NotStored{Order: wanted, Before: before}) })
-	}
-	return err
 }
 
 func orderRequest(asked *request, launch record.Launch) order.Request {
@@ -174,9 +178,13 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 	}
 	var first *order.Retry
 	sl.update(func() {
-		sl.tell(order.Stored{Order: wanted, Up: reachable && c.state.Serving()})
+		up := sl.child != nil && sl.child.state.Serving() && !sl.child.life.Attached
+		// One that has become ready since the look above needs no probe.
+		fresh := sl.child != c || !now.state.Serving()
+		sl.tell(order.Stored{Order: wanted, Up: up && (reachable || fresh)})
 		first = sl.orders.Retry()
 	})
+	sl.saveOrWarn()
 	catchUp()
 	// The caller's next look should find the first attempt under way. The order stands even if this wait is cut short.
 	_ = sl.await(ctx, func() bool {

@@ -136,17 +136,27 @@ func (w ward) StopIf(cause idstate.Cause, why string, still func() bool) (asked 
 			sl.tell(order.Withdrawn{})
 		}
 		c.stopFor(cause, why)
+		sl.table.hold(sl) // The monitor may end, and leave the slot, before the save.
 	})
-	sl.saveOrWarn()
+	if asked {
+		sl.saveOrWarn()
+		sl.table.leave(sl)
+	}
 	return asked
 }
 
 func (w ward) Explain(detail string) {
 	c := w.child
-	if !peek(c.slot, func() bool { return c.state.Serving() && c.detail != detail }) {
+	isNews := func() bool { return c.state.Serving() && c.detail != detail }
+	// This is called after each look, so it wakes nobody unless there is news.
+	if !peek(c.slot, isNews) {
 		return
 	}
-	c.slot.update(func() { c.detail = detail })
+	c.slot.update(func() {
+		if isNews() {
+			c.detail = detail
+		}
+	})
 	if detail != "" {
 		w.Warn(errors.New(detail))
 	}

@@ -69,7 +69,7 @@ func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) error {
 	restarts := cmp.Or(service.Restart, spec.RestartNever) != spec.RestartNever
 	standing := peek(sl, func() *order.Order { return sl.orders.Order() })
 	started := c != nil && service.Started(now.life, standing != nil && standing.OfService())
-	if started && restarts && standing == nil && now.state.Wanted() {
+	if started && restarts && (standing == nil || standing.Restart == spec.RestartNever) && now.state.Wanted() {
 		overrides, err = s.overridesOf(sl.id, now)
 	}
 	sl.update(func() {

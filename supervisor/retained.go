@@ -173,16 +173,18 @@ func (s *Supervisor) attest(ctx context.Context, c *child, now view, word string
 	case retained.Reason == releaseFailed:
 		return now, "the release itself fails: " + retained.Error, nil
 	}
+	var passedOn bool
 	sl.update(func() {
 		// The word is about what was just looked at, so it lapses if the child has moved on since.
-		if c.life.Retained == retained && c.state.Phase() == idstate.Retained {
+		passedOn = c.life.Retained == retained && c.state.Phase() == idstate.Retained
+		if passedOn {
 			c.attested = word
 			c.wake()
 		}
 	})
 	err = sl.await(ctx, func() bool {
 		now = c.view
-		return resolved(c.state) || c.state.Settled() && c.life.Retained != retained
+		return resolved(c.state) || c.state.Settled() && (!passedOn || c.life.Retained != retained)
 	})
 	return now, "", err
 }

@@ -35,28 +35,34 @@ func (sl *slot) note(eventType, detail string) {
 // something newer. What fails is left for the next save.
 func (sl *slot) save() (summaryErr, orderErr error) {
 	_ = sl.inTurn(func() error {
-		var due unsaved
-		var summary record.Summary
-		var standing *order.Order
-		sl.read(func() {
-			due, summary, standing = sl.unsaved, sl.summary, sl.orders.Order()
-			sl.unsaved = unsaved{}
-		})
-		m := sl.table.machine
-		if due.order {
-			orderErr = machine.CatchPanic(func() error { return saveOrder(m.Records, sl.id, standing) })
-		}
-		if due.summary {
-			summaryErr = machine.CatchPanic(func() error { return m.Records.SaveSummary(sl.id, summary) })
-		}
-		for _, event := range due.events {
-			m.Emit(event)
-		}
-		sl.read(func() {
-			sl.unsaved.summary = sl.unsaved.summary || summaryErr != nil
-			sl.unsaved.order = sl.unsaved.order || orderErr != nil
-		})
+		summaryErr, orderErr = sl.write()
 		return nil
+	})
+	return summaryErr, orderErr
+}
+
+// write is save for a caller that has the turn.
+func (sl *slot) write() (summaryErr, orderErr error) {
+	var due unsaved
+	var summary record.Summary
+	var standing *order.Order
+	sl.read(func() {
+		due, summary, standing = sl.unsaved, sl.summary, sl.orders.Order()
+		sl.unsaved = unsaved{}
+	})
+	m := sl.table.machine
+	if due.order {
+		orderErr = machine.CatchPanic(func() error { return saveOrder(m.Records, sl.id, standing) })
+	}
+	if due.summary {
+		summaryErr = machine.CatchPanic(func() error { return m.Records.SaveSummary(sl.id, summary) })
+	}
+	for _, event := range due.events {
+		m.Emit(event)
+	}
+	sl.read(func() {
+		sl.unsaved.summary = sl.unsaved.summary || summaryErr != nil
+		sl.unsaved.order = sl.unsaved.order || orderErr != nil
 	})
 	return summaryErr, orderErr
 }

@@ -269,16 +269,23 @@ func (m *monitor) watchStart(spawn func() error) step {
 func (m *monitor) runUnchecked() step {
 	m.observe(release.SpawnStarted, sighting{})
 	m.life.WasReady = true
-	// Its next start must be a resume, so no caller hears of it before the disk does.
-	ctx, _ := m.listen()
+	m.seat.DoneStarting()
+	// Its next start must be a resume, so no caller is sent to it before the disk knows.
 	for failures := 0; ; failures++ {
+		ctx, _ := m.listen()
 		m.update((*child).noteReady)
 		err, _ := m.slot.save()
 		if err == nil {
 			return m.becomeUsable(watch.Verdict{})
 		}
-		m.explain("it runs, but that cannot be recorded: " + err.Error())
-		if awaitRepair(ctx, failures) != nil {
+		err = fmt.Errorf("%q has been started, but that cannot be recorded: %w%s", m.slot.id, err, answer.Remedy(err))
+		m.update(func(c *child) {
+			c.detail = err.Error()
+			c.answer(ipc.Result{}, err)
+		})
+		_ = awaitRepair(ctx, failures) // A request ends the pause early.
+		_, alive, err := m.Processes.Survivor(m.life.Tree)
+		if ended := err == nil && !alive; ended || m.leaving() || !m.child.now().state.Wanted() {
 			return m.live
 		}
 	}

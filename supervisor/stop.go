@@ -20,7 +20,7 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
 		service, _, _ := s.machine.Planner.Service(sl.id, "") // A service has its autostart even beside an error.
 		servicesKnown := s.machine.Planner.Known()
-		var c *child
+		var stop pendingStop
 		var unknown bool
 		sl.update(func() {
 			unknown = !sl.listed && sl.child == nil
@@ -29,9 +29,9 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 			}
 			sl.tell(order.Withdrawn{})
 			sl.stops++
-			c = sl.askToStop(idstate.Stop)
+			stop = sl.askToStop(idstate.Stop)
 		})
-		result, err := s.awaitStop(ctx, sl, c)
+		result, err := s.awaitStop(ctx, sl, stop)
 		if unknown {
 			result.Warning = fmt.Sprintf("nothing to stop: %q has never run here, or was pruned; `holdfast status` lists the IDs", sl.id)
 		}
@@ -39,18 +39,24 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	})
 }
 
-// askToStop also lifts the brake, and returns the child, if there is one. It needs the mutex held.
-func (sl *slot) askToStop(cause idstate.Cause) *child {
+// pendingStop is what a stop has found. Its child is nil if the ID was dormant.
+type pendingStop struct {
+	child      *child
+	generation uint64
+}
+
+// askToStop also lifts the brake. It needs the mutex held.
+func (sl *slot) askToStop(cause idstate.Cause) pendingStop {
 	sl.tell(order.Reset{})
 	if sl.child != nil {
 		sl.child.askToStop(cause)
 	}
-	return sl.child
+	return pendingStop{sl.child, sl.summary.Generation}
 }
 
 // awaitStop follows askToStop.
-func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, c *child) (ipc.Result, error) {
-	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: sl.currentSummary().Generation}
+func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, stop pendingStop) (ipc.Result, error) {
+	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: stop.generation}
 	summaryErr, orderErr := sl.save()
 	if summaryErr != nil {
 		result.Warning = summaryErr.Error()
@@ -58,10 +64,10 @@ func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, c *child) (ipc.Res
 	if orderErr != nil {
 		return ipc.Result{}, fmt.Errorf("cannot update the order for %q, which the next daemon may carry out: %w", sl.id, orderErr)
 	}
-	if c == nil {
+	if stop.child == nil {
 		return result, nil
 	}
-	now, err := c.awaitState(ctx, idstate.State.Settled)
+	now, err := stop.child.awaitState(ctx, idstate.State.Settled)
 	if err != nil {
 		return ipc.Result{}, err
 	}
@@ -102,10 +108,10 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 
 // restart gives way to any stop that has come after it, and never stops an exec.
 func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
-	var c *child
+	var stop pendingStop
 	var refusal ipc.Result
 	giveUpSeat := func() {}
-	sl.update(func() {
+	ask := func() {
 		switch {
 		case asked.overtaken():
 		case sl.child != nil && sl.child.life.Attached:
@@ -114,14 +120,19 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 			if sl.child != nil && sl.child.state.Serving() {
 				giveUpSeat = s.policies.seats.Keep(plan.ServiceName(sl.id), sl.id)
 			}
-			c = sl.askToStop(idstate.Restart)
+			stop = sl.askToStop(idstate.Restart)
 		}
+	}
+	// The turn lets a start that is being planned begin first, so that it is stopped and not joined.
+	_ = sl.inTurn(func() error {
+		sl.update(ask)
+		return nil
 	})
 	defer giveUpSeat()
 	if refusal.Outcome != "" {
 		return refusal, nil
 	}
-	if result, err := s.awaitStop(context.Background(), sl, c); err != nil || result.Outcome != ipc.OutcomeStopped {
+	if result, err := s.awaitStop(context.Background(), sl, stop); err != nil || result.Outcome != ipc.OutcomeStopped {
 		return result, err
 	}
 	if peek(sl, asked.overtaken) {
@@ -148,9 +159,9 @@ func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
 	const atOnce = 512
 	stoporder.Run(ids, requires, atOnce, func(i int) {
 		result, err := s.with(ids[i], func(sl *slot) (ipc.Result, error) {
-			var c *child
-			sl.update(func() { c = sl.askToStop(idstate.Stop) })
-			return s.awaitStop(ctx, sl, c)
+			var stop pendingStop
+			sl.update(func() { stop = sl.askToStop(idstate.Stop) })
+			return s.awaitStop(ctx, sl, stop)
 		})
 		if err != nil {
 			result = ipc.Result{ID: ids[i], Outcome: ipc.OutcomeOccupied, Message: err.Error()}

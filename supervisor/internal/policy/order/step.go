@@ -100,10 +100,13 @@ func (e Placed) applyTo(s *step) {
 
 func (e Stored) applyTo(s *step) {
 	// While it was written, the order may have been withdrawn, replaced or carried out.
-	if s.order == e.Order {
-		s.served = s.served || e.Up
-		s.arm(0, nil)
+	if s.order != e.Order {
+		return
 	}
+	if e.Up {
+		Served{}.applyTo(s)
+	}
+	s.arm(0, nil)
 }
 
 func (e NotStored) applyTo(s *step) {

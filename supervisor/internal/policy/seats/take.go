@@ -71,7 +71,8 @@ func (seat *Seat) reserveOne(ctx context.Context, others map[string]*Seat, mayWa
 	var evictable []string
 	for id, other := range others {
 		if other.Child == nil {
-			continue // It is kept for a restart.
+			soon = true // It is kept for a restart, which is about to take it or to give it up.
+			continue
 		}
 		switch state := other.Child.State(); {
 		case state.Phase() == idstate.Stopping && state.Cause() != idstate.Restart:

@@ -189,5 +189,6 @@ func TestOnlySoManyStartAtATime(t *testing.T) {
 		third.waitsFor(time.Hour)
 		b.end()
 		third.returns(nil)
+		r.queue(r.newcomer("after a reload has lifted the cap"), 0).returns(nil)
 	})
 }

@@ -181,7 +181,7 @@ func (w *world) wrongWithRetained(c call, result ipc.Result) string {
 		return "it has no evidence"
 	case result.Retained.Alive && !w.any(func(p *process) bool { return lingered(p) && p.PID == result.PID }):
 		return "that process is not alive"
-	case result.Reason == "kill-unconfirmed" && life != nil && life.kind == server && !life.signalled.happened() && len(w.living(c.id)) > 0:
+	case result.Reason == "kill-unconfirmed" && life != nil && life.generation == result.Generation && life.kind == server && !life.signalled.happened() && len(w.living(c.id)) > 0:
 		return "it was never signalled"
 	case w.any(lingered), w.troubled(c), w.containers != nil:
 	case c.id != "launcher" && !past.lostCommand.happened():

@@ -160,7 +160,7 @@ func TestARestartKeepsItsSeatUntilItGivesUp(t *testing.T) {
 		a := r.seated("a", ready, pinned)
 		giveUp := r.Keep("app", "a")
 		a.end()
-		r.take(r.newcomer("b"), 1).returns(ErrAtCapacity)
+		r.take(r.newcomer("b"), 1).waitsFor(3*time.Second - 1).soonReturns(ErrAtCapacity) // The restart might have given up.
 		next := r.newcomer("a")
 		r.take(next, 1).returns(nil)
 		giveUp()

@@ -32,10 +32,8 @@ type simHost struct {
 
 // equip gives a daemon its Member, once the host is on.
 func (h *simHost) equip(in *incarnation, config *Config, parts *machine.Seams) func() {
-	for off := true; off; {
-		if h.do(func() { off = h.off > 0 }); off {
-			time.Sleep(time.Second)
-		}
+	for read(h.world, func() bool { return h.off > 0 }) {
+		time.Sleep(time.Second)
 	}
 	wired := simWiring{in, h}
 	member := fleet.New(wired, func(event ipc.Event) { h.do(func() { h.log("%s: %s %s", event.ID, event.Type, event.Detail) }) })

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -96,21 +97,31 @@ func (s *Supervisor) load(sl *slot) error {
 // takeOver needs the slot's turn.
 func (s *Supervisor) takeOver(sl *slot) error {
 	f, err := recovery.Examine(s.workers.ctx, s.machine, sl.id)
+	var m *monitor
+	if err == nil && (f.Ended != 0 || f.State.Phase() != idstate.Dormant) {
+		m, err = s.adopt(sl, f)
+	}
 	if err != nil {
+		s.keepRequiredAwake(sl.id, f.Life)
 		return err
 	}
-	if f.Ended == 0 && f.State.Phase() == idstate.Dormant {
+	if m == nil {
+		s.policies.idle.Require(sl.id, nil)
 		sl.update(func() { sl.restore(f, false) })
 		defer sl.update(func() { sl.stage = loaded })
 	} else {
-		m, err := s.adopt(sl, f)
-		if err != nil {
-			return err
-		}
 		defer m.run(func() step { return m.resume(f) })
 	}
 	s.machine.Warn(sl.id, s.applyService(sl, false))
 	return nil
+}
+
+// keepRequiredAwake is for an ID that the sweep has yet to take over, and that may be live.
+func (s *Supervisor) keepRequiredAwake(id string, recorded record.Life) {
+	if !s.swept.Load() {
+		service, _, _ := s.machine.Planner.Service(id, "") // If that cannot be read, the record is all there is.
+		s.policies.idle.Require(id, slices.Concat(recorded.Requires, service.Requires))
+	}
 }
 
 // restore needs the mutex held.

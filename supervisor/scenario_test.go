@@ -139,10 +139,12 @@ func TestCallersShareASlowProbeAndStatusDoesNotWaitForIt(t *testing.T) {
 			})
 		}
 		synctest.Wait()
-		if _, _ = s.Status(); time.Since(began) > 0 {
+		_, _ = s.Status()
+		if time.Since(began) > 0 {
 			t.Error("status waited")
 		}
-		if callers.Wait(); time.Since(began) > 2*time.Second+deathNotice {
+		callers.Wait()
+		if time.Since(began) > 2*time.Second+deathNotice {
 			t.Errorf("the callers took %v", time.Since(began))
 		}
 	})

@@ -124,10 +124,12 @@ func (r simRecords) Load(id string) (stored record.Stored, err error) {
 		}
 		stored.Claim, stored.Instance, stored.Claimed = current(d.claims[id]), current(d.instances[id]), d.claims[id].present
 		var damage error
-		if stored.Summary, damage = d.summaries[id].read(); damage != nil {
+		stored.Summary, damage = d.summaries[id].read()
+		if damage != nil {
 			stored.Summary = &record.Summary{BeenReady: true}
 		}
-		if stored.Order, damage = d.orders[id].read(); damage != nil {
+		stored.Order, damage = d.orders[id].read()
+		if damage != nil {
 			stored.Order = &record.Order{LastCommand: true, Restart: spec.RestartNever}
 		}
 		return nil

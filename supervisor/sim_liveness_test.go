@@ -89,6 +89,9 @@ func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
 			return ""
 		case entry.State == ipc.StateRetained && w.unknowable(id) != "":
 			w.excuse(w.unknowable(id))
+			if w.unknowable(id) == unseenLaunch && life != nil && life.listened.happened() {
+				w.counts["excused: an unseen launch, though its server listened for a moment"]++
+			}
 			return ""
 		}
 		return "nothing of it runs"

@@ -56,18 +56,32 @@ func (c Call) trials() [][]uintptr {
 // ErrForbidden says that the filter kills whoever makes a call.
 var ErrForbidden = errors.New("a seccomp filter forbids it")
 
-// verdicts holds the error, or nil, of each Call that has been tried. A filter
-// belongs to the whole process, and cannot be taken off.
+// verdicts holds the error, or nil, of each Call that has been decided. A filter belongs
+// to the whole process and cannot be taken off, and holdfast puts none on.
 var verdicts sync.Map
+
+// deciding lets callers that ask at once share one trial.
+var deciding sync.Mutex
 
 // Check returns nil if the call is safe to make. It may still fail.
 func (c Call) Check() error {
-	if mode, err := unix.PrctlRetInt(unix.PR_GET_SECCOMP, 0, 0, 0, 0); err == nil && mode == unix.SECCOMP_MODE_DISABLED {
-		return nil
-	}
-	if verdict, tried := verdicts.Load(c); tried {
+	if verdict, decided := verdicts.Load(c); decided {
 		err, _ := verdict.(error)
 		return err
+	}
+	return c.decide()
+}
+
+// decide stores the verdict, unless it cannot tell.
+func (c Call) decide() error {
+	deciding.Lock()
+	defer deciding.Unlock()
+	if _, decided := verdicts.Load(c); decided {
+		return c.Check()
+	}
+	if mode, err := unix.PrctlRetInt(unix.PR_GET_SECCOMP, 0, 0, 0, 0); err == nil && mode == unix.SECCOMP_MODE_DISABLED {
+		verdicts.Store(c, nil)
+		return nil
 	}
 	status, err := c.try()
 	switch {

@@ -2,6 +2,7 @@ package seccomp
 
 import (
 	"errors"
+	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -27,4 +28,24 @@ func TestOnlyACallThatKillsIsForbidden(t *testing.T) {
 	}
 	_, err := unix.Wait4(-1, nil, unix.WALL|unix.WNOHANG, nil)
 	check.Same[error](t, "the wait for a child that was left", err, unix.ECHILD)
+}
+
+// Each trial copies the daemon's page tables, and one that is killed leaves a line in the audit log.
+func TestCallersThatAskAtOnceShareOneTrial(t *testing.T) {
+	if !confine.Test(t, "chown", "") {
+		return
+	}
+	answers := make([]error, 50)
+	var crowd sync.WaitGroup
+	for i := range answers {
+		crowd.Go(func() { answers[i] = Chown.Check() })
+	}
+	crowd.Wait()
+	// Each trial makes an error of its own.
+	trials := map[error]bool{}
+	for _, answer := range answers {
+		check.Same(t, "whether it is forbidden", errors.Is(answer, ErrForbidden), true)
+		trials[answer] = true
+	}
+	check.Same(t, "the number of trials", len(trials), 1)
 }

@@ -142,27 +142,13 @@ func (p *Parent) onThread(noNewPrivs bool, do func()) {
 	<-done
 }
 
-// forkExec takes Go's own way unless the child needs something between its fork and its exec.
+// forkExec starts the child and identifies it.
 func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (child Identity, err error) {
-	needs := steps{identify: p.lineage != nil}
-	if command.Traits != nil {
-		var same bool
-		needs.inherited, same = p.passesOn(*command.Traits)
-		if !same {
-			needs.traits = command.Traits
-		}
-	}
-	switch {
-	case needs.traits != nil || needs.identify || command.PIDVariable != "":
-		if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &needs.openFiles); err != nil {
-			return Identity{}, err
-		}
-		needs.openFiles = p.childsOpenFiles(needs.openFiles)
-		child, err = needs.forkExec(command, attr)
-	case command.Credential != nil:
-		keepingDumpable(func() { child.PID, err = syscall.ForkExec(command.Path, command.Args, attr) })
-	default:
-		child.PID, err = syscall.ForkExec(command.Path, command.Args, attr)
+	if command.Credential == nil {
+		child, err = p.start(command, attr)
+	} else {
+		// A vfork returns a moment before the child lets go of our memory, so this must cover the wait for its exec too.
+		keepingDumpable(func() { child, err = p.start(command, attr) })
 	}
 	if err != nil {
 		return Identity{}, err
@@ -176,6 +162,28 @@ func (p *Parent) forkExec(command Command, attr *syscall.ProcAttr, tag uint64) (
 	}
 	p.exits.expect(child)
 	return child, nil
+}
+
+// start takes Go's own way unless the child needs something between its fork and its
+// exec. The child's Start is 0 unless it has told it.
+func (p *Parent) start(command Command, attr *syscall.ProcAttr) (Identity, error) {
+	needs := steps{identify: p.lineage != nil}
+	if command.Traits != nil {
+		if inherited, same := p.passesOn(*command.Traits); !same {
+			needs.traits = command.Traits
+			needs.inherited = inherited
+		}
+	}
+	if needs.traits == nil && !needs.identify && command.PIDVariable == "" {
+		pid, err := syscall.ForkExec(command.Path, command.Args, attr)
+		return Identity{PID: pid}, err
+	}
+	var own unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &own); err != nil {
+		return Identity{}, err
+	}
+	needs.openFiles = p.childsOpenFiles(own)
+	return needs.forkExec(command, attr)
 }
 
 // passesOn returns the traits that a child would inherit from this thread, and whether they are those wanted.

@@ -69,11 +69,7 @@ func (s steps) forkExec(command Command, attr *syscall.ProcAttr) (child Identity
 	if err := planExec(plan, command); err != nil {
 		return child, err
 	}
-	if command.Credential != nil {
-		keepingDumpable(func() { child.PID, err = plan.Start() })
-	} else {
-		child.PID, err = plan.Start()
-	}
+	child.PID, err = plan.Start()
 	if err != nil {
 		return Identity{}, err
 	}

@@ -71,7 +71,7 @@ func (d descriptor) isHandedOut() (bool, error) {
 	if !strings.HasPrefix(d.target, "/") {
 		return false, nil
 	}
-	details, err := readProc(d.thread, "fdinfo/"+d.number)
+	details, err := readShort(procPath(d.thread, "fdinfo/"+d.number))
 	_, row, _ := bytes.Cut(details, []byte("flags:"))
 	var flags int
 	_, _ = fmt.Sscanf(string(row), "%o", &flags)
@@ -145,10 +145,7 @@ func listDescriptors(pid int) (thread int, numbers []string, err error) {
 func explainDescriptors(pid int, err error) error {
 	switch {
 	case vanished(err), errors.Is(err, ErrGone):
-		if err := explainAbsence(pid); !errors.Is(err, ErrGone) {
-			return err
-		}
-		return nil
+		return hiddenOrNothing(pid)
 	case !errors.Is(err, fs.ErrPermission):
 		return err
 	}

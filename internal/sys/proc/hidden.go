@@ -30,20 +30,13 @@ func unlessHidden(err error) error {
 // exists asks the kernel and not /proc. It is true of a zombie, and false of a thread.
 func exists(pid int) bool { return pid > 0 && !errors.Is(unix.Tgkill(pid, pid, 0), unix.ESRCH) }
 
-// explainAbsence says why something under /proc/PID is missing, since hidepid
-// makes a live process look as if it had ended. It asks twice, in case the pid has
-// just been handed out again.
-func explainAbsence(pid int) error {
-	for range 2 {
-		var info unix.Stat_t
-		if !exists(pid) || unix.Stat(procPath(pid, "stat"), &info) == nil {
-			return ErrGone
-		}
+// hiddenOrNothing explains why a file is missing that a process need not have, such as
+// one for a descriptor. It is nil if the process has ended or can be seen without it.
+func hiddenOrNothing(pid int) error {
+	if _, err := readProc(pid, "stat"); !errors.Is(err, ErrGone) {
+		return err
 	}
-	if !exists(pid) {
-		return ErrGone
-	}
-	return hidden(pid)
+	return nil
 }
 
 // pidHasEnded is for a process that cannot be identified. It is true of a zombie.
@@ -56,8 +49,17 @@ func pidHasEnded(pid int) bool {
 	return ended(pidfd)
 }
 
-// HidesProcesses reports whether /proc is mounted so as to hide some from us.
+// HidesProcesses reports whether /proc is mounted so as to hide some from us. It can
+// be remounted at any time, so each pass over the processes asks. The mounts are slow
+// to read, and are not needed if we may trace everyone or can see another user's process.
 func HidesProcesses() (bool, error) {
+	if mayTrace, err := Capable(unix.CAP_SYS_PTRACE); mayTrace && err == nil {
+		return false, nil
+	}
+	var first unix.Stat_t
+	if unix.Stat(procPath(1, "stat"), &first) == nil && int(first.Uid) != os.Geteuid() && os.Getpid() != 1 {
+		return false, nil
+	}
 	mounts, err := os.ReadFile("/proc/self/mounts")
 	if err != nil {
 		return false, err
@@ -69,11 +71,7 @@ func HidesProcesses() (bool, error) {
 			hides = strings.Contains(fields[3], "hidepid=")
 		}
 	}
-	if !hides {
-		return false, nil
-	}
-	seesAll, err := Capable(unix.CAP_SYS_PTRACE)
-	return !seesAll, err
+	return hides, nil
 }
 
 // unlistedPIDs lists every process without the help of /proc. The cgroups name

@@ -7,6 +7,8 @@ import (
 	"os"
 	"strconv"
 	"sync"
+
+	"golang.org/x/sys/unix"
 )
 
 // Where /proc hides processes, a Parent still knows its own children. It can name
@@ -52,12 +54,21 @@ func (p *Parent) noteOrphans(tag uint64) {
 	defer p.exits.mu.Unlock()
 	children, _ := ownChildren()
 	for _, pid := range children {
-		origins.LoadOrStore(pid, origin{before: p.lineage.spawns})
+		if _, known := originOf(pid); !known && isOursToReap(pid) {
+			origins.Store(pid, origin{before: p.lineage.spawns})
+		}
 	}
 }
 
-// hiddenChild looks among our children for one whose tag cannot be read. It is true
-// if one was spawned with the tag, and ErrHidden if one may have inherited it.
+// isOursToReap is false of a child that raises no SIGCHLD, such as a seccomp trial.
+// Whoever forked that one reaps it, and would leave its origin to the next with its pid.
+func isOursToReap(pid int) bool {
+	var info unix.Siginfo
+	return unix.Waitid(unix.P_PID, pid, &info, unix.WEXITED|unix.WNOHANG|unix.WNOWAIT, nil) == nil
+}
+
+// hiddenChild looks among our children for one whose tag a census could not read. It is
+// true if one has the tag or was spawned with it, and ErrHidden if one may have inherited it.
 func (p *Parent) hiddenChild(tag uint64) (bool, error) {
 	if p == nil || p.lineage == nil {
 		return false, nil
@@ -82,7 +93,9 @@ func (p *Parent) hiddenChild(tag uint64) (bool, error) {
 		if spawned && from.tag != tag || known && !spawned && from.before <= spawn {
 			continue
 		}
-		switch _, err := TagOf(pid); {
+		switch has, err := TagOf(pid); {
+		case err == nil && has == tag && !pidHasEnded(pid):
+			return true, nil // It was hidden during the census, and has changed user since.
 		case err == nil, errors.Is(err, ErrGone):
 		case !errors.Is(err, ErrHidden):
 			return false, err

@@ -1,6 +1,7 @@
 package proc
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -119,12 +120,24 @@ func catchIgnoredSignals() {
 func (p *Parent) KillGroup(leader Identity) {
 	p.exits.mu.Lock()
 	defer p.exits.mu.Unlock()
+	if leader.PID <= 0 || p.isAnothers(leader) {
+		return
+	}
 	var info unix.Siginfo
 	const anyState = unix.WEXITED | unix.WNOHANG | unix.WNOWAIT
-	if now, err := Identify(leader.PID); leader.PID > 0 && (err != nil || now == leader) &&
-		unix.Waitid(unix.P_PGID, leader.PID, &info, anyState, nil) == nil {
+	if unix.Waitid(unix.P_PGID, leader.PID, &info, anyState, nil) == nil {
 		_ = unix.Kill(-leader.PID, unix.SIGKILL)
 	}
+}
+
+// isAnothers reports whether the pid of a child that Spawn started has gone to another process.
+func (p *Parent) isAnothers(child Identity) bool {
+	now, err := Identify(child.PID)
+	if errors.Is(err, ErrHidden) {
+		// With a lineage, the child itself is identified even while it is hidden.
+		return p.lineage != nil
+	}
+	return err == nil && now != child
 }
 
 func (p *Parent) reapAll() {

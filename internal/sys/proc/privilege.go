@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -15,12 +14,12 @@ import (
 
 // Capable reports whether this process has a capability, such as unix.CAP_KILL.
 func Capable(capability int) (bool, error) {
-	row, err := statusRow(os.Getpid(), "CapEff")
-	if err != nil {
-		return false, err
+	// The kernel answers for this thread, but only asOwnerOf makes threads differ.
+	var sets [2]unix.CapUserData
+	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
+		return false, os.NewSyscallError("capget", err)
 	}
-	effective, err := strconv.ParseUint(row, 16, 64)
-	return effective&(1<<capability) != 0, err
+	return sets[capability/32].Effective&(1<<(capability%32)) != 0, nil
 }
 
 // asOwnerOf calls look on a thread that has the user and group of a file, as far

@@ -78,9 +78,9 @@ func statusRow(pid int, name string) (string, error) {
 
 // childrenOf lists those of a process's first thread, if the kernel can.
 func childrenOf(pid int) (children []int, err error) {
-	list, err := readProc(pid, "task/"+strconv.Itoa(pid)+"/children")
-	if errors.Is(err, ErrGone) {
-		return nil, nil
+	list, err := readShort(procPath(pid, "task/"+strconv.Itoa(pid)+"/children"))
+	if vanished(err) {
+		return nil, hiddenOrNothing(pid)
 	}
 	return parsePIDs(list), err
 }
@@ -97,29 +97,50 @@ func parsePIDs(list []byte) (pids []int) {
 
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
 
-// readProc reads a short file about a process, or returns ErrGone or ErrHidden.
+// readProc reads a short file that every process has, or returns ErrGone or ErrHidden.
+// Only the kernel can say that a process is gone, since hidepid makes a live one look
+// as if it had ended, and may do so at one moment and not at the next.
 func readProc(pid int, name string) ([]byte, error) {
-	path := procPath(pid, name)
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err == nil {
-		defer unix.Close(fd)
-		data := make([]byte, 2048)
-		var n int
-		if n, err = unix.Read(fd, data); err == nil && n == len(data) {
-			data, err = os.ReadFile(path)
-			n = len(data)
+	// The second try is for a pid that has just been handed out again.
+	for range 2 {
+		data, err := readShort(procPath(pid, name))
+		if !vanished(err) {
+			return data, err
 		}
-		if err == nil {
-			return data[:n], nil
+		if !exists(pid) {
+			return nil, ErrGone
 		}
 	}
-	if vanished(err) {
-		return nil, explainAbsence(pid)
+	return nil, hidden(pid)
+}
+
+// readShort reads a file under /proc, as a rule with a single read. A refusal is ErrHidden.
+func readShort(path string) ([]byte, error) {
+	data, err := readOnce(path)
+	if len(data) == shortFile {
+		data, err = os.ReadFile(path)
 	}
-	if errors.Is(err, os.ErrPermission) {
+	switch {
+	case err == nil:
+		return data, nil
+	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("cannot read %s: %w: %w", path, err, ErrHidden)
 	}
 	return nil, fmt.Errorf("cannot read %s: %w", path, err)
+}
+
+// shortFile is the most that readOnce reads.
+const shortFile = 2048
+
+func readOnce(path string) ([]byte, error) {
+	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(fd)
+	data := make([]byte, shortFile)
+	n, err := unix.Read(fd, data)
+	return data[:max(n, 0)], err
 }
 
 // vanished reports whether an error from under /proc/PID says that something is not there.

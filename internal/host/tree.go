@@ -67,7 +67,8 @@ func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool
 		if filepath.Base(filepath.Dir(life.Socket)) == ident.Hash(id) {
 			tree.Socket = filepath.Join(h.dir.SocketDir(id), filepath.Base(life.Socket))
 		}
-		if own := h.Tree(id); len(tree.Locked) > 0 {
+		if len(tree.Locked) > 0 {
+			own := h.Tree(id)
 			tree.Locked, tree.Output = own.Locked, own.Output
 		}
 		return tree, false, nil

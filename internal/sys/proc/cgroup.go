@@ -136,9 +136,11 @@ func RemoveCgroup(dir string) error {
 func openFreshCgroup(dir string) (*os.File, error) {
 	err := unix.Mkdir(dir, 0o755)
 	if errors.Is(err, unix.EEXIST) {
-		if err = RemoveCgroup(dir); errors.Is(err, unix.EBUSY) {
+		err = RemoveCgroup(dir)
+		if errors.Is(err, unix.EBUSY) {
 			return nil, fmt.Errorf("%w in %s", ErrSurvivor, dir)
-		} else if err == nil {
+		}
+		if err == nil {
 			err = unix.Mkdir(dir, 0o755)
 		}
 	}

@@ -229,7 +229,8 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 	}
 	_, err = anyDescriptor(id.PID, func(d descriptor) (bool, error) {
 		named := strings.HasPrefix(d.target, path)
-		if handedOut, err := d.isHandedOut(); !named && !handedOut || d.target == path {
+		handedOut, err := d.isHandedOut()
+		if !named && !handedOut || d.target == path {
 			return false, err
 		}
 		// The process can change what its descriptor is, so check it again as ours.
@@ -239,9 +240,13 @@ func (id Identity) OpenMoved(path string, inode uint64) (file *os.File, err erro
 		}
 		defer unix.Close(pinned)
 		var info unix.Stat_t
-		err = unix.Fstat(pinned, &info)
-		if known := info.Dev == dir.Dev && info.Ino == inode; err != nil || info.Mode&unix.S_IFMT != unix.S_IFREG || !known && (info.Nlink != 0 || !named) {
+		if err := unix.Fstat(pinned, &info); err != nil {
 			return false, err
+		}
+		sameInode := info.Dev == dir.Dev && info.Ino == inode
+		deletedFromPath := named && info.Nlink == 0
+		if info.Mode&unix.S_IFMT != unix.S_IFREG || !sameInode && !deletedFromPath {
+			return false, nil
 		}
 		ours := fmt.Sprint("/proc/self/fd/", pinned)
 		if again, err := os.Readlink(ours); again != d.target {

@@ -209,7 +209,8 @@ func (e *exits) openPidfd(w *watched) error {
 		_ = unix.Close(pidfd)
 		return fmt.Errorf("cannot watch pid %d: %w", w.id.PID, err)
 	}
-	w.pidfd, e.byPidfd[int32(pidfd)] = pidfd, w
+	w.pidfd = pidfd
+	e.byPidfd[int32(pidfd)] = w
 	return nil
 }
 
@@ -234,7 +235,8 @@ func (e *exits) control(operation, pidfd int) (err error) {
 
 func (e *exits) settle(w *watched, status Status) {
 	e.closePidfd(w)
-	w.over, w.status = true, status
+	w.over = true
+	w.status = status
 	close(w.ended)
 }
 

@@ -78,6 +78,7 @@ func (s steps) forkExec(command Command, attr *syscall.ProcAttr) (child Identity
 	// child, and an error would say that there is none.
 	_ = reporter.Close()
 	report, _ := io.ReadAll(reports)
+	// It holds the child's stat, if that was asked for, and then an errno if a step failed.
 	const errnoSize = 4
 	if len(report)%statRoom == errnoSize {
 		for err = unix.EINTR; errors.Is(err, unix.EINTR); {

@@ -51,14 +51,15 @@ func (k *Tracker) Survivor(tree Tree) (Identity, bool, error) {
 			return known, alive, err
 		}
 	}
-	seen, err := k.members(tree)
-	if err == nil && !seen.any() {
-		err = doubt
+	switch seen, err := k.members(tree); {
+	case err != nil:
+		return Identity{}, false, err
+	case len(seen.members) > 0:
+		return seen.members[0], true, nil
+	case seen.unseen:
+		return Identity{}, true, nil
 	}
-	if err != nil || len(seen.members) == 0 {
-		return Identity{}, seen.unseen && err == nil, err
-	}
-	return seen.members[0], true, nil
+	return Identity{}, false, doubt
 }
 
 // AwaitEmpty returns once the tree has been seen with no process in it.
@@ -229,8 +230,12 @@ func (k *Tracker) marked(tree Tree) (sighting, error) {
 		return sighting{}, err
 	}
 	members, err := confirm(pids, func(id Identity) (bool, error) { return tree.marks(id.PID) })
-	if err != nil || len(members) > 0 {
-		return sighting{members, err != nil}, unlessHidden(err)
+	if unlessHidden(err) != nil {
+		return sighting{}, err
+	}
+	// One that the cgroup lists and /proc hides is there all the same.
+	if seen := (sighting{members: members, unseen: err != nil}); seen.any() {
+		return seen, nil
 	}
 	// Each of them may have forked and exited before its turn.
 	if populated, err := tree.Populated(); !populated {

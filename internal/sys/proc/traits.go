@@ -44,7 +44,8 @@ func TraitsOf(pid int) (traits Traits, err error) {
 	rows := strings.Split(files[0], "\n")[1:]
 	const nameWidth = 26
 	for resource := range min(len(rows), len(traits.Limits)) {
-		if row := rows[resource]; len(row) > nameWidth && resource != tagResource {
+		row := rows[resource]
+		if len(row) > nameWidth && resource != tagResource {
 			values := append(strings.Fields(row[nameWidth:]), "")
 			traits.Limits[resource] = unix.Rlimit{Cur: parseLimit(values[0]), Max: parseLimit(values[1])}
 		}
@@ -92,13 +93,15 @@ func MountsOf(pid int) string {
 // the kernel and any seccomp filter allow. Shortfall tells what they did not.
 func (t Traits) plan(plan *fork.Plan, has Traits) {
 	for resource, wanted := range t.Limits {
-		if limit := has.Limits[resource]; resource != tagResource && limit != wanted {
-			// The first stands if the hard limit may not be raised.
-			if wanted.Max > limit.Max && limit.Max > 0 {
-				plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &unix.Rlimit{Cur: min(wanted.Cur, limit.Max), Max: limit.Max}))
-			}
-			plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &wanted))
+		limit := has.Limits[resource]
+		if resource == tagResource || limit == wanted {
+			continue
 		}
+		// Raising the hard limit may be refused, so first come as close as the present one allows.
+		if wanted.Max > limit.Max && limit.Max > 0 {
+			plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &unix.Rlimit{Cur: min(wanted.Cur, limit.Max), Max: limit.Max}))
+		}
+		plan.Try(unix.SYS_PRLIMIT64, 0, uintptr(resource), fork.Address(plan, &wanted))
 	}
 	// A real-time policy does not show in has, and is not to be handed on.
 	if attr, err := unix.SchedGetAttr(0, 0); err == nil && attr.Policy != t.Policy && seccomp.SetPolicy.Check() == nil {
@@ -145,7 +148,9 @@ func CleanTraits() (Traits, error) {
 		clean.Limits[unix.RLIMIT_NOFILE] = unix.Rlimit{Cur: 1024, Max: 512 << 10}
 		clean.Limits[unix.RLIMIT_CORE].Cur = 0
 	}
-	clean.Nice, clean.OOMScore, clean.Mounts = max(clean.Nice, 0), max(clean.OOMScore, 0), MountsOf(1)
+	clean.Nice = max(clean.Nice, 0)
+	clean.OOMScore = max(clean.OOMScore, 0)
+	clean.Mounts = MountsOf(1)
 	return clean, err
 }
 

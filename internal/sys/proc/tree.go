@@ -52,24 +52,8 @@ func (tree Tree) Owns(id Identity) (bool, error) {
 }
 
 func (tree Tree) owns(id Identity) (bool, error) {
-	for pid := id.PID; pid > 1; {
-		info, err := readStat(pid)
-		if errors.Is(err, ErrHidden) {
-			if self, err := Identify(pid); err == nil && (self == tree.Root || self == tree.Main) {
-				return true, nil
-			}
-		}
-		// Past an ancestor that has ended or is hidden, only the process's own files can tell.
-		if errors.Is(err, ErrGone) || errors.Is(err, ErrHidden) && pid != id.PID {
-			break
-		}
-		if self := (Identity{pid, info.start}); err != nil || self == tree.Root || self == tree.Main {
-			return err == nil, err
-		}
-		if marked, err := tree.marks(pid); marked || err != nil && !errors.Is(err, ErrGone) {
-			return marked, err
-		}
-		pid = info.parent
+	if marked, err := tree.marksLineOf(id); marked || err != nil {
+		return marked, err
 	}
 	if tree.Socket != "" {
 		if alive, err := tree.Main.Alive(); alive || err != nil {
@@ -86,6 +70,36 @@ func (tree Tree) owns(id Identity) (bool, error) {
 	}
 	return tree.inherited(id, files)
 }
+
+// marksLineOf reports whether the process or an ancestor is named by the tree, or has
+// its marks. It gives up at an ancestor that has ended or is hidden, since past that
+// only the process's own files can tell.
+func (tree Tree) marksLineOf(id Identity) (bool, error) {
+	for pid := id.PID; pid > 1; {
+		info, err := readStat(pid)
+		if errors.Is(err, ErrHidden) {
+			// A child of ours can be identified even so.
+			if child, err := Identify(pid); err == nil && tree.names(child) {
+				return true, nil
+			}
+		}
+		switch {
+		case errors.Is(err, ErrGone), errors.Is(err, ErrHidden) && pid != id.PID:
+			return false, nil
+		case err != nil:
+			return false, err
+		case tree.names(Identity{pid, info.start}):
+			return true, nil
+		}
+		if marked, err := tree.marks(pid); marked || err != nil && !errors.Is(err, ErrGone) {
+			return marked, err
+		}
+		pid = info.parent
+	}
+	return false, nil
+}
+
+func (tree Tree) names(id Identity) bool { return id == tree.Root || id == tree.Main }
 
 // CouldHaveStarted is false of a service manager, and of a process older than
 // the attempt. Either may hold the tree's socket or output all the same, as a

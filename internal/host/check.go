@@ -61,6 +61,10 @@ func get(ctx context.Context, life record.Life, path string) (err error) {
 		})
 	}
 	if err != nil {
+		// A dial keeps the deadline by a clock of its own, and can give up just before ctx does.
+		if deadline, has := ctx.Deadline(); has && !time.Now().Before(deadline) {
+			<-ctx.Done()
+		}
 		return cmp.Or(ctx.Err(), err)
 	}
 	defer conn.Close()

@@ -69,11 +69,7 @@ func (s steps) forkExec(command Command, attr *syscall.ProcAttr) (child Identity
 	if err := planExec(plan, command); err != nil {
 		return child, err
 	}
-	if command.Credential != nil {
-		keepingDumpable(func() { child.PID, err = plan.Start() })
-	} else {
-		child.PID, err = plan.Start()
-	}
+	child.PID, err = plan.Start()
 	if err != nil {
 		return Identity{}, err
 	}
@@ -82,6 +78,7 @@ func (s steps) forkExec(command Command, attr *syscall.ProcAttr) (child Identity
 	// child, and an error would say that there is none.
 	_ = reporter.Close()
 	report, _ := io.ReadAll(reports)
+	// It holds the child's stat, if that was asked for, and then an errno if a step failed.
 	const errnoSize = 4
 	if len(report)%statRoom == errnoSize {
 		for err = unix.EINTR; errors.Is(err, unix.EINTR); {

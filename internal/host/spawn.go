@@ -58,13 +58,18 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 	if command.Umask, err = spec.ParseUmask(launch.Umask); err != nil {
 		return proc.Command{}, err
 	}
-	// What a launcher starts has another pid, and would take the variable to be meant for someone else.
-	if life.Watchdog > 0 && life.Notify != "" && !life.Preparing && !life.Launcher {
+	if getsWatchdogPID(life) && !life.Preparing {
 		command.PIDVariable = "WATCHDOG_PID"
 		command.Env = slices.DeleteFunc(command.Env, func(entry string) bool { return strings.HasPrefix(entry, "WATCHDOG_PID=") })
 	}
 	command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(env["PATH"], defaultPath), command.Dir)
 	return command, cmp.Or(err, h.checkLimits(life.Limits))
+}
+
+// getsWatchdogPID is false for a launcher, since what that starts has another pid, and
+// would take the variable to be meant for someone else.
+func getsWatchdogPID(life record.Life) bool {
+	return life.Watchdog > 0 && life.Notify != "" && !life.Launcher
 }
 
 func environment(id string, life record.Life, launch record.Launch, account *user.User) (map[string]string, error) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,6 +16,7 @@ import (
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 // moment is a reading of CLOCK_MONOTONIC. Unlike a time.Time it means the same to
@@ -64,6 +66,8 @@ type watchdog struct {
 	pings uint64
 	// adopted is true if the child began under another daemon.
 	adopted bool
+	// namesPID is true if the child was given $WATCHDOG_PID.
+	namesPID bool
 }
 
 // period is 0 if neither the settings nor the child have turned the watchdog on.
@@ -99,6 +103,9 @@ func (w *watchdog) deadline(since moment) moment {
 	return max(max(since, w.fedAt)+cmp.Or(w.period(), forever), w.StoppingUntil, w.ExtendedUntil)
 }
 
+// hasEverPinged is true if a ping has reached this daemon or an earlier one.
+func (w *watchdog) hasEverPinged() bool { return w.pings > 0 || w.Route != "" }
+
 // mayBeCutOff is true if the child's pings may still be addressed to the socket of an earlier daemon.
 func (w *watchdog) mayBeCutOff() bool { return w.adopted && w.pings == 0 && w.Route != routeByPath }
 
@@ -110,7 +117,7 @@ func (h *Host) recallWatchdog(id string, life record.Life) watchdog {
 	w := watchdog{
 		watchdogTerms: watchdogTerms{Generation: life.Generation, Since: life.Since.UnixNano()},
 		configured:    time.Duration(life.Watchdog), killGrace: time.Duration(life.KillGrace),
-		adopted: life.Leader().PID != 0 && !life.Attached,
+		adopted: life.Leader().PID != 0 && !life.Attached, namesPID: getsWatchdogPID(life),
 	}
 	var stored watchdogTerms
 	text, err := os.ReadFile(h.watchdogFile(id))
@@ -159,12 +166,15 @@ func (h *Host) AwaitWatchdog(ctx context.Context, id string, period time.Duratio
 		if err != nil || w.Triggered {
 			return err
 		}
-		// Silence is the child's fault only if a ping would have reached us.
+		// Silence is the child's fault only if it was asked for pings, and one would have reached us.
+		doubt := h.doubtItWasAsked(id, w)
 		switch restored, err := n.restorePath(); {
 		case err != nil:
 			unheard.warnOnce(h, id, fmt.Errorf("its watchdog is suspended, since its pings cannot reach holdfast: %w", err))
 		case restored:
 			h.warn(id, fmt.Errorf("its watchdog starts again, since its $NOTIFY_SOCKET %s had been removed", n.path))
+		case doubt != nil:
+			unheard.warnOnce(h, id, fmt.Errorf("its watchdog is suspended until a first ping comes, since %w", doubt))
 		case !w.mayBeCutOff(), unheard.hasHung(h, id, w):
 			return nil
 		default:
@@ -172,6 +182,40 @@ func (h *Host) AwaitWatchdog(ctx context.Context, id string, period time.Duratio
 				"to the $NOTIFY_SOCKET of the last one: until one does, it is unhealthy only if it does not run at all; `holdfast restart %s` mends that", shell.Quote(id)))
 		}
 	}
+}
+
+// doubtItWasAsked says why a child may not know that it is to ping, or returns nil.
+//
+// $WATCHDOG_PID names the first process, and libraries take it to mean that no other is
+// to ping. Any other may be the real program: who said READY=1 does not tell, since
+// systemd-notify speaks in its parent's name.
+func (h *Host) doubtItWasAsked(id string, w watchdog) error {
+	if w.hasEverPinged() || !w.namesPID {
+		return nil
+	}
+	tree := h.lookUpTracked(id).tree
+	members, err := h.Members(tree)
+	if err != nil {
+		return fmt.Errorf("holdfast cannot tell whether $WATCHDOG_PID names its program: %w", err)
+	}
+	for _, member := range members {
+		if member != tree.Root && !isAskedToPing(member) {
+			return fmt.Errorf("its program may be pid %d, while $WATCHDOG_PID names the first process, pid %d: "+
+				"have the wrapper `exec` the program, or unset that variable", member.PID, tree.Root.PID)
+		}
+	}
+	return nil
+}
+
+// isAskedToPing is true if the environment of a process shows that sd_watchdog_enabled(3) says yes
+// to it. One that we may not read, or that the process has overwritten with its title, shows nothing.
+func isAskedToPing(process proc.Identity) bool {
+	environ, err := os.ReadFile(fmt.Sprintf("/proc/%d/environ", process.PID))
+	if err != nil {
+		return false
+	}
+	has := func(prefix string) bool { return strings.Contains("\x00"+string(environ), "\x00"+prefix) }
+	return has("WATCHDOG_USEC=") && (!has("WATCHDOG_PID=") || has(fmt.Sprintf("WATCHDOG_PID=%d\x00", process.PID)))
 }
 
 // awaitSilence returns the state of the watchdog once it is triggered, or its deadline has passed.

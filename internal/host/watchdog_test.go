@@ -3,6 +3,7 @@ package host
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
@@ -109,12 +110,7 @@ func TestAConnectedChildIsSparedByLaterDaemonsUntilItIsHeardAgain(t *testing.T) 
 	r.pingConnected(t)
 	for range 2 {
 		r = r.nextDaemon(t, life)
-		ctx, cancel := context.WithCancel(t.Context())
-		ended := make(chan error, 1)
-		go func() { ended <- r.AwaitWatchdog(ctx, "a", time.Millisecond) }()
-		eventually(t, "it was warned of, or found unhealthy", func() bool { return r.warned() != "" || len(ended) > 0 })
-		cancel()
-		check.Same(t, "whether it was spared", errors.Is(<-ended, context.Canceled), true)
+		check.Same(t, "whether it was spared", r.isSpared(t), true)
 		check.Mentions(t, r.warned(), "watchdog is suspended", "holdfast restart a")
 	}
 	r.say(t, "WATCHDOG=1")
@@ -197,4 +193,67 @@ func TestAStartThatTimesOutTellsTheLastStatus(t *testing.T) {
 	r.notifying(t, holding(t))
 	r.say(t, "STATUS=Replaying the log")
 	check.Mentions(t, errorText(r.lookUpTracked("a").notify.whyNotReady()), `"Replaying the log"`)
+}
+
+// isSpared reports whether the watchdog is suspended, rather than run out, after a short period.
+func (r *rig) isSpared(t *testing.T) bool {
+	ctx, cancel := context.WithCancel(t.Context())
+	ended := make(chan error, 1)
+	go func() { ended <- r.AwaitWatchdog(ctx, "a", time.Millisecond) }()
+	eventually(t, "it was warned of, or found unhealthy", func() bool { return r.warned() != "" || len(ended) > 0 })
+	cancel()
+	return errors.Is(<-ended, context.Canceled)
+}
+
+// wrapped is a shell, which $WATCHDOG_PID names, and a program that it runs through env with the arguments.
+func wrapped(t *testing.T, arguments string) proc.Tree {
+	wrapper := exec.Command("sh", "-c", "export WATCHDOG_USEC=1000 WATCHDOG_PID=$$; env "+arguments+" sh -c 'echo $$; read -r _'; exit")
+	input, err := wrapper.StdinPipe()
+	check.NoError(t, err)
+	output, err := wrapper.StdoutPipe()
+	check.NoError(t, err)
+	tree := treeWith(t, wrapper, nil)
+	t.Cleanup(func() { _ = input.Close() }) // which ends the program
+	var pid int
+	_, err = fmt.Fscan(output, &pid)
+	check.NoError(t, err)
+	tree.Main, err = proc.Identify(pid)
+	check.NoError(t, err)
+	return tree
+}
+
+func TestAProgramBehindAWrapperIsSparedUntilAPingComes(t *testing.T) {
+	r := newRig(t)
+	life := r.notifying(t, wrapped(t, ""))
+	for range 2 {
+		check.Same(t, "whether it was spared", r.isSpared(t), true)
+		check.Mentions(t, r.warned(), "watchdog is suspended", "$WATCHDOG_PID", "`exec`")
+		r = r.nextDaemon(t, life)
+	}
+	r.say(t, "WATCHDOG=1")
+	r.runsOut(t)
+	r.nextDaemon(t, life).runsOut(t)
+}
+
+func TestOnlyAProgramThatMayHaveSeenAnothersPIDIsSpared(t *testing.T) {
+	for arguments, want := range map[string]bool{
+		"-u WATCHDOG_PID": false,
+		`sh -c 'export WATCHDOG_PID=$$; exec "$@"' sh`: false,
+		"-i": true, // as after a program has written its title over its environment
+	} {
+		r := newRig(t)
+		r.notifying(t, wrapped(t, arguments))
+		check.Same(t, "whether it was spared after env "+arguments, r.isSpared(t), want)
+	}
+}
+
+func TestAChildThatWasGivenNoWatchdogPIDIsNotSparedForIt(t *testing.T) {
+	r := newRig(t)
+	life := r.notifying(t, wrapped(t, "-i"))
+	launched := life
+	launched.Launcher = true
+	check.NoError(t, r.doubtItWasAsked("a", r.recallWatchdog("a", launched)))
+	unwatched := life
+	unwatched.Watchdog = 0
+	check.NoError(t, r.doubtItWasAsked("a", r.recallWatchdog("a", unwatched)))
 }

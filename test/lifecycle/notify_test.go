@@ -54,3 +54,23 @@ time.sleep(1000)`
 	k.Write("ill", "")
 	k.AwaitEvent("a", "process.unhealthy")
 }
+
+func TestAProgramThatAsksLibsystemdOutlivesItsWatchdogBehindAWrapper(t *testing.T) {
+	k := testkit.Parallel(t)
+	python := testkit.Need(t, "python3")
+	const load = `import ctypes, time
+lib = ctypes.CDLL("libsystemd.so.0")
+`
+	if k.Command(python, "-c", load).Run() != nil {
+		testkit.Skip(t, "it needs libsystemd")
+	}
+	k.Write("program.py", load+`enabled = lib.sd_watchdog_enabled(0, None) > 0
+lib.sd_notify(0, b"READY=1")
+while enabled:
+    lib.sd_notify(0, b"WATCHDOG=1")
+    time.sleep(0.01)
+time.sleep(1000)`)
+	pid := k.Result(0, testkit.With("ensure a --ready notify --watchdog 100ms", "sh", "-c", `"$0" program.py; echo cleanup`, python)...).PID
+	k.AwaitEvent("a", "have the wrapper `exec` the program")
+	testkit.IsAlive(t, pid)
+}

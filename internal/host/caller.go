@@ -63,6 +63,6 @@ func explainShortfall(traits []string) string {
 	if len(traits) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("the child has %s from the daemon, which cannot undo that; run `holdfast shutdown` and start the daemon from "+
-		"a shell without them, or set them in its unit (`holdfast systemd install`), and then restart the ID", strings.Join(traits, ", "))
+	return fmt.Sprintf("the child has %s from the daemon, which cannot undo that; if the child needs otherwise, change the daemon's unit, "+
+		"or run `holdfast shutdown` and start the daemon from a shell without them, and then restart the ID", strings.Join(traits, ", "))
 }

@@ -3,6 +3,7 @@ package systemd_test
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -256,4 +257,34 @@ func TestDoctorFollowsTheUnits(t *testing.T) {
 	m.try("start", "--no-block", "holdfast.service")
 	m.await("SubState", "auto-restart")
 	check.Mentions(t, m.Expect(1, "doctor").Stdout, "a unit has failed")
+}
+
+func TestDoctorNoticesAFailedUnitDuringItsNextTry(t *testing.T) {
+	m := newManager(t)
+	m.boot()
+	m.Expect(0, "systemd", "install", "--user")
+	tried := m.Path("tried")
+	m.dropIn("test", "KillMode=control-group", "ExecStartPre=sh -c 'mkdir "+tried+" && exit 1; exec sleep 1000'")
+	m.systemctl("daemon-reload")
+	m.systemctl("enable", "--now", "holdfast.socket")
+	m.try("start", "--no-block", "holdfast.service")
+	m.await("NRestarts", "1")
+	m.await("SubState", "start-pre")
+	check.Mentions(t, m.Run("doctor").Stdout, "is not ready, and has had to be started again")
+}
+
+func TestNodeRunsUnderTheManualsSystemCallFilter(t *testing.T) {
+	node := testkit.Need(t, "node")
+	m := newManager(t)
+	manual, err := os.ReadFile("../../docs/confinement.md")
+	check.NoError(t, err)
+	filter := regexp.MustCompile(`(?m)^SystemCallFilter=.*`).FindString(string(manual))
+	check.Mentions(t, filter, "@system-service")
+	m.boot()
+	m.Expect(0, "systemd", "install", "--user")
+	m.dropIn("test", filter, "NoNewPrivileges=yes")
+	m.systemctl("daemon-reload")
+	m.systemctl("enable", "--now", "holdfast.socket")
+	reply := m.Expect(0, "ensure", "a", "--", node, "-e", `require("net").createServer().listen(process.env.HOLDFAST_SOCKET)`)
+	check.Mentions(t, reply.Stderr, "no_new_privs", "change the daemon's unit")
 }

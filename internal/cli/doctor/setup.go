@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -38,7 +39,7 @@ func (e exam) units(ctx context.Context) Finding {
 		return warning("no unit serves this directory, so the daemon lives in its first caller's session and does not start at boot", installCommand())
 	}
 	manager := e.unit.Manager
-	shown, err := manager.Run(ctx, "show", "--property=ActiveState,SubState,NeedDaemonReload", systemctl.Socket, systemctl.Service)
+	shown, err := manager.Run(ctx, "show", "--property=ActiveState,SubState,Result,NRestarts,NeedDaemonReload", systemctl.Socket, systemctl.Service)
 	socket, service, _ := strings.Cut(shown, "\n\n")
 	switch {
 	case err != nil && manager == systemctl.User:
@@ -47,12 +48,23 @@ func (e exam) units(ctx context.Context) Finding {
 		return warning(err.Error(), "run `"+manager.Command("status", systemctl.Socket)+"` as root")
 	case strings.Contains(shown, "ActiveState=failed") || strings.Contains(service, "SubState=auto-restart"):
 		return broken("a unit has failed", "`"+manager.Journal()+"` shows why")
+	case isBetweenFailures(service):
+		return warning(systemctl.Service+" is not ready, and has had to be started again", "`"+manager.Journal()+"` shows why")
 	case strings.Contains(shown, "NeedDaemonReload=yes"):
 		return warning("the units have changed since systemd read them", manager.Command("daemon-reload"))
 	case !e.unit.Enabled || !strings.Contains(socket, "ActiveState=active"):
 		return warning(e.unit.Path+" is not both enabled and listening", manager.Command("enable", "--now", systemctl.Socket, systemctl.Service))
 	}
 	return okf("%s is enabled and listens", e.unit.Path)
+}
+
+// isBetweenFailures is true of a service that is starting after a failure, or winding up after one.
+// A daemon that fails at each start spends part of its time so, and shows no other sign then.
+func isBetweenFailures(service string) bool {
+	properties := strings.Fields(service)
+	isRetrying := slices.Contains(properties, "ActiveState=activating") && !slices.Contains(properties, "NRestarts=0")
+	isWindingUp := slices.Contains(properties, "ActiveState=deactivating") && !slices.Contains(properties, "Result=success")
+	return isRetrying || isWindingUp
 }
 
 func (e exam) lingering() Finding {

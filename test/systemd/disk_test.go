@@ -23,5 +23,5 @@ func TestDoctorKnowsBadFilesystems(t *testing.T) {
 		return dir + "/state"
 	}
 	check.Mentions(t, k.Expect(1, "doctor", "--dir", mount("tmpfs", "size=64k")).Stdout, "do not survive a reboot", "less than 1 MiB is free")
-	check.Mentions(t, k.Expect(0, "doctor", "--dir", mount("ramfs", "")).Stdout, "cannot punch holes")
+	check.Mentions(t, k.Expect(0, "doctor", "--dir", mount("ramfs", "")).Stdout, "hole-punching   not available", "output grows without bound")
 }

@@ -42,7 +42,7 @@ func (s *session) nextAsks() []*claim {
 			if c := s.claims[id]; c.ask == wanted && c.standing != released {
 				batch = append(batch, c)
 			} else {
-				s.releaseEarlier(wanted) // the ask is served once the older key has been deleted
+				s.releaseEarlier(wanted) // The ask is served once the older key has been deleted.
 			}
 		}
 	})

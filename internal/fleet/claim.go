@@ -149,7 +149,7 @@ func (m *Member) Standby(ctx context.Context, id, holder string) {
 	m.update(func() {
 		m.standbys[waiting] = true
 		if m.view == nil {
-			cancel() // no session would end the wait
+			cancel() // No session would end the wait.
 		}
 	})
 	<-ctx.Done()

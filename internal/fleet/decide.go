@@ -36,7 +36,7 @@ func admit(me Identity, here Place, stored string, claims int) admission {
 	case record.Boot != here.Boot, record.Device != here.Device:
 		return afterSilence
 	}
-	return admitted // it is the same directory, whose lock allows only one daemon
+	return admitted // It is the same directory, whose lock allows only one daemon.
 }
 
 // lateWrites is how often the requests of a dead daemon can still change its
@@ -144,11 +144,11 @@ func chooseRemedy(ours standing, seen sighting, freed bool) remedy {
 	case seen == sameClaim:
 		return leave
 	case ours == released && seen == olderClaim:
-		return useStored // nothing of the ID runs here, so the older claim is deleted too
+		return useStored // Nothing of the ID runs here, so the older claim is deleted too.
 	case ours == released, ours == asked:
 		return leave
 	case seen == olderClaim:
-		return reassert // a fence may be about to delete the older one
+		return reassert // A fence may be about to delete the older one.
 	case ours == taken:
 		return leave
 	case seen == noKey && !freed:

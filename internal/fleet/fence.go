@@ -252,7 +252,7 @@ func (v *view) recordFreed(ctx context.Context, t target, how string, conditions
 	}
 	key := v.keys.host(t.Name)
 	record := decode[hostValue](t.record)
-	record.version = thisVersion() // a host that is only awaited has no record yet
+	record.version = thisVersion() // A host that is only awaited has no record yet.
 	record.Freed = how
 	reply, err := v.Store.Txn(ctx, etcd.Txn{
 		If:   append(conditions, etcd.Is(key, t.record)),

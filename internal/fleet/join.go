@@ -232,7 +232,7 @@ func (s *session) repair(ctx context.Context, repairs []etcd.Op) error {
 			return err
 		}
 		if slices.ContainsFunc(reply.Results, func(result etcd.Result) bool { return result.Txn != nil && !result.Txn.Succeeded }) {
-			return errRejoin // a key has changed since it was read, so all is compared again
+			return errRejoin // A key has changed since it was read, so all is compared again.
 		}
 	}
 	s.freedBy = ""

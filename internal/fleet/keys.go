@@ -97,7 +97,7 @@ type fenceValue struct {
 type versioned interface{ known() bool }
 
 func encode[T versioned](value T) string {
-	text, _ := json.Marshal(value) // none has a field that can fail
+	text, _ := json.Marshal(value) // No value has a field that can fail.
 	return string(text)
 }
 

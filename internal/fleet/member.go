@@ -154,7 +154,7 @@ func (m *Member) Configure(settings *Settings) error {
 			m.identity.Copy = false
 		}
 		for waiting := range m.standbys {
-			waiting.done() // the reload may have changed its service too, so it asks again
+			waiting.done() // The reload may have changed its service too, so it asks again.
 		}
 		m.view = next
 		m.beats = beats{}

@@ -89,7 +89,7 @@ func (s *session) deliverAtQuota(ctx context.Context) {
 			return
 		}
 		if _, err := s.Store.Txn(ctx, etcd.Txn{Then: ops}); err != nil {
-			return // the next join fails too, and says why
+			return // The next join fails too, and says why.
 		}
 		for _, c := range batch {
 			c.deleted = true

@@ -154,7 +154,7 @@ func (s *session) beat(ctx context.Context) error {
 	s.downSince = time.Time{}
 	switch {
 	case round != "" && round != s.round:
-		return errRejoin // a freeze has begun since the join, so the claims must be re-asserted
+		return errRejoin // A freeze has begun since the join, so the claims must be re-asserted.
 	case !s.contestedSince.IsZero():
 		err = s.reconcile(ctx)
 	case round != "" && !busy:

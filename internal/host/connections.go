@@ -53,7 +53,7 @@ func (h *Host) LastLook(life record.Life) Use {
 	if use.Connected || use.Err != nil {
 		return use
 	}
-	sockets, _ := table.unix() // table.use would have returned its error
+	sockets, _ := table.unix() // The call of table.use would have returned its error.
 	hidden := false
 	for _, member := range members {
 		connected, err := member.HasConnection(filepath.Base(life.Socket), func(inode uint64) bool { return sockets.inodes[inode] })

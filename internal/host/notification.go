@@ -35,7 +35,7 @@ func parseNotification(message string, truncated bool) (said notification) {
 		microseconds := time.Duration(min(number, uint64(forever.Microseconds()))) * time.Microsecond
 		switch {
 		case line == "BARRIER=1":
-			return notification{} // a barrier must come alone, and voids whatever comes with it
+			return notification{} // A barrier must come alone, and voids whatever comes with it.
 		case line == "READY=1":
 			said.ready = true
 		case line == "RELOADING=1":

@@ -65,7 +65,7 @@ func (h *Host) listenNotify(id string, life record.Life) (*notifySocket, error) 
 		return nil, err
 	}
 	if life.Watchdog > 0 && !n.watchdog.adopted {
-		h.storeWatchdog(id, n.watchdog.watchdogTerms) // which tells the next daemon that it is not the first
+		h.storeWatchdog(id, n.watchdog.watchdogTerms) // This tells the next daemon that it is not the first.
 	}
 	return n, nil
 }
@@ -75,7 +75,7 @@ func (n *notifySocket) bind() error {
 	if err := n.h.keepAlias(n.path); err != nil {
 		return err
 	}
-	_ = unix.Unlink(n.path) // if something stays in the way, the bind says so
+	_ = unix.Unlink(n.path) // If something stays in the way, the bind says so.
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSCRED, 1) })
 		return errors.Join(controlErr, err)
@@ -147,7 +147,7 @@ func (n *notifySocket) catchUp() {
 	inboxes := n.inboxes
 	n.mu.Unlock()
 	for _, box := range inboxes {
-		_ = box.raw.Control(func(fd uintptr) { n.drain(fd) }) // which fails only once the socket is closed
+		_ = box.raw.Control(func(fd uintptr) { n.drain(fd) }) // This fails only once the socket is closed.
 	}
 }
 
@@ -206,7 +206,7 @@ func receivePIDFD(fd int) (pid int, err error) {
 	controls, _ := unix.ParseSocketControlMessage(control[:size])
 	var received []int
 	for _, control := range controls {
-		some, _ := unix.ParseUnixRights(&control) // which fails for the credentials
+		some, _ := unix.ParseUnixRights(&control) // This fails for the message that has the credentials.
 		received = append(received, some...)
 	}
 	defer func() {
@@ -314,7 +314,7 @@ func (n *notifySocket) successorOf(leader proc.Identity) (successor proc.Identit
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.main == leader {
-		n.main = proc.Identity{} // that process has taken over, and may in turn be succeeded by one that nobody names
+		n.main = proc.Identity{} // That process has taken over, and may in turn be succeeded by one that nobody names.
 	}
 	return n.main, n.changed
 }

@@ -46,10 +46,10 @@ func (h *Host) AwaitReady(ctx context.Context, id string, life record.Life, comm
 		}
 	}
 	if life.Ready.HTTP != "" {
-		slowest = 100 * time.Millisecond // each try adds a line to the child's log
+		slowest = 100 * time.Millisecond // Each try adds a line to the child's log.
 	}
 	if life.Retained != nil {
-		slowest *= 4 // the wait for a retained ID may go on for days
+		slowest *= 4 // The wait for a retained ID may go on for days.
 	}
 	timer := time.NewTimer(slowest)
 	defer timer.Stop()

@@ -130,7 +130,7 @@ func (h *Host) Connect(ctx context.Context, id string, life record.Life) (server
 			return Server{}, err
 		}
 		if server.Outsider != nil && server.Outsider.Unknown != nil && life.Ready.Own {
-			return Server{}, errors.New(server.Outsider.Error()) // which is no mismatch, and blames nobody
+			return Server{}, errors.New(server.Outsider.Error()) // A plain error is no mismatch, and blames nobody.
 		}
 		if server.Outsider != nil && (server.Outsider.Owner != "" || life.Ready.Own) {
 			return Server{}, mismatch(server.Outsider)
@@ -151,7 +151,7 @@ func (h *Host) socketServer(id string, life record.Life) (Server, error) {
 	ours := life.Tree.Owns
 	if life.Launching() {
 		ours = func(process proc.Identity) (bool, error) {
-			owner, _ := h.ownerOf(process, id, false) // without marks it reads nothing, and cannot fail
+			owner, _ := h.ownerOf(process, id, false) // Without marks it reads nothing, and cannot fail.
 			could, err := life.Tree.CouldHaveStarted(process)
 			return could && owner == "", err
 		}

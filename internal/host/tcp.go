@@ -33,7 +33,7 @@ func (h *Host) tcpOutsider(ctx context.Context, id, address string, tree proc.Tr
 	}
 	outsider, err := h.holderOutside(tree, id, address, theirs, sockets)
 	if err == nil && outsider != nil && outsider.PID == 0 {
-		_, _, err = probe.TCP(ctx, address) // the listener may only have closed while we looked for its holder
+		_, _, err = probe.TCP(ctx, address) // The listener may only have closed while we looked for its holder.
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -25,7 +25,7 @@ type moment = time.Duration
 
 func now() moment {
 	var clock unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &clock) // every kernel has this clock
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &clock) // Every kernel has this clock.
 	return moment(clock.Nano())
 }
 
@@ -55,6 +55,14 @@ type watchdogTerms struct {
 	Triggered     bool   `json:"triggered,omitempty"`
 	Route         route  `json:"route,omitempty"`
 }
+
+// storedWatchdog is the file of a child's watchdogTerms.
+type storedWatchdog struct {
+	Version int `json:"version"`
+	watchdogTerms
+}
+
+const watchdogVersion = 1
 
 // watchdog is the state of one child's watchdog. It does no IO.
 type watchdog struct {
@@ -119,7 +127,7 @@ func (h *Host) recallWatchdog(id string, life record.Life) watchdog {
 		configured:    time.Duration(life.Watchdog), killGrace: time.Duration(life.KillGrace),
 		adopted: life.Leader().PID != 0 && !life.Attached, namesPID: getsWatchdogPID(life),
 	}
-	var stored watchdogTerms
+	var stored storedWatchdog
 	text, err := os.ReadFile(h.watchdogFile(id))
 	if err == nil {
 		err = json.Unmarshal(text, &stored)
@@ -128,15 +136,17 @@ func (h *Host) recallWatchdog(id string, life record.Life) watchdog {
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
 		h.warn(id, fmt.Errorf("what it has said of its watchdog is lost: %w", err))
+	case stored.Version != watchdogVersion:
+		h.warn(id, fmt.Errorf("what it has said of its watchdog is lost: %s is not of version %d", h.watchdogFile(id), watchdogVersion))
 	case stored.Generation == w.Generation && stored.Since == w.Since:
-		w.watchdogTerms = stored
+		w.watchdogTerms = stored.watchdogTerms
 		w.adopted = true
 	}
 	return w
 }
 
 func (h *Host) storeWatchdog(id string, terms watchdogTerms) {
-	text, err := json.Marshal(terms)
+	text, err := json.Marshal(storedWatchdog{watchdogVersion, terms})
 	if err == nil {
 		err = atomicfile.WriteVolatile(h.watchdogFile(id), text)
 	}
@@ -148,7 +158,7 @@ func (h *Host) storeWatchdog(id string, terms watchdogTerms) {
 // forgetWatchdog is for a life that has ended. It must come after its socket is closed.
 func (h *Host) forgetWatchdog(id string, life record.Life) {
 	if life.Notify != "" {
-		_ = os.Remove(h.watchdogFile(id)) // a file that stays names this life, so no other heeds it
+		_ = os.Remove(h.watchdogFile(id)) // A file that stays names this life, so no other heeds it.
 	}
 }
 
@@ -222,7 +232,7 @@ func isAskedToPing(process proc.Identity) bool {
 func (n *notifySocket) awaitSilence(ctx context.Context, period time.Duration, since moment) (watchdog, error) {
 	var excused, excusedUntil moment
 	for {
-		at := now() // before the messages are read, so that a ping cannot come in time and yet be missed
+		at := now() // The clock is read before the messages, so that a ping cannot come in time and yet be missed.
 		n.catchUp()
 		n.mu.Lock()
 		n.watchdog.configured = period
@@ -268,13 +278,13 @@ func (u *unheardChild) hasHung(h *Host, id string, w watchdog) bool {
 	began := now()
 	seen, err := h.activityOf(h.lookUpTracked(id).tree)
 	if err != nil || seen.running || seen != u.last {
-		u.last = seen // which after an error is zero, and so equals no look that works
+		u.last = seen // After an error this is zero, and so equals no look that works.
 		u.stillSince = now()
 		return false
 	}
 	patience := w.period()
 	if w.Route == routeConnected && !seen.suspended {
-		patience = max(patience, w.killGrace) // a STOPPING=1 would not have reached us either
+		patience = max(patience, w.killGrace) // A STOPPING=1 would not have reached us either.
 	}
 	return began-u.stillSince >= patience
 }

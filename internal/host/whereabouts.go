@@ -21,7 +21,7 @@ import (
 func whereaboutsDue(now, began time.Time, timeout time.Duration) time.Time {
 	left := began.Add(timeout).Sub(now)
 	if left < 0 {
-		return now.Add(max(-left, timeout/2)) // the child has asked for more time, or will not die
+		return now.Add(max(-left, timeout/2)) // The child has asked for more time, or will not die.
 	}
 	return now.Add(max(left/2, 50*time.Millisecond))
 }
@@ -66,7 +66,7 @@ func (h *Host) whereabouts(life record.Life) error {
 	likely := slices.DeleteFunc(listeners, func(l listener) bool { return l.tcp.Inode == 0 || !slices.Contains(hiddenUIDs, l.tcp.UID) })
 	switch err := cmp.Or(err, listErr, ownErr); {
 	case life.Ready.Kind == spec.ReadyCheck && slices.ContainsFunc(slices.Concat(own, likely), func(l listener) bool { return l.mayServe(life.Port) }):
-		return nil // its check fails for some other reason
+		return nil // Its check fails for some other reason.
 	case len(own) > 0:
 		return fmt.Errorf("it listened on %s instead: %s", addressesOf(own), adviceFor(life, own))
 	case len(likely) > 0:

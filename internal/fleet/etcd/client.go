@@ -87,7 +87,7 @@ func loadTLS(config Config) (*tls.Config, error) {
 }
 
 func readText(key, path string) ([]byte, error) {
-	const limit = 4 << 20 // which is room for every public authority's certificate, many times over
+	const limit = 4 << 20 // This is room for every public authority's certificate, many times over.
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read %s: %w", key, err)

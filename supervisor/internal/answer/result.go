@@ -116,6 +116,9 @@ func ExitedEarly(id string, life record.Life, start FailedStart) ipc.Result {
 		result.Reason, result.Message = ReasonStopped, "it was stopped before it was ready"
 	default:
 		result.Message += " before it was ready"
+		if signal := start.Exit.Signal; signal != nil && *signal == "SYS" {
+			result.Message += ": a seccomp filter that it inherits, such as a unit's SystemCallFilter=, forbids one of its system calls"
+		}
 	}
 	return result
 }

@@ -29,7 +29,7 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 			}
 			sl.tell(order.Withdrawn{})
 			sl.stops++
-			stop = sl.askToStop(idstate.Stop)
+			stop = sl.stopForCaller(idstate.Stop)
 		})
 		result, err := s.awaitStop(ctx, sl, stop)
 		if unknown {
@@ -45,8 +45,8 @@ type pendingStop struct {
 	generation uint64
 }
 
-// askToStop also lifts the brake. It needs the mutex held.
-func (sl *slot) askToStop(cause idstate.Cause) pendingStop {
+// stopForCaller is askToStop that also lifts the brake. It needs the mutex held.
+func (sl *slot) stopForCaller(cause idstate.Cause) pendingStop {
 	sl.tell(order.Reset{})
 	if sl.child != nil {
 		sl.child.askToStop(cause)
@@ -54,7 +54,7 @@ func (sl *slot) askToStop(cause idstate.Cause) pendingStop {
 	return pendingStop{sl.child, sl.summary.Generation}
 }
 
-// awaitStop follows askToStop.
+// awaitStop follows stopForCaller.
 func (s *Supervisor) awaitStop(ctx context.Context, sl *slot, stop pendingStop) (ipc.Result, error) {
 	result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeStopped, Generation: stop.generation}
 	summaryErr, orderErr := sl.save()
@@ -120,7 +120,7 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 			if sl.child != nil && sl.child.state.Serving() {
 				giveUpSeat = s.policies.seats.Keep(plan.ServiceName(sl.id), sl.id)
 			}
-			stop = sl.askToStop(idstate.Restart)
+			stop = sl.stopForCaller(idstate.Restart)
 		}
 	}
 	// The turn lets a start that is being planned begin first, so that it is stopped and not joined.
@@ -145,6 +145,8 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 // requires, for a shutdown. Orders are kept for the next supervisor. It returns
 // the IDs that were not seen to stop.
 func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
+	// No life can be taken over after the drain, so this is the last try for those that the sweep has left.
+	s.table.each(func(sl *slot) { _ = s.load(sl) }) // If it fails again, the stop reports that.
 	s.workers.drain()
 	var ids []string
 	requires := map[string][]string{}
@@ -160,7 +162,7 @@ func (s *Supervisor) StopAll(ctx context.Context) (left []ipc.Result) {
 	stoporder.Run(ids, requires, atOnce, func(i int) {
 		result, err := s.with(ids[i], func(sl *slot) (ipc.Result, error) {
 			var stop pendingStop
-			sl.update(func() { stop = sl.askToStop(idstate.Stop) })
+			sl.update(func() { stop = sl.stopForCaller(idstate.Stop) })
 			return s.awaitStop(ctx, sl, stop)
 		})
 		if err != nil {

@@ -4,6 +4,7 @@ package task
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"sync"
@@ -113,11 +114,11 @@ func (r Runner) attend(ctx context.Context, job Job, watch Watch, relay *relay) 
 		select {
 		case <-watching.Done():
 		case <-watch.Stop:
-			r.insist(watching, job, func() (err error) {
-				if ctx.Err() == nil {
-					_, err = r.Supervisor.Stop(ctx, job.ID)
+			r.insist(watching, job, func() error {
+				if ctx.Err() != nil {
+					return nil
 				}
-				return err
+				return r.stop(ctx, job.ID)
 			})
 		}
 	})
@@ -140,6 +141,15 @@ func (r Runner) attend(ctx context.Context, job Job, watch Watch, relay *relay) 
 		return err
 	})
 	return ending, ctx.Err()
+}
+
+// stop fails unless the supervisor has taken the stop on. It has not if someone else holds the ID's lock file.
+func (r Runner) stop(ctx context.Context, id string) error {
+	result, err := r.Supervisor.Stop(ctx, id)
+	if err == nil && result.Outcome == ipc.OutcomeOccupied {
+		return errors.New(result.Message)
+	}
+	return err
 }
 
 // insist tries until it succeeds or ctx ends. A failure to look is no outcome.
@@ -185,7 +195,7 @@ func (r Runner) Read(ctx context.Context, job Job) (ending Ending, err error) {
 
 // CutOff ends a Read, whichever daemon began it, even if ctx has ended.
 func (r Runner) CutOff(ctx context.Context, job Job) {
-	if _, err := r.Supervisor.Stop(context.WithoutCancel(ctx), job.ID); err != nil {
+	if err := r.stop(context.WithoutCancel(ctx), job.ID); err != nil {
 		r.Log.Warn().Err(err).Str("id", job.ID).Msg("cannot stop a probe")
 	}
 	r.forget(job)

@@ -72,6 +72,9 @@ type State struct {
 // Begin returns the state of the claim with this nonce, before any event.
 func Begin(nonce string) State { return State{nonce: nonce} }
 
+// Released reports whether the claim's permit has been issued.
+func (s State) Released() bool { return s.released }
+
 // Permit allows the release of one claim. The zero Permit allows nothing.
 type Permit struct {
 	nonce       string

@@ -42,7 +42,7 @@ func Example() {
 	exited := make(chan struct{})
 	w := watch.Watch{
 		State:        new(release.Begin(nonce)),
-		Policy:       release.UntilReady,
+		Policy:       release.UntilExit,
 		ReadyTimeout: 50 * time.Millisecond,
 		KillGrace:    50 * time.Millisecond,
 		StopSignal:   syscall.SIGTERM,

@@ -6,6 +6,12 @@
 // alone can permit a release. If it sees nothing, the claim is retained and the
 // [Verdict] says why: a timeout is never a release.
 //
+// The claim holds the ID only until it is released. Under release.UntilExit that
+// is for the whole life of the process, which is what most programs want. Under
+// release.UntilReady it is released at readiness. The caller must then keep a
+// record of its own from Release on, look at that under the next claim before it
+// spawns, and take a new claim, with a new State, for the stop.
+//
 // All IO is the caller's, so a Watch needs no daemon. holdfast's own runs on it.
 package watch
 
@@ -21,7 +27,8 @@ import (
 
 // Watch is the terms and the seams for one claim. A seam with a context blocks,
 // runs beside the others, and must return soon after its context ends. A seam
-// that panics has failed. None is still running when a method returns.
+// that panics has failed. None is still running when a method returns. A field is
+// required unless it says otherwise.
 type Watch struct {
 	// State is what has been observed about the claim, and begins as release.Begin
 	// of its nonce. The methods update it, so a later Watch can go on from there.
@@ -40,6 +47,7 @@ type Watch struct {
 	// Spawn starts the process. An error must mean that none exists.
 	Spawn func() error
 	// AwaitReady returns nil once the process is usable, as when its socket answers.
+	// If it is nil, the process is usable as soon as it exists.
 	AwaitReady func(context.Context) error
 	// AwaitExit returns nil once the process and all that it started are gone. It may be called again.
 	AwaitExit func(context.Context) error
@@ -69,10 +77,12 @@ const (
 	ObserveFailed Reason = "observe-failed"
 )
 
-// Verdict is how a watch ended: with a Permit, with the claim Retained, or with
-// neither if its context ended first. The claim is still held unless the Permit
-// has an observation and ReleaseErr is nil.
+// Verdict is how a watch ended: Ready, with a Permit, or with the claim Retained.
+// With none of those its context ended first, or Cause says why it could not begin.
+// The claim has been given up only if the Permit has an observation and ReleaseErr is nil.
 type Verdict struct {
+	// Ready is true if the process was seen usable. Under release.UntilExit there is no Permit for that.
+	Ready  bool
 	Permit release.Permit
 	// ReleaseErr is the error of Release, which may be tried again with the Permit.
 	ReleaseErr error
@@ -85,6 +95,9 @@ type Verdict struct {
 
 // Start spawns the process. Unless that asks for more time, it returns within ReadyTimeout + KillGrace.
 func (w Watch) Start(ctx context.Context) Verdict {
+	if err := cmp.Or(w.checkStop(), need(w.Spawn != nil, "Spawn"), need(w.ReadyTimeout > 0, "a ReadyTimeout")); err != nil {
+		return Verdict{Cause: err}
+	}
 	began := time.Now()
 	err := catchPanic(w.Spawn)
 	// After a panic a process may exist, so that is no failed spawn.
@@ -99,7 +112,7 @@ func (w Watch) Start(ctx context.Context) Verdict {
 	if err != nil {
 		return w.grace(group, nil, exit, Verdict{Cause: err})
 	}
-	ready := group.start(w.AwaitReady)
+	ready := group.start(w.awaitReady)
 	select {
 	case err := <-ready:
 		if err == nil {
@@ -124,6 +137,9 @@ func (w Watch) Start(ctx context.Context) Verdict {
 
 // Stop ends a process that exists. Unless that asks for more time, it returns within KillGrace.
 func (w Watch) Stop(ctx context.Context) Verdict {
+	if err := w.checkStop(); err != nil {
+		return Verdict{Cause: err}
+	}
 	w.Observe(release.SpawnStarted)
 	group := newGroup(ctx)
 	defer group.stop()
@@ -189,6 +205,13 @@ func (w Watch) grace(group *group, ready, exit <-chan error, v Verdict) Verdict 
 	}
 }
 
+func (w Watch) awaitReady(ctx context.Context) error {
+	if w.AwaitReady == nil {
+		return nil
+	}
+	return w.AwaitReady(ctx)
+}
+
 func (w Watch) tellToStop(group *group) error {
 	if w.StopInSteps == nil {
 		return w.Kill(w.StopSignal)
@@ -201,15 +224,18 @@ func (w Watch) tellToStop(group *group) error {
 	return nil
 }
 
-// AwaitRetained watches a retained claim until a late exit releases it, or under
-// release.UntilReady a late readiness, or until ctx ends. It sends no signal, and
-// tries a failing seam again.
+// AwaitRetained watches a claim that is still held, until an exit releases it, or
+// under release.UntilReady a late readiness, or until ctx ends. It sends no signal,
+// and tries a failing seam again.
 func (w Watch) AwaitRetained(ctx context.Context) Verdict {
+	if err := w.checkClaim(); err != nil {
+		return Verdict{Cause: err}
+	}
 	group := newGroup(ctx)
 	defer group.stop()
 	var ready <-chan error
 	if w.Policy == release.UntilReady {
-		ready = group.start(w.retrying(w.AwaitReady))
+		ready = group.start(w.retrying(w.awaitReady))
 	}
 	var err error
 	event := release.Exited
@@ -231,6 +257,7 @@ func (w Watch) Observe(event release.Event) Verdict { return w.observe(event, Ve
 
 // observe is the only way to a release: through the reducer.
 func (w Watch) observe(event release.Event, v Verdict) Verdict {
+	v.Ready = event == release.Ready
 	var released bool
 	*w.State, v.Permit, released = release.Reduce(w.Policy, *w.State, event)
 	if released {

@@ -268,8 +268,9 @@ func TestAnExtensionPutsOffTheTimeoutAndTheKill(t *testing.T) {
 			return ctx.Err()
 		}
 		w := Watch{
-			State: new(release.Begin("nonce")), ReadyTimeout: readyTimeout, KillGrace: killGrace, ForceKill: true,
-			Spawn: func() error { return nil }, AwaitReady: never, AwaitExit: never,
+			State: new(release.Begin("nonce")), ReadyTimeout: readyTimeout, KillGrace: killGrace, StopSignal: syscall.SIGTERM, ForceKill: true,
+			Release: func(release.Permit) error { return errors.New("nothing was seen") },
+			Spawn:   func() error { return nil }, AwaitReady: never, AwaitExit: never,
 			Extension: func(since time.Time) time.Time { return since.Add(time.Minute) },
 			Kill: func(syscall.Signal) error {
 				signalled = append(signalled, time.Since(began))
@@ -281,4 +282,62 @@ func TestAnExtensionPutsOffTheTimeoutAndTheKill(t *testing.T) {
 			t.Errorf("signalled at %v, and gave %+v after %v", signalled, v, time.Since(began))
 		}
 	})
+}
+
+// wholeLife is a watch of a process with no readiness check, which exits at the first signal.
+func wholeLife(spawns *int) Watch {
+	exited := make(chan struct{})
+	return Watch{
+		State: new(release.Begin("nonce")), Policy: release.UntilExit, ReadyTimeout: readyTimeout, KillGrace: killGrace, StopSignal: syscall.SIGTERM,
+		Release: func(release.Permit) error { return nil },
+		Spawn: func() error {
+			*spawns++
+			return nil
+		},
+		AwaitExit: func(ctx context.Context) error {
+			select {
+			case <-exited:
+				return nil
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		},
+		Kill: func(syscall.Signal) error {
+			close(exited)
+			return nil
+		},
+	}
+}
+
+func TestOneClaimCoversAWholeLifeAndNoMore(t *testing.T) {
+	var spawns int
+	w := wholeLife(&spawns)
+	if v := w.Start(t.Context()); v != (Verdict{Ready: true}) {
+		t.Errorf("the start gave %+v", v)
+	}
+	if v := w.Stop(t.Context()); v.Permit.Observation() != release.Exited {
+		t.Errorf("the stop gave %+v", v)
+	}
+	if v := w.Start(t.Context()); v.Cause == nil || spawns != 1 {
+		t.Errorf("after the release, a start gave %+v, and there were %d spawns", v, spawns)
+	}
+}
+
+func TestAnIncompleteWatchSpawnsNothing(t *testing.T) {
+	for field, leaveOut := range map[string]func(*Watch){
+		"State":        func(w *Watch) { w.State = nil },
+		"ReadyTimeout": func(w *Watch) { w.ReadyTimeout = 0 },
+		"KillGrace":    func(w *Watch) { w.KillGrace = 0 },
+		"StopSignal":   func(w *Watch) { w.StopSignal = 0 },
+		"AwaitExit":    func(w *Watch) { w.AwaitExit = nil },
+		"Kill":         func(w *Watch) { w.Kill = nil },
+		"Release":      func(w *Watch) { w.Release = nil },
+	} {
+		var spawns int
+		w := wholeLife(&spawns)
+		leaveOut(&w)
+		if v := w.Start(t.Context()); !strings.Contains(fmt.Sprint(v.Cause), field) || spawns > 0 {
+			t.Errorf("with no %s, it gave %+v after %d spawns", field, v, spawns)
+		}
+	}
 }

@@ -16,6 +16,7 @@ FLEETS ?= 5000
 REPLAYS ?= 100
 SEED ?= 1
 CRASH ?= 0
+FLEET ?= 0
 ONLY ?=
 
 .PHONY: build install test overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
@@ -44,7 +45,9 @@ simulate: simulator
 
 # Prints the trace of one SEED, crashed before the effect CRASH, or with FLEET=1 of a fleet. The verdict goes to stderr.
 replay: simulator
-	@bin/replay/simulator -test.run '^Test$(if $(FLEET),Fleet)Simulation$$' -print -seed=$(SEED) -seeds=1 -crash=$(CRASH) 3>&1 1>&2 2>&3
+	@echo '$(SEED) $(CRASH) $(FLEET)' | grep -Eqx '[1-9][0-9]{0,17} ((0|[1-9][0-9]{0,8}) 0|0 1)' || \
+		{ echo 'SEED is a number from 1 on. Add CRASH=K or FLEET=1, but not both.' >&2; exit 2; }
+	@bin/replay/simulator -test.run '^Test$(if $(filter 1,$(FLEET)),Fleet)Simulation$$' -print -seed=$(SEED) -seeds=1 -crash=$(CRASH) 3>&1 1>&2 2>&3
 
 # Fails if the quick tests let one of the mistakes in test/mutants pass. ONLY is a regexp of AREA/NAME.
 mutants: overlay

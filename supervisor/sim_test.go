@@ -53,6 +53,9 @@ func TestSimulation(t *testing.T) {
 	counts, played, seed := tally{}, 0, *firstSeed
 	for ; *seeds == 0 && played < *schedules || seed < *firstSeed+*seeds; seed++ {
 		whole := simulate(t, schedule{seed: seed}, counts)
+		if *onlyCrash > whole.effectsBeforeCalm {
+			t.Fatalf("seed %d can crash only before the effects 1 to %d", seed, whole.effectsBeforeCalm)
+		}
 		crashes := crashPoints(seed, whole.effectsBeforeCalm)
 		for _, crashAt := range crashes {
 			crashed := simulate(t, schedule{seed, crashAt}, counts)

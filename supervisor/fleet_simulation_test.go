@@ -98,6 +98,11 @@ func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
 		h := &simHost{simulation: &simulation{world: newWorld(3*seed+i, tally{}), ids: ids}, fleet: f, name: string(rune('a' + i))}
 		h.link = &fakeetcd.Link{To: f, Random: rand.New(rand.NewPCG(seed, 10+i)), Late: 20 * time.Second, InFlight: &f.inFlight}
 		h.link.Set(false, 5)
+		h.heldElsewhere = func(id string) bool {
+			return slices.ContainsFunc(f.hosts, func(other *simHost) bool {
+				return other != h && read(other.world, func() bool { return other.isHeld(id) })
+			})
+		}
 		h.losesClaims = f.restores
 		h.fit, h.stored.Intents = h.equip, map[string]string{}
 		h.census = func(id string, change int) {

@@ -210,7 +210,7 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 			return "it is reachable"
 		}
 	case "at-capacity":
-		inUse := slices.DeleteFunc(poolIDs(), func(id string) bool { return id == c.id || w.past(id).starts.ever == 0 })
+		inUse := slices.DeleteFunc(poolIDs(), func(id string) bool { return id == c.id || !w.mayHaveHadASeat(id, c) })
 		if !slices.Contains(poolIDs(), c.id) || len(inUse) < simCap && !w.troubled(c) {
 			return "its service is below its cap"
 		}
@@ -220,6 +220,13 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 		}
 	}
 	return ""
+}
+
+// mayHaveHadASeat is true of an ID that has run, or was on its way to, at about the time of the call.
+func (w *world) mayHaveHadASeat(id string, c call) bool {
+	starts := w.past(id).starts
+	lived := w.any(func(p *process) bool { return p.of(id) && (p.aliveSince(c.began) || w.unnoticed(p.ended, c)) })
+	return lived || w.isHeld(id) || w.disk.orders[id].present || starts.since(c.began) || w.unnoticed(starts.ended, c) || w.containers != nil && starts.ever > 0
 }
 
 // wrongWithStop judges the answer to a stop.

@@ -61,12 +61,13 @@ func (sim *simulation) complain(format string, args ...any) {
 func (sim *simulation) checkSettled() {
 	for _, id := range sim.ids {
 		entry := sim.status(id)
+		elsewhere := sim.heldElsewhere != nil && sim.heldElsewhere(id)
 		sim.do(func() {
 			sim.counts["settled IDs"]++
 			if id == "launcher" {
 				sim.counts["settled IDs of a launcher"]++
 			}
-			if wrong := sim.wrongWithSettled(id, entry); wrong != "" {
+			if wrong := sim.wrongWithSettled(id, entry, elsewhere); wrong != "" {
 				sim.violate("%s: it is %s, but %s", id, entry.State, wrong)
 			}
 		})
@@ -74,12 +75,12 @@ func (sim *simulation) checkSettled() {
 }
 
 // wrongWithSettled needs w.mu held.
-func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
-	past, life, inFleet := w.past(id), w.lastLife(id), w.census != nil
+func (w *world) wrongWithSettled(id string, entry ipc.Entry, heldElsewhere bool) string {
+	past, life := w.past(id), w.lastLife(id)
 	if len(w.living(id)) == 0 {
 		switch {
-		case entry.State == ipc.StateBackoff && (inFleet || slices.Contains(poolIDs(), id) || id == "app"):
-			return "" // its order waits for another ID
+		case entry.State == ipc.StateBackoff && (heldElsewhere || w.waitsForAnother(id)):
+			return ""
 		case entry.State == ipc.StateBackoff && past.lostOrder.happened() && (past.lostCommand.happened() || !w.disk.launches[id].present):
 			w.excuse(lostOrder)
 			return ""
@@ -97,7 +98,7 @@ func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
 		return "nothing of it runs"
 	}
 	up := entry.State == ipc.StateReady || entry.State == ipc.StateRunning
-	required := id == "db" && (len(w.living("app")) > 0 || w.unknowable("app") != "")
+	required := id == "db" && w.isHeld("app")
 	mayStop := life.signalled.happened() || past.stops.since(life.asked) || life.ill || life.idles || w.losesClaims
 	switch {
 	case up && (life.idles && !required || !life.hungSince.IsZero()):
@@ -112,6 +113,18 @@ func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
 		w.excuse(lostRecord)
 	}
 	return ""
+}
+
+// isHeld is true of an ID that runs, or cannot be known not to. It needs w.mu held.
+func (w *world) isHeld(id string) bool { return len(w.living(id)) > 0 || w.unknowable(id) != "" }
+
+// waitsForAnother reports whether another ID keeps this one from starting. It needs w.mu held.
+func (w *world) waitsForAnother(id string) bool {
+	if id == "app" {
+		return w.isHeld("db") && (w.listeners["db"] == nil || w.lastLife("db").signalled.happened())
+	}
+	held := slices.DeleteFunc(poolIDs(), func(other string) bool { return other == id || !w.isHeld(other) })
+	return slices.Contains(poolIDs(), id) && len(held) >= simCap
 }
 
 // termsAreLost is true if neither record says any more how a life was started. It needs w.mu held.

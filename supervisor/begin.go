@@ -100,6 +100,8 @@ func (s *Supervisor) occupy(sl *slot, life record.Life, planned *plannedStart, a
 		case !s.workers.admit():
 			err = errClosing
 		default:
+			// A claim of an earlier life must not be taken for this one's, and get it stopped.
+			reviewClaim(s.fleet, sl)
 			if asked.placesOrder {
 				planned.order = order.OfEnsure(sl.orders.Order(), orderRequest(asked, planned.launch))
 			}

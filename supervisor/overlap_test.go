@@ -12,10 +12,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/release"
 	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
 
@@ -182,5 +185,44 @@ func TestAnAttestationThatAStopOvertakesIsAnswered(t *testing.T) {
 		defer cancel()
 		_, err := s.Resolve(ctx, ipc.ResolveRequest{ID: "launcher", Attest: "it is gone"})
 		check.NoError(t, err)
+	})
+}
+
+// staleClaim is a fleet in which a claim of an earlier life has been taken, and is reviewed as the next one asks.
+type staleClaim struct {
+	fleet.Claims
+	review   func(id string) error
+	released bool
+}
+
+func (c *staleClaim) Attend(local fleet.Local)      { c.review = local.Review }
+func (c *staleClaim) Check() error                  { return nil }
+func (c *staleClaim) Flush(context.Context, string) {}
+
+func (c *staleClaim) Release(string, release.Event) bool {
+	c.released = true
+	return true
+}
+
+func (c *staleClaim) Taken(string) string {
+	if c.released {
+		return ""
+	}
+	return "this host was attested"
+}
+
+func (c *staleClaim) Claim(_ context.Context, id string, after uint64) (uint64, error) {
+	return after + 1, c.review(id)
+}
+
+func TestAnEarlierLifesLostClaimStopsNoNewStart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, _ := supervise(t, Config{Fleet: &staleClaim{}}, asIs)
+		s.sweep()
+		request := simRequest("a", true, "")
+		request.Scope = spec.ScopeFleet
+		result, err := s.Ensure(t.Context(), request)
+		check.NoError(t, err)
+		check.Same(t, "the outcome", result.Outcome, ipc.OutcomeReady)
 	})
 }

@@ -54,6 +54,7 @@ func (w *world) wrongWithEnsure(c call, result ipc.Result) string {
 		if c.patience == 0 || time.Since(c.began.time) < c.patience {
 			return "its timeout has not passed"
 		}
+		w.past(c.id).pending = w.now()
 		return ""
 	}
 	return "that is no answer to it"
@@ -224,9 +225,11 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 
 // mayHaveHadASeat is true of an ID that has run, or was on its way to, at about the time of the call.
 func (w *world) mayHaveHadASeat(id string, c call) bool {
-	starts := w.past(id).starts
+	past := w.past(id)
+	recent := func(requests requestLog) bool { return requests.since(c.began) || w.unnoticed(requests.ended, c) }
 	lived := w.any(func(p *process) bool { return p.of(id) && (p.aliveSince(c.began) || w.unnoticed(p.ended, c)) })
-	return lived || w.isHeld(id) || w.disk.orders[id].present || starts.since(c.began) || w.unnoticed(starts.ended, c) || w.containers != nil && starts.ever > 0
+	queued := past.pending.happened() && !w.any(func(p *process) bool { return p.of(id) && p.born.since(past.pending) })
+	return lived || queued || w.isHeld(id) || w.disk.orders[id].present || recent(past.starts) || recent(past.stops) || w.containers != nil && past.starts.ever > 0
 }
 
 // wrongWithStop judges the answer to a stop.

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -264,5 +265,19 @@ func TestAnEndWhoseStatusNobodySawIsRestartedOnFailure(t *testing.T) {
 		crashChild(w, "a")
 		time.Sleep(time.Minute)
 		check.Same(t, "the spawns after a crash under a daemon that is not its parent", spawnsOf(w, "a"), 3)
+	})
+}
+
+// noSummaries is a disk that takes all but those.
+type noSummaries struct{ simRecords }
+
+func (noSummaries) SaveSummary(string, record.Summary) error { return unix.ENOSPC }
+
+func TestNothingIsSpawnedUnlessItsGenerationIsStored(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, w := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) { seams.Records = noSummaries{simRecords{in}} })
+		_, err := s.Ensure(t.Context(), simRequest("a", true, ""))
+		check.Mentions(t, fmt.Sprint(err), "nothing was started")
+		check.Same(t, "the number of spawns", read(w, func() int { return len(w.processes) }), 0)
 	})
 }

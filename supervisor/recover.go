@@ -49,9 +49,10 @@ func (s *Supervisor) loadAll() (complete bool) {
 				if err != nil {
 					continue // The file is not that of an ID.
 				}
+				// It has records, so status shows it even if they cannot be loaded.
+				sl.read(func() { sl.listed = sl.listed || sl.stage == unloaded })
 				failures[i] = s.load(sl)
 				sl.read(func() {
-					sl.listed = sl.listed || failures[i] != nil
 					if sl.unsaved.summary || sl.child != nil && sl.child.state.Phase() == idstate.Retained {
 						mayNameOtherNamespace.Store(true)
 					}
@@ -102,7 +103,7 @@ func (s *Supervisor) takeOver(sl *slot) error {
 		m, err = s.adopt(sl, f)
 	}
 	if err != nil {
-		s.keepRequiredAwake(sl.id, f.Life)
+		s.keepRequiredAwake(sl, f.Life)
 		return err
 	}
 	if m == nil {
@@ -116,11 +117,12 @@ func (s *Supervisor) takeOver(sl *slot) error {
 	return nil
 }
 
-// keepRequiredAwake is for an ID that the sweep has yet to take over, and that may be live.
-func (s *Supervisor) keepRequiredAwake(id string, recorded record.Life) {
-	if !s.swept.Load() {
-		service, _, _ := s.machine.Planner.Service(id, "") // If that cannot be read, the record is all there is.
-		s.policies.idle.Require(id, slices.Concat(recorded.Requires, service.Requires))
+// keepRequiredAwake is for an ID that could not be taken over, and so may be live. That
+// goes only for one that the sweep has listed, since nothing else would try it again.
+func (s *Supervisor) keepRequiredAwake(sl *slot, recorded record.Life) {
+	if peek(sl, func() bool { return sl.listed }) {
+		service, _, _ := s.machine.Planner.Service(sl.id, "") // If that cannot be read, the record is all there is.
+		s.policies.idle.Require(sl.id, slices.Concat(recorded.Requires, service.Requires))
 	}
 }
 

@@ -197,7 +197,8 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 		return "" // the fleet's model judges it
 	case "held":
 		holds := func(p *process) bool {
-			return (p.wants == c.id || p.of(c.id) && p.life.kind == execution) && (p.aliveSince(c.began) || w.unnoticed(p.ended, c))
+			outOfSight := p.namespace != c.daemon.namespace
+			return p.wants == c.id && (p.aliveSince(c.began) || w.unnoticed(p.ended, c) || outOfSight)
 		}
 		if !w.any(holds) {
 			return "no exec has it"

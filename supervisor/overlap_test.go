@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -224,5 +225,27 @@ func TestAnEarlierLifesLostClaimStopsNoNewStart(t *testing.T) {
 		result, err := s.Ensure(t.Context(), request)
 		check.NoError(t, err)
 		check.Same(t, "the outcome", result.Outcome, ipc.OutcomeReady)
+	})
+}
+
+// slowLaunches is a disk that takes longer to read a command than an order waits to retry.
+type slowLaunches struct{ simRecords }
+
+func (d slowLaunches) Launch(id string) (*record.Launch, error) {
+	time.Sleep(time.Second)
+	return d.simRecords.Launch(id)
+}
+
+func TestARetryThatComesDueDuringAPlanBeginsNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, w := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) { seams.Records = slowLaunches{simRecords{in}} })
+		_, _ = s.Ensure(t.Context(), simRequest("a", true, "always"))
+		exitAll(w, "a", 1)
+		result, err := s.Ensure(t.Context(), ipc.EnsureRequest{ID: "a"})
+		check.NoError(t, err)
+		check.Same(t, "the outcome", result.Outcome, ipc.OutcomeReady)
+		check.Same(t, "the state", stateAfterAnHour(t, s, "a"), ipc.StateReady)
+		locks := read(w, func() int { return strings.Count(strings.Join(w.trace, "\n"), "a: reserve") })
+		check.Same(t, "the number of times that its lock was taken", locks, 2)
 	})
 }

@@ -204,6 +204,8 @@ func (sim *simulation) checkPolicy() {
 		restarted := sim.lastLife("app") != life
 		switch {
 		case life.requires == nil, restarted == (file.restart == "always" && !file.removed):
+		case restarted && sim.past("app").ordered.since(life.born):
+			// A start that could not reach this life has left an order for the next.
 		case sim.past("app").lostOrder.happened() && !restarted:
 			sim.excuse(lostOrder)
 		case !fromService:

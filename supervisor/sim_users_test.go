@@ -143,6 +143,9 @@ func (w *world) countInFlight(id string, v verb, change int) {
 	if v.starts {
 		past.starts.count(change, w.now())
 	}
+	if v.name == "start" {
+		past.ordered = w.now()
+	}
 	if v.stops {
 		past.stops.count(change, w.now())
 	}

@@ -82,6 +82,8 @@ type past struct {
 	unspawned moment
 	// starts and stops are the requests that may lead to those.
 	starts, stops requestLog
+	// ordered is when a start was last in flight.
+	ordered moment
 	// pending is when a caller last gave up waiting for a start, which goes on without it.
 	pending moment
 	// stopped is when the last stop that succeeded was asked for.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -279,5 +280,30 @@ func TestNothingIsSpawnedUnlessItsGenerationIsStored(t *testing.T) {
 		_, err := s.Ensure(t.Context(), simRequest("a", true, ""))
 		check.Mentions(t, fmt.Sprint(err), "nothing was started")
 		check.Same(t, "the number of spawns", read(w, func() int { return len(w.processes) }), 0)
+	})
+}
+
+// passingFault is a disk on which the first read of a command fails.
+type passingFault struct {
+	simRecords
+	over *atomic.Bool
+}
+
+func (d passingFault) Launch(id string) (*record.Launch, error) {
+	if !d.over.Swap(true) {
+		return nil, &fs.PathError{Op: "read", Path: id, Err: unix.EIO}
+	}
+	return d.simRecords.Launch(id)
+}
+
+func TestAFailedReadBesideADamagedRecordMakesNoLauncher(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, w := supervise(t, Config{}, func(in *incarnation, seams *machine.Seams) {
+			seams.Records = passingFault{simRecords{in}, new(atomic.Bool)}
+		})
+		w.disk.claims["a"] = file[record.Life]{present: true, damaged: true}
+		w.disk.launches["a"] = file[record.Launch]{present: true, content: record.Launch{Spec: simSpec()}}
+		s.sweep()
+		check.Same(t, "the state", stateAfterAnHour(t, s, "a"), ipc.StateDormant)
 	})
 }

@@ -85,7 +85,9 @@ func (p *pool) roundTrip(t target, r *http.Request, body *requestBody, timeout t
 	for dials := 0; ; {
 		l := b.take()
 		if l == nil {
+			began := time.Now()
 			conn, life, err := b.connect(r.Context(), timeout, maxWaiting)
+			visitOf(r.Context()).waitedSince(began)
 			if err == nil {
 				l, err = b.newLink(conn, life)
 			}
@@ -97,9 +99,11 @@ func (p *pool) roundTrip(t target, r *http.Request, body *requestBody, timeout t
 		response, err := l.client.RoundTrip(r)
 		switch {
 		case err == nil && response.StatusCode == http.StatusSwitchingProtocols:
-			// The connection is the proxy's now, which does not close one that it rejects.
-			context.AfterFunc(r.Context(), func() { _ = l.wire.Close() })
-			l.backend.leave()
+			// The http.ClientConn has let go of the connection, which lasts as long as the request.
+			context.AfterFunc(r.Context(), func() {
+				_ = l.wire.Close()
+				l.close()
+			})
 			return response, nil
 		case err == nil:
 			response.Body = &responseBody{response.Body, l}

@@ -1,6 +1,8 @@
 package gateway
 
 import (
+	"context"
+	"crypto/tls"
 	"net"
 	"sync"
 )
@@ -55,6 +57,16 @@ func (l *listener) Close() error {
 type client struct {
 	net.Conn
 	leave func()
+}
+
+type clientKey struct{}
+
+// withClient lets a request find the connection on which it came.
+func withClient(ctx context.Context, conn net.Conn) context.Context {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	return context.WithValue(ctx, clientKey{}, conn)
 }
 
 func (c *client) Close() error {

@@ -44,13 +44,13 @@ func find(routes []route, r *http.Request) (match, error) {
 		}
 		// A proxy in front may have read these otherwise, and admitted the client to another instance.
 		if len(values) > 1 || route.Path != (service.Shape{}) && climbs(r.URL.Path) {
-			return match{}, wake.BadRequest
+			return match{route: route, target: target{service: route.Service}}, wake.BadRequest
 		}
 		m := match{route, target{service: route.Service, id: route.Service}, path[:len(path)-len(rest)], rest}
 		if route.HasInstance() {
 			id, allowed := route.Instances.ID(route.Service, fromHost+fromPath+strings.Join(values, ""))
 			if !allowed {
-				return match{}, wake.InvalidInstance
+				return match{route: route, target: target{service: route.Service}}, wake.InvalidInstance
 			}
 			m.target = target{route.Service, id, true, route.creations}
 		}

@@ -60,6 +60,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	var err error
 	r.URL.RawPath = escapeStrays(r.URL.RawPath)
 	x.match, err = find(x.settings.routes, r)
+	visitOf(r.Context()).routed(x.target)
 	defer p.open.Add(-1)
 	if open := p.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
 		err = fmt.Errorf("%w: %d requests are open; see max_connections", wake.Overloaded, open-1)
@@ -160,6 +161,7 @@ func (x *exchange) RoundTrip(r *http.Request) (*http.Response, error) {
 
 func (x *exchange) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	reason := wake.ReasonOf(err)
+	visitOf(r.Context()).refused(reason)
 	if reason.Status() >= http.StatusTooManyRequests && r.Context().Err() == nil && x.complaints.Allow() {
 		x.log.Printf("%q: %d %q", x.target.id, reason.Status(), err)
 	}

@@ -24,7 +24,9 @@ func TestColdCrowdForPython(t *testing.T) {
 	r.Write("page", "hello")
 	r.serve(byHost)
 	check.Same(t, "the number of right answers", r.crowd("/page")["hello"], 200)
-	check.Same(t, "the generation", r.Entry("app@alice").Generation, 1)
+	// Another test's daemon may choose the same port at the same moment, which rightly costs a generation.
+	moves := strings.Count(r.Expect(0, "events", "app@alice").Stdout, "something else has taken port")
+	check.Same(t, "the generation", r.Entry("app@alice").Generation, uint64(1+moves))
 }
 
 // Its one worker serves a connection at a time, and the queue fills.

@@ -16,6 +16,8 @@ type Machine interface {
 // Table has the ports of the IDs that are held.
 type Table struct {
 	machine Machine
+	// daemon differs between the daemons of a host, which may have IDs of the same name.
+	daemon string
 
 	mu      sync.Mutex
 	holders map[int]string
@@ -23,8 +25,8 @@ type Table struct {
 }
 
 // New returns a Table in which no port is taken.
-func New(machine Machine) *Table {
-	return &Table{machine: machine, holders: map[int]string{}, ports: map[string]int{}}
+func New(machine Machine, daemon string) *Table {
+	return &Table{machine: machine, daemon: daemon, holders: map[int]string{}, ports: map[string]int{}}
 }
 
 // Take gives the ID a port in place of any that it had, or else names the ID that has it.
@@ -49,8 +51,8 @@ func (t *Table) Release(id string) {
 }
 
 // Choose takes the port that the ID had before if that is free, and else the first
-// free one. The search begins at a place that depends on the ID, so that dormant
-// IDs seldom lose theirs.
+// free one. The search begins at a place that depends on the ID and the daemon, so
+// that dormant IDs seldom lose theirs, and two daemons seldom choose the same at once.
 func (t *Table) Choose(id string, before int) (int, error) {
 	first, last, err := t.machine.PortRange()
 	if err != nil {
@@ -62,7 +64,7 @@ func (t *Table) Choose(id string, before int) (int, error) {
 		}
 	}
 	count := last - first + 1
-	start := int(crc32.ChecksumIEEE([]byte(id)) >> 1)
+	start := int(crc32.ChecksumIEEE([]byte(t.daemon+id)) >> 1)
 	for i := range count {
 		port := first + (start%count+i)%count
 		if taken, err := t.takeIfFree(id, port); taken || err != nil {

@@ -35,7 +35,7 @@ func choose(t *testing.T, table *Table, id string, before int) int {
 }
 
 func TestAPortHasOneHolder(t *testing.T) {
-	table := New(machine{})
+	table := New(machine{}, "")
 	check.Same(t, "the holder of a new port", table.Take("a", 80), "")
 	check.Same(t, "the holder of its own port", table.Take("a", 80), "")
 	table.Take("b", 81)
@@ -51,7 +51,7 @@ func TestAPortHasOneHolder(t *testing.T) {
 
 func TestRacingIDsShareOutTheWholeRange(t *testing.T) {
 	const count = 20
-	table := New(machine{count: count})
+	table := New(machine{count: count}, "")
 	chosen, errs := make([]int, count), make([]error, count)
 	var racers sync.WaitGroup
 	for i := range count {
@@ -68,17 +68,17 @@ func TestRacingIDsShareOutTheWholeRange(t *testing.T) {
 
 func TestAnIDGetsItsLastPortIfThatIsFree(t *testing.T) {
 	for before := first; before < first+3; before++ {
-		check.Same(t, "the port", choose(t, New(machine{count: 3}), "a", before), before)
+		check.Same(t, "the port", choose(t, New(machine{count: 3}, ""), "a", before), before)
 	}
 	for _, before := range []int{0, first - 1, first, first + 2, first + 3} {
-		table := New(machine{count: 3, strangers: []int{first, first + 2}})
+		table := New(machine{count: 3, strangers: []int{first, first + 2}}, "")
 		check.Same(t, fmt.Sprint("the port after ", before), choose(t, table, "a", before), first+1)
 		check.Same(t, "its holder", table.Take("b", first+1), "a")
 	}
 }
 
 func TestANewIDSeldomTakesThePortOfADormantOne(t *testing.T) {
-	table := New(machine{count: 1000})
+	table := New(machine{count: 1000}, "")
 	dormant := choose(t, table, "app@alice", 0)
 	table.Release("app@alice")
 	check.Same(t, "whether it is taken", choose(t, table, "app@bob", 0) == dormant, false)
@@ -87,7 +87,7 @@ func TestANewIDSeldomTakesThePortOfADormantOne(t *testing.T) {
 func TestALookThatFailsChoosesNoPort(t *testing.T) {
 	for _, blind := range []machine{{count: 3, rangeErr: errBlind}, {count: 3, lookErr: errBlind}} {
 		for _, before := range []int{0, first} {
-			_, err := New(blind).Choose("a", before)
+			_, err := New(blind, "").Choose("a", before)
 			check.Same(t, "the error", err, errBlind)
 		}
 	}
@@ -107,6 +107,14 @@ func TestOnlyAStrangerIsWorthAnotherPort(t *testing.T) {
 		"the third time":          {taken, FailedStart{Port: first, Retries: 2}, true},
 		"the fourth time":         {taken, FailedStart{Port: first, Mismatch: true, Retries: 3}, false},
 	} {
-		check.Same(t, name, New(test.machine).WorthAnother(test.start), test.want)
+		check.Same(t, name, New(test.machine, "").WorthAnother(test.start), test.want)
+	}
+}
+
+// A port is free until its child binds it, so neither daemon can see the other's choice.
+func TestTwoDaemonsChooseApartForOneName(t *testing.T) {
+	host := machine{count: 1000}
+	if port := choose(t, New(host, "/home/ann"), "app", 0); port == choose(t, New(host, "/home/bob"), "app", 0) {
+		t.Errorf("both chose %d", port)
 	}
 }

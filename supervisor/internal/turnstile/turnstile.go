@@ -55,4 +55,7 @@ func (t *Turnstile) change(do func()) {
 		close(t.queue[0].admitted)
 		t.queue = t.queue[1:]
 	}
+	if len(t.queue) == 0 {
+		t.queue = nil // Each live ID has a turnstile, which would otherwise keep its last ticket.
+	}
 }

@@ -35,15 +35,17 @@ type Seats struct {
 
 	mu    sync.Mutex
 	pools map[string]*pool
+	// seats has those that are taken, by ID. Most IDs are a service of their own, so a map for each would be costly.
+	seats map[string]*Seat
 	// unloaded counts, for each service, the IDs that could not be taken over, and
 	// so may be live. With unlisted, it is not even known which there are.
 	unloaded map[string]int
 	unlisted bool
 }
 
-// pool is the seats of one service that are taken, by ID.
+// pool is what the taken seats of one service share.
 type pool struct {
-	seats map[string]*Seat
+	count int
 	// moved is when a seat was last taken or given up.
 	moved              time.Time
 	starting, evicting turnstile.Turnstile
@@ -68,7 +70,9 @@ type Seat struct {
 }
 
 // New returns Seats of which none is taken.
-func New(config Config) *Seats { return &Seats{config: config, pools: map[string]*pool{}} }
+func New(config Config) *Seats {
+	return &Seats{config: config, pools: map[string]*pool{}, seats: map[string]*Seat{}}
+}
 
 // For returns a seat that counts once Take or Adopt has been called.
 func (s *Seats) For(occupant Occupant) *Seat { return &Seat{Occupant: occupant, all: s} }
@@ -85,7 +89,7 @@ func (s *Seats) Keep(service, id string) (giveUp func()) {
 	standIn := s.For(Occupant{Service: service, ID: id})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	kept := s.pools[service].seats[id]
+	kept := s.seats[id]
 	kept.promisedTo = standIn
 	return func() {
 		standIn.collect(kept, math.MaxInt)
@@ -109,15 +113,16 @@ func (seat *Seat) tryTake(limit int) (_ *pool, taken bool) {
 	defer s.mu.Unlock()
 	mine := s.pools[seat.Service]
 	if mine == nil {
-		mine = &pool{seats: map[string]*Seat{}}
+		mine = &pool{}
 	}
-	if mine.seats[seat.ID] == nil {
+	if s.seats[seat.ID] == nil {
 		if limit > 0 && s.taken(seat.Service, mine) >= limit {
 			return mine, false
 		}
+		mine.count++
 		mine.moved = time.Now()
 	}
-	mine.seats[seat.ID] = seat
+	s.seats[seat.ID] = seat
 	s.pools[seat.Service] = mine
 	return mine, true
 }
@@ -127,13 +132,13 @@ func (s *Seats) taken(service string, of *pool) int {
 	if s.unlisted {
 		return math.MaxInt
 	}
-	return len(of.seats) + s.unloaded[service]
+	return of.count + s.unloaded[service]
 }
 
 // pool is nil unless the seat is taken. It needs Seats.mu held.
 func (seat *Seat) pool() *pool {
-	if mine := seat.all.pools[seat.Service]; mine != nil && mine.seats[seat.ID] == seat {
-		return mine
+	if seat.all.seats[seat.ID] == seat {
+		return seat.all.pools[seat.Service]
 	}
 	return nil
 }
@@ -147,8 +152,8 @@ func (seat *Seat) unpromised() (others map[string]*Seat, moved time.Time) {
 		return nil, moved
 	}
 	others = map[string]*Seat{}
-	for id, other := range mine.seats {
-		if other.promisedTo == nil {
+	for id, other := range seat.all.seats {
+		if other.Service == seat.Service && other.promisedTo == nil {
 			others[id] = other
 		}
 	}
@@ -192,11 +197,15 @@ func (seat *Seat) Leave() {
 // vacate needs Seats.mu held.
 func (seat *Seat) vacate(mine *pool) {
 	mine.moved = time.Now()
-	delete(mine.seats, seat.ID)
+	delete(seat.all.seats, seat.ID)
+	mine.count--
 	if next := seat.promisedTo; next != nil {
-		mine.seats[next.ID] = next
+		if seat.all.seats[next.ID] == nil {
+			mine.count++
+		}
+		seat.all.seats[next.ID] = next
 	}
-	if len(mine.seats) == 0 {
+	if mine.count == 0 {
 		delete(seat.all.pools, seat.Service)
 	}
 }

@@ -1,10 +1,12 @@
 package systemd_test
 
 import (
+	"crypto/rand"
 	"fmt"
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -40,8 +42,8 @@ func rerunInSandbox() (code int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	cgroup, err := os.MkdirTemp(own, "holdfast-test-")
-	if err != nil {
+	cgroup := filepath.Join(own, "holdfast-test-"+rand.Text())
+	if err := proc.MakeCgroup(cgroup); err != nil {
 		return 0, err
 	}
 	defer func() {

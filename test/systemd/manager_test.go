@@ -1,6 +1,7 @@
 package systemd_test
 
 import (
+	"crypto/rand"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -51,8 +52,8 @@ func (m *manager) boot() {
 	if _, err := os.Stat(program); err != nil {
 		program = testkit.Need(t, "/lib/systemd/systemd")
 	}
-	cgroup, err := os.MkdirTemp("/sys/fs/cgroup", "manager-")
-	check.NoError(t, err)
+	cgroup := "/sys/fs/cgroup/manager-" + rand.Text()
+	check.NoError(t, proc.MakeCgroup(cgroup))
 	systemd := m.Command(program, "--user", "--log-target=null")
 	// The daemon must get its places from the unit alone.
 	systemd.Env = m.Env

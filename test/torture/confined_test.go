@@ -1,10 +1,7 @@
 package torture_test
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -17,7 +14,6 @@ import (
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/host"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 const hidepid = "hidepid"
@@ -50,9 +46,6 @@ func TestTortureConfined(t *testing.T) {
 				check.NoError(t, buildConfined())
 			}
 			if testkit.Isolate(t, fmt.Sprint("-confined-kills=", *confinedKills), "-binary="+*otherBinary) {
-				if m.denied == hidepid {
-					hideOtherCgroups(t)
-				}
 				m.torture(t, uint64(100+seed), *confinedKills)
 			}
 		})
@@ -80,28 +73,6 @@ func (m mode) confine(k *testkit.Kit, binary string) string {
 		return k.Write("niced", fmt.Sprintf("#!/bin/sh\nexec nice -n 1 %s \"$@\"\n", shell.Quote(k.Confine(m.denied, binary))))
 	}
 	return k.Confine(m.denied, binary)
-}
-
-// hideOtherCgroups moves the test into a cgroup that is all that it can see, as in a container.
-// The daemon finds hidden processes through the cgroups. If it could not read another
-// test's, it would try every possible pid instead, which takes too long for a torture.
-func hideOtherCgroups(t testing.TB) {
-	outer, err := proc.OwnCgroup()
-	check.NoError(t, err)
-	top := outer
-	for unix.Access(filepath.Join(top, "../cgroup.controllers"), unix.F_OK) == nil {
-		top = filepath.Dir(top)
-	}
-	inner, err := os.MkdirTemp(outer, "holdfast-test-")
-	check.NoError(t, err)
-	check.NoError(t, os.Chmod(inner, 0o755))
-	enter := func(cgroup string) error { return os.WriteFile(filepath.Join(cgroup, "cgroup.procs"), []byte("0"), 0) }
-	check.NoError(t, enter(inner))
-	check.NoError(t, unix.Mount(inner, top, "", unix.MS_BIND, ""))
-	t.Cleanup(func() {
-		check.NoError(t, errors.Join(unix.Unmount(top, unix.MNT_DETACH), enter(outer)))
-		testkit.Eventually(t, "the test's cgroup is removed", func() bool { return os.Remove(inner) == nil })
-	})
 }
 
 // checkDenied makes sure that the daemon does lack what the mode is meant to take away.

@@ -3,6 +3,7 @@ package testkit
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"os"
@@ -117,8 +118,8 @@ func (k *Kit) Unprivileged() *Kit {
 func (k *Kit) Delegate() string {
 	own, err := proc.OwnCgroup()
 	k.must(err)
-	dir, err := os.MkdirTemp(own, "holdfast-test-")
-	k.must(err)
+	dir := filepath.Join(own, "holdfast-test-"+rand.Text())
+	k.must(proc.MakeCgroup(dir))
 	k.cgroup, err = os.Open(dir)
 	k.must(err)
 	if k.User != nil {

@@ -132,16 +132,26 @@ func RemoveCgroup(dir string) error {
 	return err
 }
 
+// MakeCgroup makes one that all can read, whatever the umask. A child of another user finds
+// its limits there, and a daemon behind hidepid its pids, for which it must otherwise try every number.
+func MakeCgroup(dir string) error {
+	const readable = 0o755
+	if err := unix.Mkdir(dir, readable); err != nil {
+		return err
+	}
+	return unix.Chmod(dir, readable)
+}
+
 // openFreshCgroup never reuses a cgroup: removing it proves that it was empty.
 func openFreshCgroup(dir string) (*os.File, error) {
-	err := unix.Mkdir(dir, 0o755)
+	err := MakeCgroup(dir)
 	if errors.Is(err, unix.EEXIST) {
 		err = RemoveCgroup(dir)
 		if errors.Is(err, unix.EBUSY) {
 			return nil, fmt.Errorf("%w in %s", ErrSurvivor, dir)
 		}
 		if err == nil {
-			err = unix.Mkdir(dir, 0o755)
+			err = MakeCgroup(dir)
 		}
 	}
 	if err != nil {

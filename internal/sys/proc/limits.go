@@ -98,8 +98,8 @@ func (l Limits) Enable(dir string) error {
 // MoveToLeaf moves a process into the Leaf of dir.
 func MoveToLeaf(dir string, pid int) error {
 	leaf := filepath.Join(dir, Leaf)
-	if err := os.Mkdir(leaf, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
+	if err := MakeCgroup(leaf); err != nil && !errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("cannot create cgroup %s: %w", leaf, err)
 	}
 	return writeCgroup(leaf, "cgroup.procs", strconv.Itoa(pid))
 }

@@ -71,10 +71,16 @@ func TestAChildIsToldItsPidInItsCgroup(t *testing.T) {
 		tree.Cgroup = filepath.Join(own, filepath.Base(r.dir))
 		defer func() { check.NoError(t, RemoveCgroup(tree.Cgroup)) }()
 	}
+	defer unix.Umask(unix.Umask(0o077)) // as in the daemon
 	command := r.command(tree, `echo "<$OWN>"; cat /proc/$$/cgroup`)
 	command.PIDVariable = "OWN"
 	got, pid := r.run(tree, command)
 	check.Mentions(t, got, fmt.Sprintf("<%d>", pid), strings.TrimPrefix(filepath.Base(tree.Cgroup), "."))
+	if tree.Cgroup != "" {
+		info, err := os.Stat(tree.Cgroup)
+		check.NoError(t, err)
+		check.Same(t, "the mode of the cgroup", info.Mode().Perm(), 0o755)
+	}
 }
 
 func TestAFailureInAnyStepIsAFailedSpawn(t *testing.T) {

@@ -49,6 +49,7 @@ type daemon struct {
 	flows      flows
 	fleet      *fleet.Member
 	metrics    metrics
+	exporter   *exporter
 	trimmer    *trimmer
 	// inherited is the warning about what its starter has left it with, if any.
 	inherited string
@@ -101,6 +102,7 @@ func Run(ctx context.Context, options Options) error {
 func (d *daemon) open() (err error) {
 	// A bad file must not keep the daemon from adopting and stopping children.
 	err = d.services.load(d.Config)
+	d.metrics.declare(d.services.current.Load().Names())
 	d.flows.prepare(d)
 	if err != nil {
 		d.emit(ipc.Event{Type: "warning", Detail: "no service is declared until this is mended and reloaded: " + brief(err)})
@@ -123,6 +125,7 @@ func (d *daemon) open() (err error) {
 		d.supervisor.Close()
 		return err
 	}
+	d.exporter = newExporter(d.writeMetrics, d.log)
 	_ = d.apply(nil) // which reports for itself
 	return nil
 }
@@ -135,6 +138,7 @@ func (d *daemon) close() {
 	defer cancel()
 	var serving sync.WaitGroup
 	serving.Go(func() { d.server.Shutdown(ctx) })
+	d.exporter.close()
 	d.flows.close()
 	d.fleet.Close()
 	d.supervisor.Close()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
 	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/prom"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/internal/lang/service"
@@ -110,15 +111,15 @@ func fleetCall[Request, Reply any](d *daemon, call func(context.Context, Request
 	}
 }
 
-// fleet writes nothing for a host that is in none.
-func (e *exposition) fleet(member *fleet.Member, taken uint64) {
+// writeFleet writes nothing for a host that is in none.
+func writeFleet(page *prom.Page, member *fleet.Member, taken uint64) {
 	counts, inFleet := member.Counts()
 	if !inFleet {
 		return
 	}
 	gauge := func(name, help string, value int) {
-		e.family("fleet_"+name, "gauge", help)
-		e.sample("", float64(value))
+		page.Family("fleet_"+name, "gauge", help)
+		page.Sample(float64(value))
 	}
 	joined := 0
 	if counts.Joined {
@@ -130,9 +131,9 @@ func (e *exposition) fleet(member *fleet.Member, taken uint64) {
 	gauge("silent_hosts", "Hosts whose heartbeat has stopped.", counts.SilentHosts)
 	gauge("stranded_ids", "IDs that silent hosts hold.", counts.StrandedIDs)
 	gauge("awaited_hosts", "Hosts that have yet to re-assert their claims after a restore.", counts.Awaited)
-	e.family("fleet_claims_taken_total", "counter", "Processes stopped because their claims had been taken.")
-	e.sample("", float64(taken))
-	e.family("fleet_fences_total", "counter", "Fence commands that this host has run, by result.")
-	e.sample(`{result="succeeded"}`, float64(counts.Fences))
-	e.sample(`{result="failed"}`, float64(counts.FencesFailed))
+	page.Family("fleet_claims_taken_total", "counter", "Processes stopped because their claims had been taken.")
+	page.Sample(float64(taken))
+	page.Family("fleet_fences_total", "counter", "Fence commands that this host has run, by result.")
+	page.Sample(float64(counts.Fences), prom.Label{"result", "succeeded"})
+	page.Sample(float64(counts.FencesFailed), prom.Label{"result", "failed"})
 }

@@ -1,16 +1,16 @@
 package daemon
 
 import (
-	"bytes"
-	"fmt"
+	"cmp"
+	"maps"
 	"net/http"
 	"runtime"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/prom"
 	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
@@ -39,107 +39,134 @@ var (
 		{"health.failed", "health_check_failures_total", "Health checks that failed."},
 		{"process.unhealthy", "unhealthy_stops_total", "Stops of IDs for their health checks or watchdog."},
 	}
-	startBounds = [...]float64{0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300}
 )
 
-// metrics counts what /metrics reports.
-type metrics struct {
-	ensures  [len(ensureOutcomes)]atomic.Uint64
-	releases [len(observations)]atomic.Uint64
-	events   [len(eventCounters)]atomic.Uint64
+// counts is what has happened to all IDs, or to those of one service.
+type counts struct {
+	ensures  [len(ensureOutcomes)]uint64
+	releases [len(observations)]uint64
+	events   [len(eventCounters)]uint64
+	starts   prom.Histogram
 	// claimsTaken is reported only in a fleet.
-	claimsTaken atomic.Uint64
-
-	// mu keeps the parts of the histogram in step.
-	mu     sync.Mutex
-	starts histogram
+	claimsTaken uint64
 }
 
-type histogram struct {
-	// within counts the samples at or below each of startBounds.
-	within [len(startBounds)]uint64
-	count  uint64
-	sum    float64
-}
-
-func (h *histogram) add(sample float64) {
-	for i, bound := range startBounds {
-		if sample <= bound {
-			h.within[i]++
-		}
-	}
-	h.count++
-	h.sum += sample
-}
-
-// observe is given every event, and must not block.
-func (m *metrics) observe(event ipc.Event) {
+func (c *counts) observe(event ipc.Event) {
 	for i, counter := range eventCounters {
 		if counter.eventType == event.Type {
-			m.events[i].Add(1)
+			c.events[i]++
 		}
 	}
 	switch event.Type {
 	case "process.taken":
-		m.claimsTaken.Add(1)
+		c.claimsTaken++
 	case "process.ready":
-		if event.Elapsed == 0 {
-			return // an earlier daemon spawned it
+		if event.Elapsed != 0 { // Otherwise an earlier daemon spawned it.
+			c.starts.Add(time.Duration(event.Elapsed).Seconds())
 		}
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		m.starts.add(time.Duration(event.Elapsed).Seconds())
 	case "lock.released":
 		for i, observation := range observations {
 			if observation.String() == event.Observation {
-				m.releases[i].Add(1)
+				c.releases[i]++
 			}
 		}
 	}
 }
 
-// answered is given the outcome of every ensure.
-func (m *metrics) answered(outcome ipc.Outcome) {
-	if i := slices.Index(ensureOutcomes[:], outcome); i >= 0 {
-		m.ensures[i].Add(1)
+// metrics counts what /metrics reports.
+type metrics struct {
+	mu  sync.Mutex
+	all counts
+	// byService has only the declared services. Callers choose IDs, so nothing else of one may become a label.
+	byService map[string]*counts
+}
+
+// declare sets the services that are counted. One that stays keeps its counts.
+func (m *metrics) declare(names []string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	byService := make(map[string]*counts, len(names))
+	for _, name := range names {
+		byService[name] = cmp.Or(m.byService[name], new(counts))
+	}
+	m.byService = byService
+}
+
+func (m *metrics) count(id string, add func(*counts)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	add(&m.all)
+	if own := m.byService[serviceOf(id)]; own != nil {
+		add(own)
 	}
 }
 
+func serviceOf(id string) string {
+	name, _, _ := strings.Cut(id, "@")
+	return name
+}
+
+// observe is given every event, and must not block.
+func (m *metrics) observe(event ipc.Event) {
+	m.count(event.ID, func(c *counts) { c.observe(event) })
+}
+
+// answered is given the answer to every ensure.
+func (m *metrics) answered(result ipc.Result) {
+	if i := slices.Index(ensureOutcomes[:], result.Outcome); i >= 0 {
+		m.count(result.ID, func(c *counts) { c.ensures[i]++ })
+	}
+}
+
+// tally is a copy of some counts, with the labels that say whose they are.
+type tally struct {
+	counts
+	service string
+}
+
+func (t tally) labels(more ...prom.Label) []prom.Label {
+	if t.service == "" {
+		return more
+	}
+	return append([]prom.Label{{"service", t.service}}, more...)
+}
+
+func (m *metrics) read() (all tally, services []tally) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(m.byService)) {
+		services = append(services, tally{*m.byService[name], name})
+	}
+	return tally{counts: m.all}, services
+}
+
 func (d *daemon) serveMetrics(w http.ResponseWriter, _ *http.Request) error {
-	entries, dormant := d.supervisor.BriefStatus()
-	var page exposition
-	page.family("build_info", "gauge", "The daemon's version and tracking mode.")
-	page.sample(fmt.Sprintf("{version=%q,tracking=%q}", version.String(), d.supervisor.Tracking()), 1)
-	page.census(entries, dormant, time.Now())
-	page.counts(&d.metrics)
-	page.fleet(d.fleet, d.metrics.claimsTaken.Load())
-	page.family("goroutines", "gauge", "Goroutines in the daemon.")
-	page.sample("", float64(runtime.NumGoroutine()))
-	page.family("events_dropped_total", "counter", "Events that could not be handed to NATS.")
-	page.sample("", float64(d.flows.publisher.Dropped()))
-	w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-	_, _ = page.WriteTo(w) // a scraper that has hung up is no error
+	var page prom.Page
+	d.writeMetrics(&page)
+	page.Send(w)
 	return nil
 }
 
-// exposition is a page in Prometheus's text format.
-type exposition struct {
-	bytes.Buffer
-	name string
+func (d *daemon) writeMetrics(page *prom.Page) {
+	entries, dormant := d.supervisor.BriefStatus()
+	all, services := d.metrics.read()
+	page.Family("build_info", "gauge", "The daemon's version and tracking mode.")
+	page.Sample(1, prom.Label{"version", version.String()}, prom.Label{"tracking", d.supervisor.Tracking()})
+	writeCensus(page, entries, dormant, time.Now())
+	writeCounts(page, "", all)
+	// These have names of their own, since a new label would change what a query of the totals returns.
+	if len(services) > 0 {
+		writeServiceCensus(page, entries, services)
+		writeCounts(page, "service_", services...)
+	}
+	writeFleet(page, d.fleet, all.claimsTaken)
+	page.Family("goroutines", "gauge", "Goroutines in the daemon.")
+	page.Sample(float64(runtime.NumGoroutine()))
+	page.Family("events_dropped_total", "counter", "Events that could not be handed to NATS.")
+	page.Sample(float64(d.flows.publisher.Dropped()))
 }
 
-// family begins the metric that later samples belong to.
-func (e *exposition) family(name, kind, help string) {
-	e.name = "holdfast_" + name
-	fmt.Fprintf(e, "# HELP %s %s\n# TYPE %[1]s %[3]s\n", e.name, help, kind)
-}
-
-// sample writes a value; suffix is what follows the family's name, such as labels.
-func (e *exposition) sample(suffix string, value float64) {
-	fmt.Fprintf(e, "%s%s %s\n", e.name, suffix, strconv.FormatFloat(value, 'f', -1, 64))
-}
-
-func (e *exposition) census(entries []ipc.Entry, dormant int, now time.Time) {
+func writeCensus(page *prom.Page, entries []ipc.Entry, dormant int, now time.Time) {
 	byState := map[ipc.State]float64{ipc.StateDormant: float64(dormant)}
 	var oldest time.Duration
 	for _, entry := range entries {
@@ -148,38 +175,57 @@ func (e *exposition) census(entries []ipc.Entry, dormant int, now time.Time) {
 			oldest = max(oldest, now.Sub(entry.Retained.Since))
 		}
 	}
-	e.family("ids", "gauge", "IDs in each state.")
+	page.Family("ids", "gauge", "IDs in each state.")
 	for _, state := range states {
-		e.sample(fmt.Sprintf("{state=%q}", state), byState[state])
+		page.Sample(byState[state], prom.Label{"state", string(state)})
 	}
-	e.family("retained_locks", "gauge", "Locks that are kept for want of an observation.")
-	e.sample("", byState[ipc.StateRetained])
-	e.family("oldest_retained_lock_age_seconds", "gauge", "Age of the oldest retained lock, or 0 if there is none.")
-	e.sample("", oldest.Seconds())
+	page.Family("retained_locks", "gauge", "Locks that are kept for want of an observation.")
+	page.Sample(byState[ipc.StateRetained])
+	page.Family("oldest_retained_lock_age_seconds", "gauge", "Age of the oldest retained lock, or 0 if there is none.")
+	page.Sample(oldest.Seconds())
 }
 
-func (e *exposition) counts(m *metrics) {
-	e.family("ensures_total", "counter", "Answers to ensure, by outcome.")
-	for i, outcome := range ensureOutcomes {
-		e.sample(fmt.Sprintf("{outcome=%q}", outcome), float64(m.ensures[i].Load()))
+// writeServiceCensus leaves out the dormant IDs, of which the entries have only some.
+func writeServiceCensus(page *prom.Page, entries []ipc.Entry, services []tally) {
+	type group struct {
+		service string
+		state   ipc.State
 	}
-	e.family("releases_total", "counter", "Locks released, by the observation that allowed it.")
-	for i, observation := range observations {
-		e.sample(fmt.Sprintf("{observation=%q}", observation), float64(m.releases[i].Load()))
+	sizes := map[group]float64{}
+	for _, entry := range entries {
+		sizes[group{serviceOf(entry.ID), entry.State}]++
+	}
+	page.Family("service_ids", "gauge", "A service's IDs in each state but dormant.")
+	for _, t := range services {
+		for _, state := range states {
+			if state != ipc.StateDormant {
+				page.Sample(sizes[group{t.service, state}], t.labels(prom.Label{"state", string(state)})...)
+			}
+		}
+	}
+}
+
+func writeCounts(page *prom.Page, prefix string, tallies ...tally) {
+	page.Family(prefix+"ensures_total", "counter", "Answers to ensure, by outcome.")
+	for _, t := range tallies {
+		for i, outcome := range ensureOutcomes {
+			page.Sample(float64(t.ensures[i]), t.labels(prom.Label{"outcome", string(outcome)})...)
+		}
+	}
+	page.Family(prefix+"releases_total", "counter", "Locks released, by the observation that allowed it.")
+	for _, t := range tallies {
+		for i, observation := range observations {
+			page.Sample(float64(t.releases[i]), t.labels(prom.Label{"observation", observation.String()})...)
+		}
 	}
 	for i, counter := range eventCounters {
-		e.family(counter.name, "counter", counter.help)
-		e.sample("", float64(m.events[i].Load()))
+		page.Family(prefix+counter.name, "counter", counter.help)
+		for _, t := range tallies {
+			page.Sample(float64(t.events[i]), t.labels()...)
+		}
 	}
-
-	m.mu.Lock()
-	starts := m.starts
-	m.mu.Unlock()
-	e.family("start_duration_seconds", "histogram", "Time from a spawn until the process was ready.")
-	for i, bound := range startBounds {
-		e.sample(fmt.Sprintf(`_bucket{le="%g"}`, bound), float64(starts.within[i]))
+	page.Family(prefix+"start_duration_seconds", "histogram", "Time from a spawn until the process was ready.")
+	for _, t := range tallies {
+		page.Histogram(t.starts, t.labels()...)
 	}
-	e.sample(`_bucket{le="+Inf"}`, float64(starts.count))
-	e.sample("_sum", starts.sum)
-	e.sample("_count", float64(starts.count))
 }

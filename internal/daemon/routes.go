@@ -50,7 +50,7 @@ type backend struct {
 func (b backend) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
 	result, err := b.Supervisor.Ensure(ctx, request)
 	if err == nil {
-		b.d.metrics.answered(result.Outcome)
+		b.d.metrics.answered(result)
 	}
 	return b.explain(request, result, err)
 }

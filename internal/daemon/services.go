@@ -123,6 +123,7 @@ func (d *daemon) reload() (Reloaded, error) {
 		return Reloaded{}, &ipc.Error{Kind: ipc.KindInvalid, Message: "the last good configuration stays in force:\n" + err.Error()}
 	}
 	names := append([]string{}, d.services.current.Load().Names()...)
+	d.metrics.declare(names)
 	d.emit(ipc.Event{Type: "config.reloaded", Detail: fmt.Sprintf("%d services", len(names))})
 	return Reloaded{names}, errors.Join(d.configureFleet(true), d.supervisor.Reload(d.ctx), d.apply(before.Autostart()))
 }
@@ -131,7 +132,7 @@ func (d *daemon) reload() (Reloaded, error) {
 // were autostarted before, which may have ended for good since.
 func (d *daemon) apply(started []string) error {
 	current := d.services.current.Load()
-	err := errors.Join(d.control.share(current.AccessGroup != ""), d.flows.configure(current))
+	err := errors.Join(d.control.share(current.AccessGroup != ""), d.flows.configure(current), d.exporter.configure(current.MetricsListen))
 	for _, name := range current.Autostart() {
 		if !slices.Contains(started, name) {
 			err = errors.Join(err, d.supervisor.Autostart(d.ctx, name))

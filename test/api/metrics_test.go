@@ -24,15 +24,22 @@ func scrape(k *testkit.Kit) map[string]float64 {
 	defer body.Close()
 	page, err := io.ReadAll(body)
 	check.NoError(k.T, err)
+	return parseMetrics(k, string(page))
+}
+
+func parseMetrics(k *testkit.Kit, page string) map[string]float64 {
+	k.T.Helper()
 	comment := regexp.MustCompile(`^# (HELP \w+ .+|TYPE (\w+) (counter|gauge|histogram))\n$`)
-	sample := regexp.MustCompile(`^(\w+(?:\{\w+="[^"]*"(?:,\w+="[^"]*")*\})?) ([\d.]+)\n$`)
+	const label = `\w+="(?:[^"\\]|\\["\\n])*"`
+	sample := regexp.MustCompile(`^(\w+(?:\{` + label + `(?:,` + label + `)*\})?) ([\d.]+)\n$`)
 	values, family := map[string]float64{}, "none"
-	for line := range strings.Lines(string(page)) {
+	for line := range strings.Lines(page) {
 		if parts := comment.FindStringSubmatch(line); parts != nil {
 			family = parts[2]
 		} else if parts := sample.FindStringSubmatch(line); parts != nil && strings.HasPrefix(line, family) {
-			values[parts[1]], err = strconv.ParseFloat(parts[2], 64)
+			value, err := strconv.ParseFloat(parts[2], 64)
 			check.NoError(k.T, err)
+			values[parts[1]] = value
 		} else {
 			k.T.Fatalf("malformed line %q", line)
 		}
@@ -105,6 +112,7 @@ func deadAddress(t *testing.T) string {
 
 func TestMetricsMatchTheManualAndAlerts(t *testing.T) {
 	k := testkit.Parallel(t)
+	k.Declare("app", k.Child())
 	k.Join(fakeetcd.Serve(t, new(fakeetcd.Etcd)), "a").Expect(0, "reload")
 	manual, err := os.ReadFile("../../docs/monitoring.md")
 	check.NoError(t, err)

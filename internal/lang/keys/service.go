@@ -3,7 +3,7 @@ package keys
 // ServiceFile is the top level of a service file.
 var ServiceFile = &Block{
 	Noun:   "a service file",
-	Blocks: []*Block{Service, Access, Events, Callbacks, Flows, Gateway, Fleet},
+	Blocks: []*Block{Service, Access, Events, Callbacks, Metrics, Flows, Gateway, Fleet},
 }
 
 // ServiceVariables are what a key that Varies can use.

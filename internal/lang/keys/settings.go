@@ -36,6 +36,16 @@ var Callbacks = &Block{
 	},
 }
 
+// Metrics is the metrics block.
+var Metrics = &Block{
+	Name: "metrics", Noun: "metrics",
+	Help: "A TCP listener for Prometheus",
+	Keys: []Key{
+		{Name: "listen", Type: String, Required: true,
+			Help: "Serve the daemon's [metrics](monitoring.md#scraping), and nothing else, on this TCP address"},
+	},
+}
+
 // Flows is the flows block.
 var Flows = &Block{
 	Name: "flows", Noun: "flows",

@@ -23,6 +23,8 @@ type Config struct {
 	AccessGroup string
 	Events      Events
 	Callbacks   Callbacks
+	// MetricsListen is the TCP address of the daemon's metrics, or empty.
+	MetricsListen string
 	// FlowRetention is how long a finished run is kept.
 	FlowRetention time.Duration
 	FlowStore     Store
@@ -115,6 +117,8 @@ func (l *loader) file(body *hclsyntax.Body) {
 			l.events(block)
 		case "callbacks":
 			l.callbacks(block)
+		case "metrics":
+			l.metrics(block)
 		case "flows":
 			l.flows(block)
 		case "fleet":

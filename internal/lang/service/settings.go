@@ -74,12 +74,20 @@ func (l *loader) callbacks(block *hclsyntax.Block) {
 	l.config.Callbacks.TLSCert, l.config.Callbacks.TLSKey = l.certificate(block)
 }
 
+func (l *loader) metrics(block *hclsyntax.Block) {
+	l.setting(block)
+	l.config.MetricsListen = l.listen(block, "127.0.0.1:9466")
+}
+
 func (l *loader) listen(block *hclsyntax.Block, example string) string {
-	attribute := l.Require(block, "listen", strconv.Quote(example))
+	return l.address(l.Require(block, "listen", strconv.Quote(example)), example)
+}
+
+func (l *loader) address(attribute *hclsyntax.Attribute, example string) string {
 	address, ok := l.String(attribute)
 	_, port, _ := net.SplitHostPort(address)
 	if _, err := strconv.ParseUint(port, 10, 16); ok && err != nil {
-		l.Addf(attribute.Expr.Range(), "listen %q is not HOST:PORT", address).Hint = "write it like " + example
+		l.Addf(attribute.Expr.Range(), "%s %q is not HOST:PORT", attribute.Name, address).Hint = "write it like " + example
 	}
 	return address
 }

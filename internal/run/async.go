@@ -136,6 +136,9 @@ func (d *driver) conclude(callback awaited, unanswered schedule.Outcome) error {
 		// The callback was withdrawn, and a crash came before the reason was recorded.
 		outcome = failed(ledger.Fail(ledger.DispatchFailed, "the worker did not accept it"))
 	}
+	if strayed := unanswered.Failure; outcome.State == ledger.Failed && strayed != nil && strayed.Kind == ledger.Retained {
+		outcome.Failure = strayed // Any other kind would allow an attempt beside the stray.
+	}
 	if outcome.State == ledger.Failed && unanswered.Output != nil {
 		// A handler may want what was printed and answered, and an operator the job's ID.
 		callback.output.Result, outcome.Output = result.Value, &callback.output

@@ -93,7 +93,7 @@ func (d *driver) followChild(ctx context.Context, step *flow.Step, ticket ledger
 		}
 		var retained note
 		for _, said := range d.engine.notesOn(child.ID) {
-			if said.retained && said.text > retained.text {
+			if said.showsAbove(retained) {
 				retained = said
 			}
 		}
@@ -157,7 +157,7 @@ func (d *driver) joinChild(child awaited) error {
 		return err
 	}
 	delete(d.awaited, child.ticket.ID)
-	d.inform(child.step, d.judgeChild(child, v))
+	d.inform(child.step, d.heedStrays(child.ticket.ID, d.judgeChild(child, v)))
 	return nil
 }
 

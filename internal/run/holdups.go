@@ -14,6 +14,16 @@ import (
 type note struct {
 	text     string
 	retained bool
+	// held says that the text names what a command has left behind.
+	held bool
+}
+
+// showsAbove reports whether a child run's note is also that of its parent's task, in place of another.
+func (n note) showsAbove(other note) bool {
+	if n.retained != other.retained {
+		return n.retained
+	}
+	return (n.retained || n.held) && n.text > other.text
 }
 
 // wholeRun is the name under which a note is about no one step.

@@ -37,6 +37,9 @@ func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Sta
 	case standing.End.Error != "":
 		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s, since what it did is not known: %s", id, standing.End.Error)
 	}
+	if err := e.refuseBesideStrays(id); err != nil {
+		return Started{}, err
+	}
 	header, headerErr := run.Header().Get()
 	past, pastErr := e.recall(run)
 	if err := cmp.Or(headerErr, pastErr); err != nil {

@@ -1,10 +1,12 @@
 package run
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
@@ -12,10 +14,13 @@ import (
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/schedule"
 	"github.com/holdfast/holdfast/internal/run/task"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 // maxUnreadStdout is the most that the journal keeps of output that no step uses.
 const maxUnreadStdout = 4 << 10
+
+const leftoversAdvice = `give the task leftovers = "stop"`
 
 // retryDelay comes before an attempt, and does not count towards its timeout.
 func retryDelay(attempt int) time.Duration {
@@ -45,6 +50,7 @@ func (d *driver) runCommand(ctx context.Context, next *start) schedule.Outcome {
 		return failed(ledger.Fail(ledger.StartFailed, "cannot store the command's stdin: %v", err))
 	}
 	job.Stdin, next.launch.Stdin = "", "" // it may be large, and the command long
+	job.Since = proc.Now()
 	if next.ticket != nil {
 		job.Env[envCallbackID], job.Env[EnvCallbackToken] = next.ticket.ID, next.token
 		if address := d.callbackURL(next.ticket); address != "" {
@@ -61,6 +67,7 @@ func (d *driver) runCommand(ctx context.Context, next *start) schedule.Outcome {
 func (d *driver) adoptCommand(ctx context.Context, i int, past ledger.Progress) schedule.Outcome {
 	step, now := &d.graph.Steps[i], d.engine.now()
 	job := d.job(step.Name, past.Attempt, flow.Launch{})
+	job.Since = proc.TicksAt(past.Started.Uptime)
 	rebooted := past.Started.Boot != now.Boot
 	ran := now.Uptime - past.Started.Uptime - retryDelay(past.Attempt)
 	if rebooted {
@@ -83,26 +90,44 @@ func (d *driver) adoptCommand(ctx context.Context, i int, past ledger.Progress) 
 }
 
 func (d *driver) watch(ctx context.Context, step *flow.Step, job task.Job) task.Watch {
-	return task.Watch{Stop: ctx.Done(), Retained: func(retained bool) {
-		var now note
-		if retained {
-			now = note{fmt.Sprintf("no exit was seen, so the lock of %s is retained: see `holdfast status --retained`", job.ID), true}
-		}
-		d.setNote(step.Name, now)
-	}}
+	var mu sync.Mutex
+	var retention, holding note
+	tell := func(which *note, now note) {
+		mu.Lock()
+		defer mu.Unlock()
+		*which = now
+		d.setNote(step.Name, cmp.Or(retention, holding))
+	}
+	return task.Watch{
+		Stop: ctx.Done(), StopLeftovers: step.StopsLeftovers,
+		Retained: func(retained bool) {
+			var now note
+			if retained {
+				now = note{text: fmt.Sprintf("no exit was seen, so the lock of %s is retained: see `holdfast status --retained`", job.ID), retained: true}
+			}
+			tell(&retention, now)
+		},
+		Held: func(names string) {
+			tell(&holding, note{text: fmt.Sprintf("the command of %s has ended, but it is held by %s: end that, or %s", step.Name, names, leftoversAdvice), held: true})
+		},
+	}
 }
 
 // judge turns the ending of a command, which ran under ctx, into an outcome.
 func (d *driver) judge(ctx context.Context, i int, files task.Files, ending task.Ending) schedule.Outcome {
 	failure := &ledger.Failure{Kind: ledger.Exited, Message: "the command " + ending.String(), ExitCode: ending.Code, Signal: ending.Signal}
 	switch stopped := ending.Interrupted && ctx.Err() != nil; {
-	case ending.Stray:
+	case ending.Strays != "":
 		// Another attempt could run beside it.
 		failure.Kind = ledger.Retained
-		failure.Message += ", but a process that has left its tree still holds its output, and may be at work: end that before a retry"
+		failure.Message += ", but what has left its tree still holds its output, and may be at work: end " + ending.Strays + " before a retry"
 	case stopped && errors.Is(ctx.Err(), context.DeadlineExceeded):
 		failure.Kind = ledger.TimedOut
 		failure.Message = fmt.Sprintf("the command timed out after %s and %s", duration.Format(d.graph.Steps[i].Timeout), ending)
+		if ending.HeldBy != "" {
+			failure.Message = fmt.Sprintf("the task timed out after %s: its command had ended, but it was held by %s; %s",
+				duration.Format(d.graph.Steps[i].Timeout), ending.HeldBy, leftoversAdvice)
+		}
 	case stopped:
 		return schedule.Outcome{State: ledger.Cancelled, Output: d.forHandlers(i, files)}
 	case ending.Succeeded():

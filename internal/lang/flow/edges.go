@@ -1,9 +1,9 @@
 package flow
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
-	"slices"
 
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
@@ -71,13 +71,7 @@ func (f *formulaNode) addEdge(edge Edge, at hcl.Range) {
 
 func (c *compiler) readAfter(formula *formulaNode, block *hclsyntax.Block) {
 	c.Allow(block.Body, keys.After)
-	edge, written := Edge{Condition: Succeeded}, c.constant(block, "condition")
-	if text, ok := c.String(written); ok {
-		edge.Condition = Condition(text)
-		if choices := keys.After.Key("condition").Values; !slices.Contains(choices, text) {
-			c.Addf(written.Expr.Range(), "unknown condition %q", text).Hint = c.Suggest(text, slices.Values(choices))
-		}
-	}
+	edge := Edge{Condition: cmp.Or(Condition(c.choice(block, keys.After.Key("condition"))), Succeeded)}
 	edge.Undoes, _ = c.Bool(c.constant(block, "undoes"))
 	edge.OnCancel, _ = c.Bool(c.constant(block, "on_cancel"))
 	name, ok := c.name(block)

@@ -122,6 +122,8 @@ type Step struct {
 	ChildLooks bool
 	// Retries is how many more attempts a failed task gets.
 	Retries int
+	// StopsLeftovers has what the command leaves behind stopped, and not waited for.
+	StopsLeftovers bool
 	// Async marks a task whose result comes by callback, within Expires.
 	Async   bool
 	Expires time.Duration

@@ -67,7 +67,7 @@ func (c *compiler) readTask(step *stepNode) {
 	step.Timeout, step.TimeoutText = c.readTimeout(block)
 	step.Retries, _ = c.Whole(c.constant(block, "retries"), keys.Task.Key("retries").Max)
 	does := c.oneOf(block, "command", "ensure", "restart", "flow", "dispatch")
-	for _, only := range [][2]string{{"stdin", "command"}, {"vars", "flow"}, {"input", "dispatch"}} {
+	for _, only := range [][2]string{{"stdin", "command"}, {"leftovers", "command"}, {"vars", "flow"}, {"input", "dispatch"}} {
 		if does != only[1] && does != "" {
 			c.refuse(block, "needs a "+only[1], only[0])
 		}
@@ -75,6 +75,7 @@ func (c *compiler) readTask(step *stepNode) {
 	switch does {
 	case "command":
 		step.gives = commandSchema()
+		step.StopsLeftovers = c.choice(block, keys.Task.Key("leftovers")) == "stop"
 	case "dispatch":
 		step.gives, step.Dispatches = dispatchSchema(), true
 		c.refuse(block, "needs a command; input is what a dispatch sends", "env", "cwd")
@@ -164,6 +165,17 @@ func isTemplate(expr hclsyntax.Expression) bool {
 		return true
 	}
 	return false
+}
+
+// choice returns the value of a key that is one of a few words, or "" if it is absent or wrong.
+func (c *compiler) choice(block *hclsyntax.Block, key *keys.Key) string {
+	written := c.constant(block, key.Name)
+	text, ok := c.String(written)
+	if ok && !slices.Contains(key.Values, text) {
+		c.Addf(written.Expr.Range(), "unknown %s %q", key.Name, text).Hint = c.Suggest(text, slices.Values(key.Values))
+		return ""
+	}
+	return text
 }
 
 // oneOf returns the one of the keys that block has, and reports none or several.

@@ -145,6 +145,8 @@ var Task = &Block{
 			Help: "How long one attempt may take"},
 		{Name: "retries", Type: Integer, Max: 1000, Default: "0",
 			Help: "Further attempts after a failure, up to 1,000"},
+		{Name: "leftovers", Type: Enum, Values: []string{"wait", "stop"}, Default: `"wait"`,
+			Help: "With `command`: what to do about [processes that outlive it](flows.md#leftovers)"},
 		{Name: "async", Type: Bool, Default: "false",
 			Help: "The task only hands the work on, and the result comes by [callback](callbacks.md)"},
 		{Name: "expires", Type: Duration, Default: `"7d"`,

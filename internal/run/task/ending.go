@@ -13,14 +13,18 @@ type Ending struct {
 	Interrupted bool
 	// Lost says that some of its stdout could not be kept.
 	Lost bool
-	// Stray says that, after a failure, a process outside its tree kept its output open.
-	Stray bool
+	// Strays names the processes outside its tree that have kept its output open, if any have.
+	Strays string
+	// HeldBy names the leftovers that were last seen to keep it from ending, if any were.
+	HeldBy string
 	// Obstacle is why the supervisor did not start it.
 	Obstacle string
 }
 
 // Succeeded reports whether the command exited 0 of its own accord.
-func (e Ending) Succeeded() bool { return e.Code != nil && *e.Code == 0 && !e.Interrupted && !e.Lost }
+func (e Ending) Succeeded() bool {
+	return e.Code != nil && *e.Code == 0 && !e.Interrupted && !e.Lost && e.Strays == ""
+}
 
 // String completes a sentence that begins with the command.
 func (e Ending) String() string {

@@ -46,6 +46,9 @@ func (f Files) WriteStdin(input string) error {
 // interruption is how a run of format 1 marks a command that was told to stop.
 func (f Files) interruption() string { return string(f) + ".interrupted" }
 
+// settlement marks a command that had ended by itself before the rest of its tree was stopped.
+func (f Files) settlement() string { return string(f) + ".settled" }
+
 // Stdout appears once the command has printed something.
 func (f Files) Stdout() string { return string(f) + ".stdout" }
 
@@ -71,6 +74,14 @@ func (f Files) Tail() []string {
 	const most = 20
 	lines := append(output.Tail(f.Stdout(), 0), output.Tail(f.Stderr(), 0)...)
 	return lines[max(len(lines)-most, 0):]
+}
+
+func exists(path string) (bool, error) {
+	_, err := os.Lstat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 func removeAll(paths ...string) error {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 // Pipes lends sets of named pipes to the commands of one run, since making and
@@ -31,11 +33,15 @@ func (s pipeSet) paths() []string {
 
 func (s pipeSet) remove() { _ = removeAll(s.paths()...) } // a purge takes what is left
 
-// held reports whether some process may still write to the output of a tree that
-// is gone. The supervisor cannot know that one, since it has never seen these pipes.
-func (s pipeSet) held() bool {
-	// One that was only lent the output, as a shared ssh connection is, lets go in a moment.
-	deadline := time.Now().Add(time.Second)
+// writers lists those that can be seen to have the output.
+func (s pipeSet) writers() ([]proc.Identity, error) {
+	paths := s.paths()
+	return proc.WritersOf(filepath.Base(paths[0]), filepath.Base(paths[1]))
+}
+
+// held reports whether, after some patience, a process may still write to the output of a tree that is gone.
+func (s pipeSet) held(patience time.Duration) bool {
+	deadline := time.Now().Add(patience)
 	return slices.ContainsFunc(s.paths()[:2], func(path string) bool {
 		pipe, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 		if err != nil {
@@ -76,10 +82,10 @@ func (p *Pipes) borrow() (pipeSet, error) {
 	return set, nil
 }
 
-// giveBack takes the set of a command that is gone. Only a success proves that
-// nothing is left in its pipes.
-func (p *Pipes) giveBack(set pipeSet, ending Ending) {
-	if !ending.Succeeded() {
+// giveBack takes the set of a command that is gone. It is lent again only if it is clean: with no
+// writer, and nothing left in it.
+func (p *Pipes) giveBack(set pipeSet, clean bool) {
+	if !clean {
 		set.remove()
 		return
 	}

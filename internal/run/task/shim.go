@@ -2,15 +2,8 @@ package task
 
 import (
 	"cmp"
-	"errors"
-	"io/fs"
 	"maps"
-	"os"
 	"slices"
-	"strconv"
-	"strings"
-
-	"golang.org/x/sys/unix"
 )
 
 // shim is the parent of every command. It needs no daemon, so the outcome is
@@ -30,15 +23,16 @@ import (
 const shim = `set -C +eux
 exec 4>&2 2>"$1.status"
 set +C
+echo "` + linePipes + `${3##*/}" >&2
 command set +o posix 2>&-
 exec 5<>"$3.out" 6<>"$3.err" 7<>"$3.cue"
 (
 trap '' HUP INT TERM
-exec 8<"$3.out" 9<"$3.err" <"$3.cue" 5>&- 6>&- 7>&- 2>&4
+exec 8<"$3.out" 9<"$3.err" <"$3.cue" 5>&2 6>&- 7>&- 2>&4
 read -r cue && exit
 PATH=/usr/bin:/bin:$PATH
 { cat >&2 || cat >/dev/null; } <&9 &
-cat <&8 >>"$1.stdout" || { cat <&8 >/dev/null; exit 1; }
+cat <&8 >>"$1.stdout" || { echo ` + lineDropped + ` >&5; cat <&8 >/dev/null; exit 1; }
 wait
 ) &
 exec 5>"$3.out" 6>"$3.err" 7>&-
@@ -47,12 +41,9 @@ trap : HUP INT TERM
 set -- $?
 trap '' HUP INT TERM
 exec 5>&- 6>&-
-[ $1 != 0 ] || wait $! || { echo ` + lost + ` >&2; exit 74; }
-echo "exit $1" >&2
+[ $1 != 0 ] || { echo ` + lineEnded + ` >&2; wait $!; } || { echo ` + lineLost + ` >&2; exit 74; }
+echo "` + lineExit + `$1" >&2
 exit $1`
-
-// lost is the status of a command that exited 0, but whose stdout could not be kept.
-const lost = "lost"
 
 // shimmed returns the command line that runs job under the shim.
 func shimmed(job Job, pipes pipeSet) []string {
@@ -77,33 +68,4 @@ func isShellName(name string) bool {
 		}
 	}
 	return true
-}
-
-// readStatus returns what the shim recorded.
-func readStatus(files Files) (Ending, error) {
-	text, err := os.ReadFile(files.status())
-	if errors.Is(err, fs.ErrNotExist) {
-		return Ending{}, nil
-	}
-	return parseStatus(string(text)), err
-}
-
-func parseStatus(text string) Ending {
-	ending := Ending{Started: true}
-	text, whole := strings.CutSuffix(text, "\n")
-	remark := strings.LastIndexByte(text, '\n') + 1
-	if ending.Lost = whole && text[remark:] == lost; ending.Lost {
-		ending.Code = new(0)
-	}
-	digits, ok := strings.CutPrefix(text[remark:], "exit ")
-	code, err := strconv.ParseUint(digits, 10, 8)
-	if !whole || !ok || err != nil {
-		return ending
-	}
-	if name := unix.SignalName(unix.Signal(int(code) - 128)); remark > 0 && name != "" {
-		ending.Signal = strings.TrimPrefix(name, "SIG")
-	} else {
-		ending.Code = new(int(code))
-	}
-	return ending
 }

@@ -60,8 +60,8 @@ func TestStdoutThatCannotBeStoredIsNoSuccess(t *testing.T) {
 }
 
 func TestATornStatusIsUnknown(t *testing.T) {
-	for _, text := range []string{"", "exit 1", "exit \n", "exit 256\n", "exit -1\n", "Killed\n", "\x00\x00\x00"} {
-		if ending := parseStatus(text); !ending.Started || ending.Code != nil || ending.Signal != "" {
+	for _, text := range []string{"", "exit 1", "exit \n", "exit 256\n", "exit -1\n", "Killed\n", "\x00\x00\x00", "pipes .A\n", "pipes .A\nended\n", "dropped\n"} {
+		if ending := parseStatus(text, ""); !ending.Started || ending.Code != nil || ending.Signal != "" {
 			t.Errorf("status %q says that the command %s", text, ending)
 		}
 	}

@@ -53,11 +53,11 @@ func (s *Stops) mark(id string) string {
 func (s *Stops) noted(job Job) (bool, error) {
 	_, noted := s.unwritten.Load(job.ID)
 	for _, mark := range []string{s.mark(job.ID), job.Files.interruption()} {
-		if _, err := os.Lstat(mark); err == nil {
-			noted = true
-		} else if !errors.Is(err, fs.ErrNotExist) {
+		marked, err := exists(mark)
+		if err != nil {
 			return false, err
 		}
+		noted = noted || marked
 	}
 	return noted, nil
 }

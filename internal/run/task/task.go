@@ -43,7 +43,11 @@ type Runner struct {
 type Job struct {
 	// ID is its name to the supervisor. The attempts of a step share one, so
 	// that they cannot overlap.
-	ID    string
+	ID string
+	// Step is its name to people.
+	Step string
+	// Since is a time before it began, in the ticks of proc.Now.
+	Since uint64
 	Files Files
 	Pipes *Pipes
 	flow.Launch
@@ -59,6 +63,10 @@ type Watch struct {
 	// Retained is told when the ID's lock is retained, and when it no longer is.
 	// It must not block.
 	Retained func(bool)
+	// Held is told which processes keep a command that has exited 0 from being
+	// over, and must not block. With StopLeftovers they are stopped instead.
+	Held          func(names string)
+	StopLeftovers bool
 }
 
 // Run starts the job unless it has ever been started, and returns once its tree
@@ -67,11 +75,7 @@ type Watch struct {
 func (r Runner) Run(ctx context.Context, job Job, watch Watch) (Ending, error) {
 	relay, obstacle := r.spawn(ctx, job, "TERM")
 	ending, err := r.attend(ctx, job, watch, relay)
-	if ending.Obstacle = obstacle; err == nil && relay != nil {
-		// A success is recorded only once the pipes have no writer.
-		ending.Stray = ending.Started && !ending.Succeeded() && relay.set.held()
-		job.Pipes.giveBack(relay.set, ending)
-	}
+	ending.Obstacle = obstacle
 	return ending, err
 }
 
@@ -101,45 +105,54 @@ func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay
 }
 
 // Adopt is Run for a job that an earlier daemon may have started. It needs only
-// the job's ID and Files, and starts nothing.
+// the job's names, Since and Files, and starts nothing.
 func (r Runner) Adopt(ctx context.Context, job Job, watch Watch) (Ending, error) {
 	return r.attend(ctx, job, watch, nil)
 }
 
 func (r Runner) attend(ctx context.Context, job Job, watch Watch, relay *relay) (Ending, error) {
 	defer r.bound(job).Close()
-	var stopper sync.WaitGroup
+	var minding sync.WaitGroup
 	watching, finish := context.WithCancel(ctx)
-	stopper.Go(func() {
-		select {
-		case <-watching.Done():
-		case <-watch.Stop:
-			r.insist(watching, job, func() error {
-				if ctx.Err() != nil {
-					return nil
-				}
-				return r.stop(ctx, job.ID)
-			})
-		}
-	})
+	minder := &minder{Runner: r, job: job, watch: watch}
+	minding.Go(func() { minder.mind(watching, ctx) })
 
 	var last ipc.Entry
 	r.insist(ctx, job, func() (err error) {
 		last, err = r.Supervisor.Await(ctx, job.ID, func(entry ipc.Entry) bool {
+			minder.entry.Store(&entry)
 			watch.Retained(entry.State == ipc.StateRetained)
 			return gone(entry)
 		})
 		return err
 	})
 	finish()
-	stopper.Wait()
+	minding.Wait()
 	relay.Close()
 
-	var ending Ending
+	var final status
 	r.insist(ctx, job, func() (err error) {
-		ending, err = r.collect(job, last)
+		if final, err = readStatus(job.Files); err != nil {
+			return err
+		}
+		if relay != nil {
+			final.pipes = relay.set
+		}
+		// The pipes that were drained may have been lent to another command since.
+		if final.Started && !final.drained() && final.pipes != "" {
+			final.Strays, err = recordStrays(job, final.pipes)
+		}
 		return err
 	})
+	var ending Ending
+	r.insist(ctx, job, func() (err error) {
+		ending, err = r.collect(job, final, last)
+		return err
+	})
+	ending.HeldBy = minder.heldBy
+	if ctx.Err() == nil && relay != nil && ending.Strays == "" {
+		job.Pipes.giveBack(relay.set, final.drained() && ending.Succeeded())
+	}
 	return ending, ctx.Err()
 }
 
@@ -176,7 +189,7 @@ func (r Runner) Read(ctx context.Context, job Job) (ending Ending, err error) {
 	defer r.bound(job).Close()
 	relay, obstacle := r.spawn(ctx, job, "KILL")
 	if relay != nil {
-		defer func() { job.Pipes.giveBack(relay.set, ending) }()
+		defer func() { job.Pipes.giveBack(relay.set, ending.Succeeded()) }()
 	}
 	last, err := r.Supervisor.Await(ctx, job.ID, func(entry ipc.Entry) bool {
 		return gone(entry) || entry.State == ipc.StateRetained
@@ -188,7 +201,11 @@ func (r Runner) Read(ctx context.Context, job Job) (ending Ending, err error) {
 	if !gone(last) {
 		return Ending{}, fmt.Errorf("the lock of %s is retained: see `holdfast status --retained`", job.ID)
 	}
-	ending, err = r.collect(job, last)
+	final, err := readStatus(job.Files)
+	if err != nil {
+		return Ending{}, err
+	}
+	ending, err = r.collect(job, final, last)
 	ending.Obstacle = obstacle
 	return ending, err
 }
@@ -213,13 +230,21 @@ func (r Runner) bound(job Job) *output.Bound {
 
 // collect can be repeated after a crash: it leaves the status file, which also
 // keeps the attempt from ever starting again.
-func (r Runner) collect(job Job, last ipc.Entry) (Ending, error) {
-	ending, err := readStatus(job.Files)
-	if err == nil {
-		ending.Interrupted, err = r.Stops.noted(job)
-	}
-	if err != nil {
+func (r Runner) collect(job Job, final status, last ipc.Entry) (ending Ending, err error) {
+	ending = final.Ending
+	if ending.Interrupted, err = r.Stops.noted(job); err != nil {
 		return ending, err
+	}
+	if ending.Interrupted && final.over() {
+		settled, err := exists(job.Files.settlement())
+		if err != nil {
+			return ending, err
+		}
+		ending.Interrupted = !settled
+		if settled && final.draining { // The leftovers took SIGKILL, and so did the shim.
+			ending.Code = new(0)
+			ending.Lost = final.dropped
+		}
 	}
 	// The shim records nothing if it is killed or the disk is full.
 	if exit := last.LastExit; ending.Started && ending.Code == nil && ending.Signal == "" && exit != nil {

@@ -71,10 +71,7 @@ func (d descriptor) isHandedOut() (bool, error) {
 	if !strings.HasPrefix(d.target, "/") {
 		return false, nil
 	}
-	details, err := readShort(procPath(d.thread, "fdinfo/"+d.number))
-	_, row, _ := bytes.Cut(details, []byte("flags:"))
-	var flags int
-	_, _ = fmt.Sscanf(string(row), "%o", &flags)
+	flags, details, err := d.details()
 	const output = outputMark | unix.O_APPEND
 	return flags&output == output || bytes.Contains(details, []byte("OFDLCK")), err
 }

@@ -54,8 +54,11 @@ const tick = 10 * time.Millisecond
 func Now() uint64 {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // which every supported kernel has
-	return uint64(now.Nano()) / uint64(tick)
+	return TicksAt(time.Duration(now.Nano()))
 }
+
+// TicksAt is what Now gave at some time after the boot.
+func TicksAt(uptime time.Duration) uint64 { return uint64(uptime / tick) }
 
 // Alive reports whether the process still runs. A zombie does not.
 func (id Identity) Alive() (bool, error) {

@@ -197,7 +197,7 @@ func (d *driver) job(name string, attempt int, launch flow.Launch) task.Job {
 	maps.Copy(env, launch.Env)
 	launch.Env = env
 	return task.Job{
-		ID: processID(d.run.ID, name), Step: name, Files: d.engine.files(d.run.ID, name, attempt), Pipes: d.pipes,
+		ID: processID(d.run.ID, name), Step: name, Boot: d.engine.options.Self.Boot, Files: d.engine.files(d.run.ID, name, attempt), Pipes: d.pipes,
 		Launch: launch, Environ: d.snapshot.Environ, Umask: d.snapshot.Umask,
 	}
 }

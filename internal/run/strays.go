@@ -15,7 +15,7 @@ func (e *Engine) strays(id string) (string, error) {
 	const most = 5
 	var left []string
 	for runs := []string{id}; len(runs) > 0 && len(left) < most; runs = runs[1:] {
-		found, err := e.options.Runner.Strays(runs[0])
+		found, err := e.options.Runner.Strays(runs[0], e.options.Self.Boot)
 		if err != nil {
 			return "", err
 		}

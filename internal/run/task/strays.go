@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
-	"github.com/holdfast/holdfast/internal/state/bootdir"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 )
@@ -44,15 +43,11 @@ const (
 func recordStrays(job Job, pipes pipeSet) (string, error) {
 	path := string(job.Files) + straySuffix
 	if !pipes.held(lendingTime) {
-		_, names, err := readStrays(path) // An earlier daemon may have seen them.
+		_, names, err := readStrays(path, job.Boot) // An earlier daemon may have seen them.
 		return names, err
 	}
-	here, err := bootdir.Here()
-	if err != nil {
-		return "", err
-	}
 	writers, _ := pipes.writers() // The pipes have shown that there is one, whether or not it can be named.
-	record := strayRecord{Version: strayVersion, Step: job.Step, Pipes: filepath.Base(string(pipes)), Boot: here.Boot}
+	record := strayRecord{Version: strayVersion, Step: job.Step, Pipes: filepath.Base(string(pipes)), Boot: job.Boot}
 	record.Processes = slices.DeleteFunc(slices.Clone(writers), func(writer proc.Identity) bool { return writer.Start < job.Since })
 	data, err := json.Marshal(record)
 	if err != nil {
@@ -62,7 +57,7 @@ func recordStrays(job Job, pipes pipeSet) (string, error) {
 }
 
 // readStrays names those of a record that have not been seen gone, or returns "".
-func readStrays(path string) (step, names string, err error) {
+func readStrays(path, boot string) (step, names string, err error) {
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return "", "", nil
@@ -73,9 +68,8 @@ func readStrays(path string) (step, names string, err error) {
 	if json.Unmarshal(data, &record) != nil || record.Version != strayVersion {
 		return "a task", fmt.Sprintf("a process whose record cannot be understood (remove %s once it has ended)", path), nil
 	}
-	here, err := bootdir.Here()
-	if err != nil || here.Boot != record.Boot {
-		return "", "", err
+	if record.Boot != boot {
+		return "", "", nil
 	}
 	live := slices.DeleteFunc(record.Processes, hasEnded)
 	if pipes := pipeSet(filepath.Join(filepath.Dir(path), record.Pipes)); pipes.held(0) {
@@ -88,7 +82,8 @@ func readStrays(path string) (step, names string, err error) {
 }
 
 // Strays says, for each attempt of a run whose strays have not been seen gone, what it has left.
-func (r Runner) Strays(run string) (left []string, err error) {
+// Boot is the ID of the present one.
+func (r Runner) Strays(run, boot string) (left []string, err error) {
 	dir := OutputDir(r.Dir, run)
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -98,7 +93,7 @@ func (r Runner) Strays(run string) (left []string, err error) {
 		if !strings.HasSuffix(entry.Name(), straySuffix) {
 			continue
 		}
-		step, names, err := readStrays(filepath.Join(dir, entry.Name()))
+		step, names, err := readStrays(filepath.Join(dir, entry.Name()), boot)
 		if err != nil {
 			return nil, err
 		}

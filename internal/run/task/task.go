@@ -46,7 +46,8 @@ type Job struct {
 	ID string
 	// Step is its name to people.
 	Step string
-	// Since is a time before it began, in the ticks of proc.Now.
+	// Boot is the ID of the present one. Since is a time before the job began, in the ticks of proc.Now.
+	Boot  string
 	Since uint64
 	Files Files
 	Pipes *Pipes

@@ -8,9 +8,11 @@ import (
 	"math"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/gateway/wake"
@@ -19,6 +21,15 @@ import (
 // hopHeader marks a request that one gateway has sent to another, which must not
 // send it on; and the answer that says so, which no process has seen.
 const hopHeader = "Holdfast-Hop"
+
+// The values of hopHeader in a request.
+const (
+	hopPlain = "1"
+	// hopContinue says that the Expect header is the client's, and not just the first gateway's.
+	hopContinue = "continue"
+	// hopAgain marks a read that is being sent once more, and has had its retry.
+	hopAgain = "again"
+)
 
 // peers reaches the gateways of a fleet's other hosts.
 type peers struct {
@@ -48,19 +59,19 @@ func newPeerTransport() *http.Transport {
 // an ID that moves meanwhile, since no process has then seen the request.
 func (x *exchange) deliver(r *http.Request) (*http.Response, error) {
 	forwarded, id := x.in.Header[hopHeader] != nil, x.target.id
-	delete(r.Header, hopHeader)
+	retryReads := x.route.RetryReads && x.in.Header.Get(hopHeader) != hopAgain
 	const maxMoves = 3
 	for range maxMoves {
 		gateway, known := x.peers.recent.Load(id)
 		if !known || forwarded {
-			response, err := x.pool.roundTrip(x.target, r, &x.body, x.settings.WakeTimeout, x.settings.MaxWaiting)
+			response, err := x.pool.roundTrip(x.target, r, &x.body, x.dial, retryReads)
 			if err == nil {
 				delete(response.Header, hopHeader)
 				return response, nil
 			}
 			away, elsewhere := errors.AsType[*wake.Away](err)
 			if elsewhere && forwarded {
-				x.w.Header().Set(hopHeader, "refused")
+				x.ownAnswer().Set(hopHeader, "refused")
 			}
 			if !elsewhere || forwarded || away.Gateway == "" {
 				return nil, err
@@ -90,20 +101,52 @@ func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, err
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 	}
-	// Without the proxy's trace, which would pass on a 100 Continue that the client never asked for.
-	ctx, cancel := context.WithCancel(context.Background())
-	context.AfterFunc(r.Context(), cancel)
-	out := r.Clone(ctx)
+	if r.Body != nil {
+		return x.forwardBody(x.toPeer(r, peer, hopPlain))
+	}
+	var kept, heard atomic.Bool
+	x.trace.GotConn = func(conn httptrace.GotConnInfo) { kept.Store(conn.Reused) }
+	x.trace.GotFirstResponseByte = func() { heard.Store(true) }
+	response, err := x.peers.transport.RoundTrip(x.toPeer(r, peer, hopPlain))
+	if err == nil || !isRead(r) || !kept.Load() || heard.Load() || r.Context().Err() != nil {
+		return response, err
+	}
+	if !x.route.RetryReads {
+		return nil, unretried(err)
+	}
+	x.peers.transport.CloseIdleConnections() // which are likely to be closing too
+	return x.peers.transport.RoundTrip(x.toPeer(r, peer, hopAgain))
+}
+
+func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Request {
+	out := r.Clone(r.Context())
 	out.URL.Scheme, out.URL.Host, out.URL.Path, out.URL.RawPath = peer.Scheme, peer.Host, x.in.URL.Path, x.in.URL.RawPath
 	out.Trailer = r.Trailer // which is filled in as the body ends
-	out.Header.Set(hopHeader, "1")
-	if out.Header["X-Forwarded-Prefix"] = nil; x.trusts(x.in.RemoteAddr) {
+	out.Header.Set(hopHeader, hop)
+	delete(out.Header, "X-Forwarded-Prefix")
+	if x.trusted {
 		out.Header["X-Forwarded-Prefix"] = x.in.Header["X-Forwarded-Prefix"]
 	}
-	if out.Body != nil {
-		out.Header.Set("Expect", "100-continue") // the peer asks for it once its process is up
-	} else if mayBeResent(out) {
+	if out.Body == nil && mayBeResent(out) {
 		out.Body = io.NopCloser(strings.NewReader("")) // which a Transport cannot rewind
+	}
+	return out
+}
+
+// forwardBody keeps the body until the peer asks for it, which it does once its process is up.
+func (x *exchange) forwardBody(out *http.Request) (*http.Response, error) {
+	out.Header.Set("Expect", "100-continue")
+	if x.expects {
+		out.Header.Set(hopHeader, hopContinue)
+	}
+	x.presence.watch()
+	x.body.atFirstRead = func() {
+		x.presence.confirm()
+		if out.Context().Err() != nil {
+			x.body.stop()
+		} else if x.expects {
+			x.sayContinue()
+		}
 	}
 	response, err := x.peers.transport.RoundTrip(out)
 	if err != nil && x.body.broken.Load() {

@@ -53,7 +53,7 @@ func Listen(options Options) (*Gateway, error) {
 		return nil, fmt.Errorf("cannot serve the gateway: %w: free the address, or change listen", err)
 	}
 	g.server = &http.Server{
-		Handler: g.proxy, ConnContext: withClient, ErrorLog: log.New(complaints{g.proxy}, "", 0),
+		Handler: g.proxy, ConnContext: withClient, DisableGeneralOptionsHandler: true, ErrorLog: log.New(complaints{g.proxy}, "", 0),
 		MaxHeaderBytes: s.MaxHeaderBytes, ReadHeaderTimeout: s.HeaderTimeout, IdleTimeout: clientIdleTime,
 	}
 	if s.certificate != nil {

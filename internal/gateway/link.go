@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"sync/atomic"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/gateway/wake"
@@ -22,31 +21,6 @@ type link struct {
 	wire    *wire
 	client  *http.ClientConn
 	expiry  *time.Timer
-}
-
-// wire counts the writes that may have reached the other end.
-type wire struct {
-	net.Conn
-	writes atomic.Int64
-}
-
-func (w *wire) Write(data []byte) (int, error) {
-	w.writes.Add(1)
-	n, err := w.Conn.Write(data)
-	if n == 0 {
-		w.writes.Add(-1)
-	}
-	return n, err
-}
-
-// CloseWrite passes on the half-close of an upgraded connection.
-func (w *wire) CloseWrite() error { return closeWrite(w.Conn) }
-
-func closeWrite(conn net.Conn) error {
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return errors.ErrUnsupported
 }
 
 type wireKey struct{}
@@ -76,47 +50,92 @@ func (l *link) close() {
 	l.backend.leave()
 }
 
+// dialer gets a new link to a backend.
+type dialer func(context.Context, *backend) (*link, error)
+
+// dial is the plain dialer, given its limits.
+func (b *backend) dial(ctx context.Context, timeout time.Duration, maxWaiting int) (*link, error) {
+	conn, life, err := b.connect(ctx, timeout, maxWaiting)
+	if err != nil {
+		return nil, err
+	}
+	return b.newLink(conn, life)
+}
+
 // roundTrip sends a request to the target's process. It tries another connection
-// only if not a byte was written to the last, and none of the body was read.
-func (p *pool) roundTrip(t target, r *http.Request, body *requestBody, timeout time.Duration, maxWaiting int) (*http.Response, error) {
+// only if not a byte was written to the last, and none of the body was read; or,
+// with retryReads, once for a read that a kept connection has left unanswered.
+func (p *pool) roundTrip(t target, r *http.Request, body *requestBody, dial dialer, retryReads bool) (*http.Response, error) {
 	b := p.use(t)
 	defer b.leave()
 	const maxDials = 3
+	again := false
 	for dials := 0; ; {
-		l := b.take()
-		if l == nil {
-			began := time.Now()
-			conn, life, err := b.connect(r.Context(), timeout, maxWaiting)
-			visitOf(r.Context()).waitedSince(began)
-			if err == nil {
-				l, err = b.newLink(conn, life)
-			}
-			if dials++; err != nil {
+		var l *link
+		if !again { // the other kept connections are likely to be closing too
+			l = b.take()
+		}
+		kept := l != nil
+		if !kept {
+			var err error
+			if l, err = dial(r.Context(), b); err != nil {
 				return nil, err
 			}
+			dials++
 		}
-		before := l.wire.writes.Load()
-		response, err := l.client.RoundTrip(r)
+		before, heard := l.wire.writes.Load(), l.wire.reads.Load()
+		response, err := l.send(r, body)
 		switch {
-		case err == nil && response.StatusCode == http.StatusSwitchingProtocols:
-			// The http.ClientConn has let go of the connection, which lasts as long as the request.
-			context.AfterFunc(r.Context(), func() {
-				_ = l.wire.Close()
-				l.close()
-			})
-			return response, nil
 		case err == nil:
-			response.Body = &responseBody{response.Body, l}
 			return response, nil
-		}
-		l.close()
-		if body.broken.Load() {
+		case body.broken.Load():
 			return nil, fmt.Errorf("%w: %w", wake.BadRequest, err)
+		case r.Context().Err() != nil:
+		case kept && isRead(r) && l.wire.writes.Load() != before && l.wire.reads.Load() == heard:
+			if !retryReads {
+				return nil, unretried(err)
+			}
+			again = true
+			continue
+		case l.wire.writes.Load() != before || body.begun.Load() || dials == maxDials:
+		default:
+			continue
 		}
-		if l.wire.writes.Load() != before || body.begun.Load() || dials == maxDials || r.Context().Err() != nil {
-			return nil, fmt.Errorf("%w: %w", wake.NoAnswer, err)
-		}
+		return nil, fmt.Errorf("%w: %w", wake.NoAnswer, err)
 	}
+}
+
+// isRead is true of the requests that retry_reads is about.
+func isRead(r *http.Request) bool {
+	return r.Body == nil && (r.Method == http.MethodGet || r.Method == http.MethodHead || r.Method == http.MethodOptions)
+}
+
+func unretried(err error) error {
+	return fmt.Errorf("%w: a kept connection closed before any answer (%w); with retry_reads = true in its route, such a request is sent once more", wake.NoAnswer, err)
+}
+
+// send gives the link to the response, or else closes it.
+func (l *link) send(r *http.Request, body *requestBody) (*http.Response, error) {
+	// The transport would send even a request that has been cancelled.
+	if err := r.Context().Err(); err != nil {
+		l.close()
+		return nil, err
+	}
+	l.wire.body.Store(body)
+	response, err := l.client.RoundTrip(r)
+	switch {
+	case err != nil:
+		l.close()
+	case response.StatusCode == http.StatusSwitchingProtocols:
+		// The http.ClientConn has let go of the connection, which lasts as long as the request.
+		context.AfterFunc(r.Context(), func() {
+			_ = l.wire.Close()
+			l.close()
+		})
+	default:
+		response.Body = &responseBody{response.Body, l}
+	}
+	return response, err
 }
 
 // responseBody gives its link back when it is closed.
@@ -137,29 +156,3 @@ func (b *responseBody) Close() error {
 	b.link = nil
 	return err
 }
-
-// requestBody notes how far a client's body has been read. Closing it does
-// nothing, so that it outlasts a connection that turns out to be dead.
-type requestBody struct {
-	source               io.Reader
-	begun, ended, broken atomic.Bool
-}
-
-func (b *requestBody) Read(data []byte) (int, error) {
-	if b.ended.Load() {
-		return 0, io.EOF // by now the server may have closed the source
-	}
-	b.begun.Store(true)
-	n, err := b.source.Read(data)
-	if errors.Is(err, io.EOF) {
-		b.ended.Store(true)
-	} else if err != nil {
-		b.broken.Store(true)
-	}
-	return n, err
-}
-
-func (b *requestBody) Close() error { return nil }
-
-// pending reports whether there is a body, of which some has still to be read.
-func (b *requestBody) pending() bool { return b.source != nil && !b.ended.Load() }

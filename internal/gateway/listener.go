@@ -1,8 +1,6 @@
 package gateway
 
 import (
-	"context"
-	"crypto/tls"
 	"net"
 	"sync"
 )
@@ -43,7 +41,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		}
 	}
 	l.open.Add(1)
-	return &client{conn, sync.OnceFunc(func() {
+	return &client{Conn: conn, leave: sync.OnceFunc(func() {
 		<-l.places
 		l.open.Done()
 	})}, nil
@@ -53,25 +51,3 @@ func (l *listener) Close() error {
 	l.closeOnce.Do(func() { close(l.closed) })
 	return l.Listener.Close()
 }
-
-type client struct {
-	net.Conn
-	leave func()
-}
-
-type clientKey struct{}
-
-// withClient lets a request find the connection on which it came.
-func withClient(ctx context.Context, conn net.Conn) context.Context {
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
-	return context.WithValue(ctx, clientKey{}, conn)
-}
-
-func (c *client) Close() error {
-	defer c.leave()
-	return c.Conn.Close()
-}
-
-func (c *client) CloseWrite() error { return closeWrite(c.Conn) }

@@ -31,7 +31,9 @@ type match struct {
 // to the next, where it might mean something else.
 func find(routes []route, r *http.Request) (match, error) {
 	host, path := hostName(r.Host), r.URL.EscapedPath()
-	if r.Method == http.MethodConnect || !strings.HasPrefix(path, "/") {
+	if isAboutServer(r) {
+		path = "" // which fits no route that has one
+	} else if r.Method == http.MethodConnect || !strings.HasPrefix(path, "/") || !isHTTP(r.URL) {
 		return match{}, wake.BadRequest
 	}
 	for i := range routes {
@@ -57,6 +59,27 @@ func find(routes []route, r *http.Request) (match, error) {
 		return m, nil
 	}
 	return match{}, wake.NoRoute
+}
+
+// isAboutServer is true of OPTIONS *.
+func isAboutServer(r *http.Request) bool { return r.Method == http.MethodOptions && r.URL.Path == "*" }
+
+// isHTTP is false of an absolute target that RFC 9110, section 4.2, has us reject.
+func isHTTP(target *url.URL) bool {
+	return target.Scheme == "" || (target.Scheme == "http" || target.Scheme == "https") && target.Host != "" && target.User == nil
+}
+
+// normalizeTarget gives a request the path that its process is to see (RFC 9112, section 3.2).
+func normalizeTarget(r *http.Request) {
+	target := r.URL
+	target.RawPath = escapeStrays(target.RawPath)
+	if target.Path != "" || target.Scheme == "" || !isHTTP(target) {
+		return
+	}
+	target.Path = "/"
+	if r.Method == http.MethodOptions && target.RawQuery == "" && !target.ForceQuery {
+		target.Path = "*"
+	}
 }
 
 // escapeStrays escapes what clients often leave bare in a path. One such byte

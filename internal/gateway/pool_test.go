@@ -54,13 +54,18 @@ func answering(answers ...ipc.Result) ensurer {
 	}
 }
 
+// within is a dialer with this max_waiting.
+func within(maxWaiting int) dialer {
+	return func(ctx context.Context, b *backend) (*link, error) { return b.dial(ctx, time.Minute, maxWaiting) }
+}
+
 func post(t *testing.T, p *pool, text string) string {
 	t.Helper()
 	body := &requestBody{source: strings.NewReader(text)}
 	request, err := http.NewRequest(http.MethodPost, "http://localhost/", body)
 	check.NoError(t, err)
 	request.ContentLength = int64(len(text))
-	response, err := p.roundTrip(target{service: "app", id: "app@a"}, request, body, time.Minute, 10)
+	response, err := p.roundTrip(target{service: "app", id: "app@a"}, request, body, within(10), false)
 	check.NoError(t, err)
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
@@ -179,7 +184,7 @@ func TestWaitingIsBounded(t *testing.T) {
 		reasons := make([]wake.Reason, 6)
 		for i, id := range []string{"a", "a", "a", "b", "c", "d"} {
 			go func() {
-				_, err := p.roundTrip(target{id: id}, httptest.NewRequest("GET", "/", nil), new(requestBody), time.Minute, 4) //nolint:bodyclose // there is none
+				_, err := p.roundTrip(target{id: id}, httptest.NewRequest("GET", "/", nil), new(requestBody), within(4), false) //nolint:bodyclose // there is none
 				reasons[i] = wake.ReasonOf(err)
 			}()
 			synctest.Wait()

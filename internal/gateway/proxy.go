@@ -1,17 +1,15 @@
 package gateway
 
 import (
+	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
-	"io"
 	"log"
 	"net/http"
-	"net/http/httputil"
-	"net/netip"
+	"net/http/httptrace"
 	"net/url"
-	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,21 +26,24 @@ type settings struct {
 	certificate *tls.Certificate
 }
 
-// proxy is the gateway's handler.
+// proxy is the gateway's handler. It is not an httputil.ReverseProxy, which loses
+// a request's trailers and the bytes that come with an upgrade, sends interim
+// answers to HTTP/1.0, and either holds an answer back or flushes every one.
 type proxy struct {
 	settings atomic.Pointer[settings]
 	pool     *pool
 	peers    peers
+	vigils   vigils
 	// open counts requests, of which HTTP/2 brings many on one connection.
 	open    atomic.Int64
 	buffers buffers
 	// Strangers cause what is logged, so complaints bounds it.
-	log, mute  *log.Logger
+	log        *log.Logger
 	complaints *rate.Limiter
 }
 
 func newProxy(ensure ensurer, logger *log.Logger) *proxy {
-	return &proxy{pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, log: logger, mute: log.New(io.Discard, "", 0), complaints: rate.NewLimiter(1, 30)}
+	return &proxy{pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, log: logger, complaints: rate.NewLimiter(1, 30)}
 }
 
 // exchange is one request on its way.
@@ -53,136 +54,141 @@ type exchange struct {
 	w        http.ResponseWriter
 	in       *http.Request
 	body     requestBody
+	presence presence
+	// trusted is true if the client is one of the trusted_proxies, and expects if it waits for 100 Continue.
+	trusted, expects bool
+
+	// These are parts of the outbound request, which are here to spare allocations.
+	url   url.URL
+	trace httptrace.ClientTrace
+	told  [4]string
 }
 
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{proxy: p, settings: p.settings.Load(), w: w, in: r}
+	x.trusted = x.settings.trusts(r.RemoteAddr)
+	if r.ContentLength != 0 {
+		x.body.source = r.Body
+		x.body.w = w
+		defer x.dropBody()
+	}
 	var err error
-	r.URL.RawPath = escapeStrays(r.URL.RawPath)
+	normalizeTarget(r)
 	x.match, err = find(x.settings.routes, r)
 	visitOf(r.Context()).routed(x.target)
 	defer p.open.Add(-1)
 	if open := p.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
 		err = fmt.Errorf("%w: %d requests are open; see max_connections", wake.Overloaded, open-1)
 	}
+	left, limited := forwardsLeft(r)
+	switch {
+	case isAboutServer(r) && errors.Is(err, wake.NoRoute), err == nil && limited && left == 0:
+		x.answerAsRecipient()
+	case err != nil:
+		x.refuse(r.Context(), err)
+	case x.prefix != "" && x.rest == "" && x.route.StripPath:
+		x.redirectToDirectory()
+	default:
+		x.relay()
+	}
+}
+
+func (x *exchange) relay() {
+	ctx := x.in.Context()
+	if x.in.ProtoMajor == 1 {
+		ctx = x.presence.begin(ctx, &x.body)
+	}
+	defer x.presence.end()
+	if x.in.ContentLength < 0 || x.in.ContentLength > backlog {
+		x.presence.watch() // since the process may be slow to take it
+	}
+	x.trace.Got1xxResponse = x.relayInterim
+	response, err := x.deliver(x.outbound(httptrace.WithClientTrace(ctx, &x.trace)))
 	switch {
 	case err != nil:
-		x.refuse(w, r, err)
-	case x.rest == "" && x.route.StripPath:
-		// Without the slash, the page's relative links would leave the instance.
-		directory := url.URL{Path: r.URL.Path + "/", RawPath: x.prefix + "/", RawQuery: r.URL.RawQuery}
-		http.Redirect(w, r, directory.String(), http.StatusPermanentRedirect)
+	case response.StatusCode == http.StatusSwitchingProtocols:
+		err = x.upgrade(ctx, response)
+	case response.StatusCode < http.StatusOK:
+		err = errors.Join(fmt.Errorf("%w: %d is not a status", wake.NoAnswer, response.StatusCode), response.Body.Close())
 	default:
-		forward := httputil.ReverseProxy{Rewrite: x.rewrite, Transport: x, ErrorHandler: x.refuse, BufferPool: &p.buffers, ErrorLog: p.mute}
-		forward.ServeHTTP(w, r)
+		x.answer(response)
 	}
-}
-
-func (x *exchange) rewrite(r *httputil.ProxyRequest) {
-	out := r.Out
-	out.URL.Scheme, out.URL.Host, out.URL.RawQuery = "http", "localhost", r.In.URL.RawQuery
-	// The server answers this when the body is first read, which is once the process is up.
-	delete(out.Header, "Expect")
-	// After this upgrade the client's next requests, for any instance, would pass unseen.
-	if strings.Contains(strings.ToLower(out.Header.Get("Upgrade")), "h2c") {
-		delete(out.Header, "Upgrade")
-		delete(out.Header, "Connection")
-	}
-	if out.Body != nil {
-		x.body.source, out.Body = out.Body, &x.body
-	}
-
-	trusted := x.trusts(r.In.RemoteAddr)
-	if trusted {
-		out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
-	}
-	for name := range out.Header {
-		if !trusted && isForwarding(name) || x.route.Header != "" && cgiName(name) == cgiName(x.route.Header) {
-			delete(out.Header, name)
-		}
-	}
-	if name := x.route.Header; name != "" {
-		out.Header[name] = r.In.Header[name] // even if Connection names it, since another gateway may route by it
-	}
-	r.SetXForwarded()
-	for _, name := range [...]string{"Forwarded", "X-Forwarded-Host", "X-Forwarded-Proto"} {
-		if values := r.In.Header[name]; trusted && values != nil {
-			out.Header[name] = values
-		}
-	}
-
-	if x.prefix != "" && x.route.StripPath {
-		out.URL.Path, _ = url.PathUnescape(x.rest) // it is the end of a path that was parsed
-		out.URL.RawPath = x.rest
-		out.Header.Set("X-Forwarded-Prefix", out.Header.Get("X-Forwarded-Prefix")+x.prefix)
-	}
-}
-
-// isForwarding is true of the headers in which a proxy tells of its client.
-func isForwarding(name string) bool {
-	if name == "" || name[0] != 'X' {
-		return false
-	}
-	name = cgiName(name)
-	return strings.HasPrefix(name, "x-forwarded-") || name == "x-real-ip"
-}
-
-// cgiName folds a header's name as CGI and its heirs do, to whom an underscore is a dash.
-func cgiName(name string) string { return strings.ReplaceAll(strings.ToLower(name), "_", "-") }
-
-func (x *exchange) trusts(remote string) bool {
-	if len(x.settings.TrustedProxies) == 0 {
-		return false
-	}
-	peer, err := netip.ParseAddrPort(remote)
-	return err == nil && slices.ContainsFunc(x.settings.TrustedProxies, func(network netip.Prefix) bool { return network.Contains(peer.Addr().Unmap()) })
-}
-
-// RoundTrip implements http.RoundTripper.
-func (x *exchange) RoundTrip(r *http.Request) (*http.Response, error) {
-	response, err := x.deliver(r)
 	if err != nil {
-		return nil, err
+		x.refuse(ctx, err)
 	}
-	if x.route.Header != "" {
-		response.Header.Add("Vary", x.route.Header)
+}
+
+// dial is the dialer of a request, which may have to wait for its process to wake.
+func (x *exchange) dial(ctx context.Context, b *backend) (*link, error) {
+	defer visitOf(ctx).waitedSince(time.Now())
+	x.presence.watch()
+	defer x.presence.confirm()
+	limits := x.settings
+	dial := func(ctx context.Context, b *backend) (*link, error) {
+		return b.dial(ctx, limits.WakeTimeout, limits.MaxWaiting)
 	}
-	if response.Header["Content-Type"] == nil {
-		x.w.Header()["Content-Type"] = nil // or the server would guess one
+	if x.showsPages() && x.mayReload() {
+		return x.vigils.await(ctx, b, dial)
 	}
-	if x.body.pending() && r.ProtoMajor == 1 {
-		// The process answers while it is still reading. It may never finish, and
-		// what it leaves must not be taken for the client's next request.
-		_ = http.NewResponseController(x.w).EnableFullDuplex() // which HTTP/1 supports
+	return dial(ctx, b)
+}
+
+// dropBody disposes of whatever the client is still sending.
+func (x *exchange) dropBody() {
+	x.body.abandon()
+	if client, ok := x.in.Context().Value(clientKey{}).(*client); ok && x.in.ProtoMajor == 1 && x.body.pending() {
+		client.lingers.Store(true)
+	}
+}
+
+// ownAnswer prepares an answer that the gateway gives itself, and returns its header.
+func (x *exchange) ownAnswer() http.Header {
+	x.presence.answer()
+	if x.body.source != nil && x.in.ProtoMajor == 1 {
 		x.w.Header().Set("Connection", "close")
 	}
-	return response, nil
+	return x.w.Header()
 }
 
-func (x *exchange) refuse(w http.ResponseWriter, r *http.Request, err error) {
+// redirectToDirectory adds the slash without which the page's relative links would leave the instance.
+func (x *exchange) redirectToDirectory() {
+	location := x.prefix + "/"
+	// Anything but a plain path could lead to another site.
+	if outer := escapeStrays(x.outerPrefix()); strings.HasPrefix(outer, "/") && !strings.HasPrefix(outer, "//") && !strings.Contains(outer, "?") {
+		location = outer + location
+	}
+	if query := x.in.URL.RawQuery; query != "" {
+		location += "?" + escapeStrays(query)
+	}
+	x.ownAnswer().Set("Location", location)
+	x.w.WriteHeader(http.StatusPermanentRedirect)
+}
+
+// answerAsRecipient answers an OPTIONS or a TRACE that is to go no further.
+func (x *exchange) answerAsRecipient() {
+	header := x.ownAnswer()
+	if x.in.Method != http.MethodTrace {
+		x.w.WriteHeader(http.StatusOK)
+		return
+	}
+	// Any other field might hold a secret.
+	echo := http.Header{"Host": {x.in.Host}, "Max-Forwards": {"0"}, "Via": x.in.Header["Via"]}
+	header.Set("Content-Type", "message/http")
+	fmt.Fprintf(x.w, "TRACE %s %s\r\n", x.in.URL.RequestURI(), x.in.Proto)
+	_ = echo.Write(x.w) // a client that has gone needs no answer
+	fmt.Fprint(x.w, "\r\n")
+}
+
+func (x *exchange) refuse(ctx context.Context, err error) {
 	reason := wake.ReasonOf(err)
-	visitOf(r.Context()).refused(reason)
-	if reason.Status() >= http.StatusTooManyRequests && r.Context().Err() == nil && x.complaints.Allow() {
+	visitOf(ctx).refused(reason)
+	if reason.Status() >= http.StatusTooManyRequests && reason != wake.Waking && ctx.Err() == nil && x.complaints.Allow() {
 		x.log.Printf("%q: %d %q", x.target.id, reason.Status(), err)
 	}
-	if r.ContentLength != 0 && r.ProtoMajor == 1 {
-		// The server would otherwise wait, for as long as it takes, for a body that nobody wants.
-		w.Header().Set("Connection", "close")
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(x.settings.HeaderTimeout))
+	x.ownAnswer()
+	if x.showsPages() {
+		x.showPage(reason)
+	} else {
+		reason.Refuse(x.w)
 	}
-	reason.Refuse(w)
 }
-
-// buffers spares each response the allocation of one.
-type buffers struct{ free sync.Pool }
-
-type buffer = [32 << 10]byte
-
-func (b *buffers) Get() []byte {
-	if used, ok := b.free.Get().(*buffer); ok {
-		return used[:]
-	}
-	return new(buffer)[:]
-}
-
-func (b *buffers) Put(used []byte) { b.free.Put((*buffer)(used)) }

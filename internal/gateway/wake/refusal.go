@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
 
 	"github.com/holdfast/holdfast/ipc"
@@ -34,6 +35,7 @@ const (
 	Overloaded      Reason = "overloaded"
 	Unavailable     Reason = "unavailable"
 	SlowStart       Reason = "slow-start"
+	Waking          Reason = "waking"
 )
 
 func (r Reason) Error() string { return string(r) }
@@ -47,7 +49,7 @@ func (r Reason) Status() int {
 		return http.StatusNotFound
 	case RateLimited:
 		return http.StatusTooManyRequests
-	case AtCapacity, Retained, Occupied, Elsewhere, Overloaded, Unavailable:
+	case AtCapacity, Retained, Occupied, Elsewhere, Overloaded, Unavailable, Waking:
 		return http.StatusServiceUnavailable
 	case SlowStart:
 		return http.StatusGatewayTimeout
@@ -55,14 +57,30 @@ func (r Reason) Status() int {
 	return http.StatusBadGateway
 }
 
-// Refuse answers a request with the reason, and nothing more.
-func (r Reason) Refuse(w http.ResponseWriter) {
-	status, header := r.Status(), w.Header()
+// Pause is the number of seconds after which to ask again, or 0 if waiting is unlikely to help.
+func (r Reason) Pause() int {
+	switch status := r.Status(); {
+	case r == Waking, r == SlowStart:
+		return 1
+	case status == http.StatusServiceUnavailable, status == http.StatusTooManyRequests:
+		return 5
+	}
+	return 0
+}
+
+// Mark sets the headers of a refusal.
+func (r Reason) Mark(header http.Header) {
 	header.Set("Holdfast-Reason", string(r))
 	header.Set("Cache-Control", "no-store")
-	if status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests {
-		header.Set("Retry-After", "5")
+	if status := r.Status(); status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests {
+		header.Set("Retry-After", strconv.Itoa(r.Pause()))
 	}
+}
+
+// Refuse answers a request with the reason, and nothing more.
+func (r Reason) Refuse(w http.ResponseWriter) {
+	r.Mark(w.Header())
+	status := r.Status()
 	http.Error(w, fmt.Sprintf("%d %s: %s", status, http.StatusText(status), r), status)
 }
 

@@ -48,5 +48,9 @@ var Route = &Block{
 			Help: "Also start instances that have never run. The service must have `max_instances`"},
 		{Name: "create_per_minute", Type: Integer, Default: "60",
 			Help: "How many such instances may be started in a minute, or in one burst"},
+		{Name: "retry_reads", Type: Bool, Default: "false",
+			Help: "Send a GET, HEAD or OPTIONS that has no body once more, if a kept connection closes before any answer"},
+		{Name: "waiting_page", Type: BoolOrPath, Default: "false",
+			Help: "Show browsers a page while the process wakes, and for refusals: `true`, or an HTML template of your own"},
 	},
 }

@@ -28,6 +28,8 @@ const (
 	Strings  Type = "list of strings"
 	Object   Type = "object"
 
+	BoolOrPath Type = "bool, or a path"
+
 	Reference  Type = "reference"
 	References Type = "list of references"
 	Predicate  Type = "predicate"

@@ -58,7 +58,7 @@ func (c *cursor) literals(key *keys.Key, at span) (values, words []string) {
 		return c.declared(keys.Service.Name), nil
 	case !whole:
 		return nil, nil
-	case key.Type == keys.Bool:
+	case key.Type == keys.Bool, key.Type == keys.BoolOrPath:
 		return nil, []string{"true", "false"}
 	case len(key.Values) == 0 && strings.HasPrefix(key.Default, `"`):
 		return []string{strings.Trim(key.Default, `"`)}, nil

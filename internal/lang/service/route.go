@@ -31,6 +31,10 @@ type Route struct {
 	Instances Pattern
 	// CreatePerMinute is 0 unless instances that have never run may be started.
 	CreatePerMinute int
+	RetryReads      bool
+	// Template is the text of the file that waiting_page names, if it names one.
+	WaitingPage bool
+	Template    string
 
 	block *hclsyntax.Block
 }
@@ -93,6 +97,8 @@ func (l *loader) route(block *hclsyntax.Block, earlier []*Route) *Route {
 	r.Service, _ = l.Label(block)
 	strip, given := l.Bool(written["strip_path"])
 	r.StripPath = strip || !given
+	r.RetryReads, _ = l.Bool(written["retry_reads"])
+	r.WaitingPage, r.Template = l.waitingPage(written["waiting_page"])
 	perMinute := l.positive(written["create_per_minute"], 60)
 	if create, _ := l.Bool(written["create"]); create {
 		r.CreatePerMinute = perMinute

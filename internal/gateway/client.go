@@ -1,0 +1,223 @@
+package gateway
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Whatever an answer turns out to be, it begins with these bytes: without
+	// TLS, and as a record of TLS 1.2 or 1.3.
+	plainOpening  = "HTTP/1."
+	secureOpening = "\x17\x03\x03"
+
+	// A connection that lingers is closed after lingerSilence without a byte, or after lingerLimit.
+	lingerSilence = 2 * time.Second
+	lingerLimit   = 30 * time.Second
+
+	// backlog is less than the kernel takes from a client before it has the client wait.
+	backlog = 32 << 10
+)
+
+// client is a client's connection, below any TLS.
+type client struct {
+	net.Conn
+	leave  func()
+	secure bool
+	// pastHead is true if the last read did not stop at the end of a head.
+	pastHead atomic.Bool
+	// lingers is set if the client may still be sending when the connection is closed.
+	lingers atomic.Bool
+
+	mu sync.Mutex
+	// ahead is how many bytes of the next write have been sent already, as probes.
+	ahead   int
+	writing bool
+	writes  int
+}
+
+type clientKey struct{}
+
+// withClient lets a request find the connection on which it came.
+func withClient(ctx context.Context, conn net.Conn) context.Context {
+	outer, secure := conn.(*tls.Conn)
+	if secure {
+		conn = outer.NetConn()
+	}
+	if c, ok := conn.(*client); ok {
+		c.secure = secure
+	}
+	return context.WithValue(ctx, clientKey{}, conn)
+}
+
+func (c *client) Read(data []byte) (int, error) {
+	n, err := c.Conn.Read(data)
+	if n > 0 && !c.secure {
+		c.pastHead.Store(!mayEndHead(data[:n]))
+	}
+	return n, err
+}
+
+// mayEndHead is false only of bytes that cannot be the last of a message's head.
+func mayEndHead(data []byte) bool {
+	return len(data) < 3 || bytes.HasSuffix(data, []byte("\n\r\n")) || bytes.HasSuffix(data, []byte("\n\n"))
+}
+
+func (c *client) opening() string {
+	if c.secure {
+		return secureOpening
+	}
+	return plainOpening
+}
+
+func (c *client) Write(data []byte) (int, error) {
+	c.mu.Lock()
+	sent := c.opening()[:c.ahead]
+	c.ahead = 0
+	c.writing = true
+	c.writes++
+	c.mu.Unlock()
+	defer func() {
+		c.mu.Lock()
+		c.writing = false
+		c.mu.Unlock()
+	}()
+	rest, fits := bytes.CutPrefix(data, []byte(sent))
+	if !fits {
+		return 0, errors.New("only an answer can follow a probe") // and this is an alert of TLS 1.2
+	}
+	n, err := c.Conn.Write(rest)
+	return len(sent) + n, err
+}
+
+// written counts the writes that have begun, and reports whether one is under way.
+func (c *client) written() (writes int, writing bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.writes, c.writing
+}
+
+// probe sends the next byte of the answer's opening, unless fewer than spare
+// would be left. A client that has closed its socket replies with a reset, and
+// any other just sees its answer begin early. No answer may be under way.
+func (c *client) probe(spare int) (sent bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	left := c.opening()[c.ahead:]
+	if c.writing || len(left) <= spare {
+		return false
+	}
+	// A failure means a full buffer, or a reset, which the caller's next look finds.
+	_ = control(c.Conn, func(fd int) error {
+		n, err := unix.SendmsgN(fd, []byte(left[:1]), nil, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+		sent = n == 1
+		return err
+	})
+	if sent {
+		c.ahead++
+	}
+	return sent
+}
+
+// hasSentBody reports whether anything is known to have followed the request's head.
+func (c *client) hasSentBody() bool { return c.pastHead.Load() || eventsOf(c.Conn)&unix.POLLIN != 0 }
+
+// isHeldUp reports whether so much is unread that the client's FIN may be unable to come.
+func (c *client) isHeldUp() bool {
+	unread, err := c.queued(unix.SIOCINQ)
+	return err == nil && unread >= backlog
+}
+
+func (c *client) hasAcknowledgedAll() bool {
+	unacknowledged, err := c.queued(unix.SIOCOUTQ)
+	return err == nil && unacknowledged == 0
+}
+
+func (c *client) queued(queue uint) (size int, err error) {
+	err = control(c.Conn, func(fd int) (err error) {
+		size, err = unix.IoctlGetInt(fd, queue)
+		return err
+	})
+	return size, err
+}
+
+// abort makes Close a reset.
+func (c *client) abort() {
+	c.lingers.Store(false)
+	if tcp, ok := c.Conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0) // it fails only if the connection is closed
+	}
+}
+
+func (c *client) Close() error {
+	defer c.leave()
+	if c.lingers.Swap(false) && c.CloseWrite() == nil {
+		c.discardInput()
+	}
+	return c.Conn.Close()
+}
+
+// discardInput lets the client finish sending. To close before then would reset
+// the connection, and could cost the client its answer (RFC 9112, section 9.6).
+func (c *client) discardInput() {
+	var scrap buffer
+	for began := time.Now(); time.Since(began) < lingerLimit; {
+		if c.SetReadDeadline(time.Now().Add(lingerSilence)) != nil {
+			return
+		}
+		if _, err := c.Conn.Read(scrap[:]); err != nil {
+			return
+		}
+	}
+}
+
+func (c *client) CloseWrite() error { return closeWrite(c.Conn) }
+
+func closeWrite(conn any) error {
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		return half.CloseWrite()
+	}
+	return errors.ErrUnsupported
+}
+
+// eventsOf polls a socket without waiting. If it cannot tell, nothing has happened.
+func eventsOf(conn net.Conn) int16 {
+	polled := []unix.PollFd{{Events: unix.POLLIN | unix.POLLRDHUP}}
+	err := control(conn, func(fd int) error {
+		polled[0].Fd = int32(fd)
+		for {
+			if _, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
+				return err
+			}
+		}
+	})
+	if errors.Is(err, net.ErrClosed) {
+		return unix.POLLERR
+	}
+	return polled[0].Revents
+}
+
+func control(conn net.Conn, use func(fd int) error) error {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return errors.ErrUnsupported
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var failure error
+	if err := raw.Control(func(fd uintptr) { failure = use(int(fd)) }); err != nil {
+		return err
+	}
+	return failure
+}

@@ -52,18 +52,21 @@ const (
 	Memory = "memory"
 )
 
-// NewRegistry returns a registry of the built-in backends.
+// NewRegistry returns the registry from which the daemon opens its store. A new
+// backend is added here, and to the values of the key store in lang/keys.
 func NewRegistry() *Registry {
-	return &Registry{openers: map[string]Opener{File: openFile, Memory: openMemory}}
+	r := &Registry{openers: map[string]Opener{}}
+	r.Register(File, openFile)
+	r.Register(Memory, openMemory)
+	return r
 }
 
-// Register adds a backend, which must pass storetest.Run.
-func (r *Registry) Register(name string, open Opener) error {
+// Register adds a backend, which must pass storetest.Run. It panics if the name is taken.
+func (r *Registry) Register(name string, open Opener) {
 	if _, taken := r.openers[name]; taken {
-		return fmt.Errorf("cannot register store backend %q: the name is taken", name)
+		panic(fmt.Sprintf("the store backend %q is registered twice", name))
 	}
 	r.openers[name] = open
-	return nil
 }
 
 // Names returns the registered names, sorted.

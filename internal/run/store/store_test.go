@@ -38,18 +38,19 @@ func TestRegistry(t *testing.T) {
 		given = location
 		return open(t, store.Memory, ""), nil
 	}
-	if err := registry.Register("mine", opener); err != nil {
-		t.Fatal(err)
-	}
+	registry.Register("mine", opener)
 	if _, err := registry.Open("mine", "there"); err != nil || given != "there" {
 		t.Errorf("Open passed on %q and gave %v", given, err)
-	}
-	if err := registry.Register(store.File, opener); err == nil {
-		t.Error("a built-in backend was replaced")
 	}
 	if _, err := registry.Open("s3", ""); err == nil || !strings.Contains(err.Error(), "file, memory, mine") {
 		t.Errorf("an unknown backend gave %v", err)
 	}
+	defer func() {
+		if recover() == nil {
+			t.Error("a built-in backend was replaced")
+		}
+	}()
+	registry.Register(store.File, opener)
 }
 
 func TestFilesArePrivateAndOutliveACrash(t *testing.T) {

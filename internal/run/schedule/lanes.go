@@ -59,14 +59,16 @@ func (s *Scheduler) enqueue(i int) {
 func (s *Scheduler) dispatch() {
 	for {
 		if s.alone != nil {
-			if s.advance(s.alone); s.alone.inHand > 0 {
+			s.advance(s.alone)
+			if s.alone.inHand > 0 || s.turn.Starved {
 				return
 			}
 			s.alone = nil
 		}
 		// Waits and callbacks only listen, perhaps for days or for the lone
 		// formula itself, so they do not keep it from starting.
-		if s.advance(&s.shared); s.shared.tasks+s.shared.gates > 0 || len(s.next) == 0 {
+		s.advance(&s.shared)
+		if s.shared.tasks+s.shared.gates > 0 || s.turn.Starved || len(s.next) == 0 {
 			return
 		}
 		s.alone = pop(&s.next)
@@ -85,6 +87,10 @@ func (s *Scheduler) advance(l *lane) {
 		startFirst(&l.readyPolls)
 	}
 	for len(l.readyTasks) > 0 && l.tasks < s.policy.MaxParallel {
+		if first := l.readyTasks[0]; s.working >= s.share && s.steps[first].state == ledger.Pending && s.graph.Steps[first].Child == "" {
+			s.turn.Starved = true
+			return
+		}
 		startFirst(&l.readyTasks)
 	}
 }

@@ -55,6 +55,8 @@ type world struct {
 	graph   *flow.Graph
 	policy  Policy
 	history ledger.History
+	// share is what other runs leave of the limit in this turn.
+	share int
 	// failures says how many attempts of each step fail, and ran how many did run.
 	failures, ran []int
 	// fresh marks the waits whose values the present driver has.
@@ -80,13 +82,21 @@ func (w *world) play(cancelAfter int) ledger.RunState {
 		if cancelAfter >= 0 && turns >= cancelAfter {
 			scheduler.Cancel()
 		}
+		w.share = w.policy.MaxParallel
+		if turns < 100 && oneIn(w.t, 3) {
+			w.share = rapid.IntRange(0, w.policy.MaxParallel).Draw(w.t, "share")
+		}
+		scheduler.Share(w.share)
 		turn := scheduler.Next()
 		if cancelAfter >= 0 && turns >= cancelAfter && len(turn.Start) > 0 {
 			w.t.Fatalf("steps %v started after the cancellation", turn.Start)
 		}
 		w.apply(turn)
 		inHand := w.inState(ledger.Running, ledger.Waiting)
-		if turn.Run.Ended() != (len(inHand) == 0) || (turn.Run == ledger.RunRunning) != (len(w.inState(ledger.Running)) > 0) {
+		if turn.Starved && (w.share == w.policy.MaxParallel || scheduler.Working() < w.share) {
+			w.t.Fatalf("the run is starved with %d tasks of its share of %d", scheduler.Working(), w.share)
+		}
+		if turn.Run.Ended() != (len(inHand) == 0 && !turn.Starved) || (turn.Run == ledger.RunRunning) != (len(w.inState(ledger.Running)) > 0 || turn.Starved) {
 			w.t.Fatalf("the run is %s with steps %v in hand", turn.Run, inHand)
 		}
 		if turn.Run.Ended() {
@@ -97,6 +107,9 @@ func (w *world) play(cancelAfter int) ledger.RunState {
 		}
 		if turns < 100 && oneIn(w.t, 5) {
 			scheduler, w.fresh = New(w.graph, w.policy, &w.history), map[int]bool{}
+			continue
+		}
+		if len(inHand) == 0 {
 			continue
 		}
 		for _, i := range rapid.SliceOfNDistinct(rapid.SampledFrom(inHand), 1, min(3, len(inHand)), rapid.ID).Draw(w.t, "reports") {
@@ -168,7 +181,7 @@ func (w *world) checkStart(i int) {
 			w.t.Fatalf("%s started beside %s", step.Name, beside.Name)
 		}
 	}
-	if step.Kind == flow.KindTask && tasks >= w.policy.MaxParallel {
+	if step.Kind == flow.KindTask && tasks >= w.share {
 		w.t.Fatalf("%s started beside %d tasks", step.Name, tasks)
 	}
 }

@@ -30,8 +30,10 @@ type Turn struct {
 	Start []int
 	// Stop lists running or waiting steps. Each still reports its outcome.
 	Stop []int
-	// Run is running while an outcome is due from a step that runs, waiting if
-	// only callbacks are due, and otherwise final.
+	// Starved says that a task is ready and waits only for a larger Share.
+	Starved bool
+	// Run is running while an outcome is due from a step that runs or the run is
+	// starved, waiting if only callbacks are due, and otherwise final.
 	Run ledger.RunState
 }
 
@@ -53,6 +55,8 @@ type Scheduler struct {
 	formulas []formula
 	count    map[ledger.State]int
 	lanes
+	// working counts the running tasks other than child flows, and share bounds them.
+	working, share int
 
 	// unsettled holds pending steps whose circumstances have changed.
 	unsettled         []int
@@ -79,7 +83,7 @@ type step struct {
 
 // New returns the scheduler of a run that has come as far as history.
 func New(graph *flow.Graph, policy Policy, history *ledger.History) *Scheduler {
-	s := &Scheduler{graph: graph, policy: policy, steps: make([]step, len(graph.Steps)), count: map[ledger.State]int{}}
+	s := &Scheduler{graph: graph, policy: policy, steps: make([]step, len(graph.Steps)), count: map[ledger.State]int{}, share: policy.MaxParallel}
 	for i, defined := range graph.Steps {
 		past := history.Step(defined.Name)
 		s.steps[i] = step{
@@ -137,6 +141,12 @@ func (s *Scheduler) mayRetry(i int, failure *ledger.Failure) bool {
 	return s.steps[i].attempt <= s.graph.Steps[i].Retries && failure.Kind != ledger.Retained && !s.Doomed(i)
 }
 
+// Share sets how many tasks may be Working, for a run that shares its limit with others.
+func (s *Scheduler) Share(tasks int) { s.share = tasks }
+
+// Working counts the tasks that run, other than those that only follow a child flow.
+func (s *Scheduler) Working() int { return s.working }
+
 // Cancel stops what runs and starts nothing more, but for the formulas that are on_cancel.
 func (s *Scheduler) Cancel() {
 	if !s.cancelled {
@@ -158,6 +168,11 @@ func (s *Scheduler) failFast(failed int) {
 		s.firstFailure = s.graph.Steps[failed].Name
 		s.abandonDoomed()
 	}
+}
+
+// HandlesCancel reports whether the step is one that a cancellation spares.
+func (s *Scheduler) HandlesCancel(i int) bool {
+	return s.formulas[s.graph.Steps[i].Formula].handlesCancel
 }
 
 // Doomed reports whether the step may no longer run.
@@ -200,13 +215,14 @@ func (s *Scheduler) Next() Turn {
 	}
 	s.dispatch()
 	turn := s.turn
-	s.turn, turn.Run = Turn{}, s.runState()
+	turn.Run = s.runState()
+	s.turn = Turn{}
 	return turn
 }
 
 func (s *Scheduler) runState() ledger.RunState {
 	switch {
-	case s.count[ledger.Running] > 0:
+	case s.count[ledger.Running] > 0 || s.turn.Starved:
 		return ledger.RunRunning
 	case s.count[ledger.Waiting] > 0:
 		return ledger.RunWaiting

@@ -113,6 +113,9 @@ func (s *Scheduler) tally(i, delta int) {
 	s.count[state] += delta
 	s.formulas[defined.Formula].count[state] += delta
 	s.laneOf(i).tally(defined.Kind, state, delta)
+	if state == ledger.Running && defined.Kind == flow.KindTask && defined.Child == "" {
+		s.working += delta
+	}
 }
 
 func pastTense(state ledger.State) string {

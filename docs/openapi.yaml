@@ -345,6 +345,7 @@ paths:
     post:
       operationId: retryRun
       summary: Begin a new run that reuses what succeeded in this one
+      description: A run has one line of retries. If the latest has not ended, or has completed and nothing is to be redone, it is the answer.
       parameters: [$ref: "#/components/parameters/run", $ref: "#/components/parameters/traceparent"]
       requestBody:
         content: {application/json: {schema: {$ref: "#/components/schemas/RetryRequest"}}}
@@ -705,6 +706,9 @@ components:
         values: {type: object, description: "Variables as JSON of their own types, as from --var-file. `vars` wins over them."}
         labels: {type: object, additionalProperties: {type: string}}
         key: {type: string, description: The same key gives the same run.}
+        request_id: {type: string, description: "A random text of up to 1,024 bytes, which makes the request safe to send again: it gives the same answer until the run is purged."}
+        exclusive: {type: string, description: "Runs of one name take turns, in the order in which they were made."}
+        expires: {$ref: "#/components/schemas/Duration", description: The age at which the run is cancelled.}
         max_parallel: {type: integer, minimum: 1, default: 64}
         fail_fast: {type: boolean}
         environ: {$ref: "#/components/schemas/Environ"}
@@ -714,6 +718,7 @@ components:
       type: object
       properties:
         redo: {$ref: "#/components/schemas/Strings", description: "Formulas or steps to run again, with what follows them."}
+        request_id: {type: string, description: As in RunRequest.}
 
     RunGlimpse:
       type: object
@@ -727,7 +732,7 @@ components:
       required: [run, created]
       properties:
         run: {type: string}
-        created: {type: boolean, description: False if the key already had a run.}
+        created: {type: boolean, description: "False if another request made the run: one with the same key, or an earlier retry."}
         handle: {type: string}
         warning: {type: string}
 
@@ -754,6 +759,10 @@ components:
         handle: {type: string, description: "For GET /v1/handles/{handle}."}
         parent: {type: string, description: The run whose child flow this is.}
         parent_step: {type: string}
+        exclusive: {type: string}
+        queued: {type: boolean, description: Its turn at the exclusive name has not come.}
+        expires: {$ref: "#/components/schemas/Time"}
+        expired: {type: boolean, description: It was cancelled because its time was up.}
         problem: {type: string, description: Trouble with the run's own documents.}
 
     RunDetail:
@@ -762,6 +771,10 @@ components:
         - type: object
           required: [resumes, steps, outputs]
           properties:
+            retries: {$ref: "#/components/schemas/Strings", description: "The runs that come after it in its line of retries, oldest first."}
+            waits_for: {$ref: "#/components/schemas/Strings", description: The runs ahead of a queued one. It is the turn of the first.}
+            held_by: {type: string, description: What is still at work if that first run has ended.}
+            warning: {type: string, description: What the request that made the run was told.}
             resumes: {type: array, items: {$ref: "#/components/schemas/RunResume"}}
             steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
             outputs: {type: object, description: Those that have their values.}

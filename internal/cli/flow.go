@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"strconv"
 	"time"
 
@@ -83,7 +84,7 @@ func (a *app) flowListCommand() *cobra.Command {
 		Use:   "list",
 		Short: "List runs",
 		Long: `List the runs that are kept, oldest first. A run is running, waiting (for a
-callback), resumable, completed, failed or cancelled.`,
+callback or its turn), resumable, completed, failed or cancelled.`,
 		Example: `  holdfast flow list --label tenant=acme --state failed
   holdfast flow list --json | jq -r '.runs[].run'`,
 		Args: cobra.NoArgs,
@@ -115,9 +116,9 @@ func (a *app) flowShowCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "show RUN",
 		Short: "Show a run and its steps",
-		Long: `Show where a run and each of its steps stand, with the trace IDs of the run and
-its resumes. RUN may also be one of those trace IDs. The formats dot and mermaid
-draw the graph, coloured by state.`,
+		Long: `Show where a run and each of its steps stand, with its retries, the runs that it
+waits for, and the trace IDs of the run and its resumes. RUN may also be one of
+those trace IDs. The formats dot and mermaid draw the graph, coloured by state.`,
 		Example: `  holdfast flow show "$run"
   holdfast flow show "$run" --format dot | dot -Tpng -o run.png`,
 		Args: runArgument(1),
@@ -206,7 +207,7 @@ The daemon does this itself once a run is past its retention time, by default
 					return usagef("bad --older-than: %v", err)
 				}
 			}
-			purged, err := post[run.Purged](command.Context(), a, "/v1/runs/purge", request)
+			purged, err := a.purgeRuns(command.Context(), request)
 			if err != nil {
 				return err
 			} else if a.json {
@@ -220,4 +221,32 @@ The daemon does this itself once a run is past its retention time, by default
 	}
 	command.Flags().StringVar(&olderThan, "older-than", "", "spare the runs that ended less than this `duration` ago")
 	return command
+}
+
+// purgeRuns counts a named run as purged if it is gone after a daemon has died
+// without answering. The next one would refuse the whole request for it.
+func (a *app) purgeRuns(ctx context.Context, request run.PurgeRequest) (run.Purged, error) {
+	var purged run.Purged
+	gone, asked := []string{}, false
+	err := a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
+		left := request
+		if asked && len(request.Runs) > 0 {
+			listing, err := ipc.Call[run.Listing](ctx, client, http.MethodGet, "/v1/runs", struct{}{})
+			if err != nil {
+				return err
+			}
+			kept := func(id string) bool {
+				return slices.ContainsFunc(listing.Runs, func(summary run.Summary) bool { return summary.Run == id })
+			}
+			gone = slices.DeleteFunc(slices.Clone(request.Runs), kept)
+			left.Runs = slices.DeleteFunc(slices.Clone(request.Runs), func(id string) bool { return !kept(id) })
+			if len(left.Runs) == 0 {
+				return nil // a request with no names would purge every run
+			}
+		}
+		asked = true
+		purged, err = ipc.Call[run.Purged](ctx, client, http.MethodPost, "/v1/runs/purge", left)
+		return err
+	})
+	return run.Purged{Runs: append(gone, purged.Runs...)}, err
 }

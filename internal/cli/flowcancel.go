@@ -38,11 +38,13 @@ func (a *app) cancelRun(ctx context.Context, id string, force bool) error {
 	if err != nil {
 		return err
 	}
+	var retries []string
 	err = a.followRun(ctx, id, func(update run.Update) bool {
 		if update.Run == nil {
 			return update.Step != nil && update.Step.Retained
 		}
 		summary = update.Run.Summary
+		retries = update.Run.Retries
 		return slices.ContainsFunc(update.Run.Steps, func(step run.Step) bool { return step.Retained })
 	})
 	if err != nil {
@@ -59,6 +61,9 @@ func (a *app) cancelRun(ctx context.Context, id string, force bool) error {
 		return exitRetained
 	case summary.State != ledger.RunCancelled:
 		a.warnf("run %s had already %s", id, summary.State)
+	}
+	if len(retries) > 0 {
+		a.warnf("its latest retry is run %s, which this does not cancel", retries[len(retries)-1])
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/cli/progress"
 	"github.com/holdfast/holdfast/internal/refuse"
@@ -89,6 +90,9 @@ func (a *app) endWatch(detail run.Detail) error {
 	case ledger.RunCompleted:
 		return nil
 	case ledger.RunCancelled:
+		if detail.Expired {
+			a.warnf("run %s expired after %s, and was cancelled; `holdfast flow retry %[1]s` runs what is left", detail.Run, duration.Rough(detail.Expires.Sub(detail.Created)))
+		}
 		return exitNotUp
 	case ledger.RunFailed:
 		if detail.Problem != "" {

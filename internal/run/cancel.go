@@ -49,10 +49,13 @@ func (d *driver) readCancellations() error {
 	if d.forced {
 		return nil
 	}
+	if err := d.expireIfOverdue(); err != nil {
+		return err
+	}
 	forced, err := d.exists(d.run.ForcedCancellation().Exists)
 	if err != nil {
 		return err
-	} else if forced {
+	} else if forced || d.queued {
 		d.scheduler.ForceCancel()
 		d.informed, d.cancelled, d.forced = true, true, true
 		return d.insist(d.forceChildren)

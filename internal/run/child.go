@@ -24,6 +24,7 @@ func (d *driver) runChild(ctx context.Context, next *start) schedule.Outcome {
 	snapshot := ledger.Snapshot{
 		Sources: d.snapshot.Sources.Child(step.Child), Environ: d.snapshot.Environ, Umask: d.snapshot.Umask,
 		MaxParallel: d.snapshot.MaxParallel, FailFast: d.snapshot.FailFast, Secrets: d.snapshot.Secrets,
+		Exclusive: d.snapshot.Exclusive, Lifetime: d.snapshot.Lifetime,
 	}
 	if vars := next.launch.JSON; vars != nil && json.Unmarshal(vars, &snapshot.Sources.Values) != nil {
 		return failed(ledger.Fail(ledger.BadExpression, "vars must be an object"))
@@ -39,18 +40,27 @@ func (d *driver) runChild(ctx context.Context, next *start) schedule.Outcome {
 		return failed(ledger.Fail(ledger.BadExpression, "cannot start the child flow: %v", err))
 	}
 	describe(&snapshot, graph)
-	if left := d.snapshot.Children[step.Name]; next.attempt == 1 && left.Vars == fingerprint(snapshot.Sources.Values) {
+	left := d.snapshot.Children[step.Name]
+	if next.attempt == 1 && left.Vars == fingerprint(snapshot.Sources.Values) {
 		snapshot.Legacy = left.Legacy
 	}
 
 	header := ledger.Header{Path: step.Child, TraceID: d.traceID, Parent: d.run.ID, ParentStep: step.Name}
+	if !d.scheduler.HandlesCancel(next.step) {
+		// A new daemon may come to the child first, which then must know that time is up.
+		header.Expires = d.header.Expires
+	}
 	err = d.insist(func() error {
 		if err := d.run.Child(child.ID).Assert(ledger.Child{Step: step.Name}); err != nil {
 			return err
 		}
-		if made, err := child.Header().Exists(); made || err != nil {
-			d.engine.agenda.add(child.ID) // a failed write took effect after all
-			return err
+		if left.Run != "" {
+			// A retry of the old child would otherwise do this one's work again.
+			if old, err := d.engine.tipOf(left.Run); err == nil {
+				old.continues(&header)
+			} else if !isRefusal(err) {
+				return err
+			}
 		}
 		if _, err := d.engine.create(child, graph, snapshot, header); err != nil {
 			return errors.New(err.Error()) // even the debris of the last try is a passing fault
@@ -60,7 +70,19 @@ func (d *driver) runChild(ctx context.Context, next *start) schedule.Outcome {
 	if err != nil {
 		return failed(ledger.Fail(ledger.StartFailed, "cannot start the child flow: %v", err))
 	}
+	d.engine.changed(d.run.ID) // its task can now name the child
 	return d.followChild(ctx, step, *next.ticket)
+}
+
+// keepChildID gives an attempt that a crash cut short, before its child was made,
+// the ID that is on record for that child.
+func (d *driver) keepChildID(next *start) {
+	past := d.history.Step(d.graph.Steps[next.step].Name)
+	// The interruption is on the page that is being made, or was on an earlier one.
+	interrupted := past.State == ledger.Running && past.Attempt == next.attempt || past.State == ledger.Pending && past.Failure == nil
+	if interrupted && next.ticket != nil && past.Callback != nil && past.Callback.Child {
+		next.ticket.ID = past.Callback.ID
+	}
 }
 
 func (d *driver) adoptChild(i int, ticket ledger.Ticket) error {
@@ -146,6 +168,12 @@ func (d *driver) joinChild(child awaited) error {
 	case !over:
 		d.watchExpiry(child)
 		return nil
+	}
+	if d.overdue() {
+		// The child may have been the first to see that time is up, which is no failure of its own.
+		if err := d.readCancellations(); err != nil {
+			return err
+		}
 	}
 	var v *viewer
 	if err := d.insist(func() (err error) {

@@ -1,13 +1,16 @@
 package run
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"sync/atomic"
 	"testing"
 
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -52,6 +55,19 @@ func TestNoCrashStartsTwoChildrenOrLosesOne(t *testing.T) {
 		return b.request(`task "child" { flow = "child.hcl" }`)
 	}, func(b *bench, detail Detail) {
 		b.wantFile("ran", "t")
+		for n, recorded := 1, 0; ; n++ {
+			page, err := b.ledger.Run(detail.Run).Page(n).Get()
+			if errors.Is(err, store.ErrNotFound) && recorded > 0 {
+				break
+			}
+			b.must(err)
+			for _, transition := range page.Transitions {
+				if ticket := transition.Callback; ticket != nil {
+					recorded++
+					check.Same(t, "the child's ID on record", ticket.ID, detail.Steps[0].Child)
+				}
+			}
+		}
 		listing, err := b.List(Filter{})
 		if b.must(err); len(listing.Runs) != 2 || string(detail.Steps[0].Result) != `{"n":7}` {
 			t.Errorf("there are %d runs, and the parent is %s", len(listing.Runs), asJSON(detail))

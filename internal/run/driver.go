@@ -25,7 +25,10 @@ type driver struct {
 	run         ledger.Run
 	traceID     string
 	suspensions int
+	// queued marks a run that was cancelled before its turn, and so may start nothing at all.
+	queued bool
 
+	header   ledger.Header
 	snapshot ledger.Snapshot
 	graph    *flow.Graph
 	index    map[string]int
@@ -35,6 +38,10 @@ type driver struct {
 
 	history   *ledger.History
 	scheduler *schedule.Scheduler
+	// pool is nil for a run with no parent and no child flow.
+	pool *pool
+	// alarm is nil for a run that does not expire.
+	alarm *time.Timer
 	// informed says that the scheduler has had news since its last turn.
 	informed bool
 	// cancelled and forced say which orders to stop it has had.
@@ -78,10 +85,14 @@ func (d *driver) drive() {
 		err = d.loop()
 	}
 	leave()
+	d.pool.withdraw(d.run.ID)
 	d.steps.Wait()
 	d.pipes.Close()
 	for _, callback := range d.awaited {
 		callback.stopTimer()
+	}
+	if d.alarm != nil {
+		d.alarm.Stop()
 	}
 	d.engine.driverLeft(d, err)
 }
@@ -91,6 +102,9 @@ func (d *driver) load() (err error) {
 		if d.snapshot, d.graph, err = thaw(d.life, d.run); err != nil {
 			return err
 		}
+	}
+	if d.header, err = d.run.Header().Get(); err != nil {
+		return err
 	}
 	if d.history, err = d.run.Replay(); err != nil {
 		return err
@@ -110,13 +124,22 @@ func (d *driver) load() (err error) {
 	if err := d.insist(func() error { return os.MkdirAll(d.engine.outputDir(d.run.ID), 0o700) }); err != nil {
 		return err
 	}
+	if err := d.joinPool(); err != nil {
+		return err
+	}
 	return d.readNews()
 }
 
 func (d *driver) loop() error {
 	for {
+		if d.overdue() {
+			if err := d.readCancellations(); err != nil {
+				return err
+			}
+		}
+		d.setAlarm()
 		d.informed = false
-		turn := d.scheduler.Next()
+		turn := d.pool.next(d)
 		starts, err := d.persist(turn)
 		if err != nil {
 			return err
@@ -154,6 +177,7 @@ func (d *driver) persist(turn schedule.Turn) ([]*start, error) {
 			continue
 		}
 		next := d.prepare(turn.Start[len(starts)], transition.Attempt, page.Time)
+		d.keepChildID(next)
 		page.Transitions[at].Callback = next.ticket
 		starts = append(starts, next)
 	}
@@ -192,7 +216,12 @@ func (d *driver) finish(state ledger.RunState) error {
 	if err := d.insist(func() error { return d.run.End().Assert(end) }); err != nil {
 		return err
 	}
-	d.engine.emitRun(d.run.ID, string(state), "")
+	var detail string
+	// The event is not worth holding the run up for, and a look at the run reports the error.
+	if late, _ := expired(d.run, d.header); late && state == ledger.RunCancelled {
+		detail = "expired"
+	}
+	d.engine.emitRun(d.run.ID, string(state), detail)
 	return nil
 }
 

@@ -51,8 +51,20 @@ type Engine struct {
 	end     context.CancelFunc
 	workers sync.WaitGroup
 
+	// These locks are held over IO, and taken in this order.
+	// lines orders the making of retries against each other and against purges.
+	lines sync.Mutex
 	// keys orders the making of runs that have a key against their purging.
 	keys sync.Mutex
+	// births orders, by ID, the making of a run against its erasure.
+	births locks
+	// queues is held to change the queue of any exclusive name.
+	queues sync.Mutex
+
+	catalogue catalogue
+	// pools has a *pool for each run at the top of a family, and censuses orders their making.
+	pools    sync.Map
+	censuses locks
 
 	mu       sync.Mutex
 	drivers  map[string]*driver
@@ -65,6 +77,7 @@ func Open(options Options) *Engine {
 		options: options, ledger: ledger.Ledger{Store: options.Store}, agenda: newAgenda(), turns: eval.NewTurns(),
 		drivers: map[string]*driver{}, watchers: map[string]map[signal]bool{},
 	}
+	e.catalogue.ledger = e.ledger
 	e.life, e.end = context.WithCancel(context.Background())
 	e.retention.Store(int64(options.Retention))
 	e.agenda.add(everyRun)

@@ -45,6 +45,9 @@ func (e *Engine) Purge(request PurgeRequest) (Purged, error) {
 		if err == nil {
 			err = e.checkParent(run, named)
 		}
+		if err == nil {
+			err = e.checkQueue(run)
+		}
 		if err != nil && named {
 			return purged, err
 		}
@@ -87,6 +90,19 @@ func (e *Engine) checkParent(run ledger.Run, named bool) error {
 	return err
 }
 
+// checkQueue refuses a run that still holds an exclusive name, which a purge would free.
+func (e *Engine) checkQueue(run ledger.Run) error {
+	top, err := e.topOf(run)
+	if err != nil {
+		return err
+	}
+	busy, err := e.leaveQueue(top)
+	if busy != "" && err == nil {
+		return refuse.With(ipc.KindConflict, "cannot purge run %s: run %s keeps its exclusive name, since %s; end that first", run.ID, top.ID, busy)
+	}
+	return err
+}
+
 // retire purges a run that has ended if its time has come, or sets an alarm for then.
 func (e *Engine) retire(run ledger.Run, end ledger.End) error {
 	if end.Time.IsZero() {
@@ -125,9 +141,10 @@ func (e *Engine) purge(run ledger.Run, purged func(id string)) error {
 			return err
 		}
 	}
-	if err := e.erase(run); err != nil {
+	if err := e.eraseFromLine(run, header, standing.State); err != nil {
 		return err
 	}
+	e.leavePools(run.ID, standing.End.Error != "")
 	e.agenda.add(run.ID) // in place of its alarm
 	e.emitRun(run.ID, "purged", "")
 	purged(run.ID)
@@ -152,9 +169,26 @@ func (e *Engine) freeKey(key, id string) error {
 	return e.ledger.Lookup(key).Delete()
 }
 
+func (e *Engine) eraseFromLine(run ledger.Run, header ledger.Header, state ledger.RunState) error {
+	e.lines.Lock()
+	defer e.lines.Unlock()
+	if err := e.notePurge(run, header, state); err != nil {
+		return err
+	}
+	defer e.births.take(run.ID)()
+	return e.erase(run)
+}
+
+// erase is for one who holds the run's lock in e.births.
 func (e *Engine) erase(run ledger.Run) error {
 	if err := run.Header().Delete(); err != nil {
 		return err
+	}
+	e.catalogue.remove(run.ID)
+	if busy, err := e.leaveQueue(run); err != nil {
+		return err
+	} else if busy != "" {
+		return fmt.Errorf("its exclusive name is kept, since %s", busy)
 	}
 	if err := os.RemoveAll(e.outputDir(run.ID)); err != nil {
 		return err

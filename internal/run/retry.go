@@ -2,6 +2,7 @@ package run
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
+	"github.com/holdfast/holdfast/internal/run/store"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -19,44 +21,141 @@ import (
 type RetryRequest struct {
 	// Redo names formulas or steps that are to run again although they succeeded.
 	Redo []string `json:"redo,omitempty"`
+	// RequestID is as in Request.
+	RequestID string `json:"request_id,omitempty"`
 }
 
-// Retry begins a new run of a failed or cancelled one's frozen flow, in which
-// the commands that succeeded give their results again without running. What
-// only observes or ensures is done afresh, since the world may have moved, and
-// so is whatever handles trouble.
+// Retry goes on with a failed or cancelled run. If the latest run of its line has
+// not ended, or has completed, that is the answer. Otherwise it begins a new run of
+// the frozen flow, in which the commands that succeeded give their results again
+// without running. What only observes or ensures is done afresh, since the world
+// may have moved, and so is whatever handles trouble.
 func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Started, error) {
-	run, standing, err := e.find(id)
-	switch {
-	case err != nil:
-		return Started{}, err
-	case standing.State == ledger.RunCompleted:
-		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s: it completed; use `holdfast flow run` to run the flow again", id)
-	case !standing.State.Ended():
-		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s: it is %s; wait for it, or cancel it first", id, standing.State)
-	case standing.End.Error != "":
-		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s, since what it did is not known: %s", id, standing.End.Error)
+	if err := checkRequestID(request.RequestID); err != nil {
+		return Started{}, refuse.With(ipc.KindInvalid, "cannot retry run %.80s: %v", id, err)
 	}
-	if err := e.refuseBesideStrays(id); err != nil {
+	e.lines.Lock()
+	defer e.lines.Unlock()
+	next := e.runFor(request.RequestID)
+	if started, err := e.answerAgain(next); !errors.Is(err, store.ErrNotFound) {
+		return started, err
+	}
+	if _, _, err := e.find(id); err != nil {
 		return Started{}, err
 	}
-	header, headerErr := run.Header().Get()
-	past, pastErr := e.recall(run)
-	if err := cmp.Or(headerErr, pastErr); err != nil {
+	latest, err := e.tipOf(id)
+	if err != nil {
 		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
 	}
-	warnings, err := e.bequeath(past, request.Redo, "")
+	header, err := latest.run.Header().Get()
+	if err != nil && latest.standing.End.Error == "" {
+		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
+	}
+	if err := latest.refusal(id, header, request.Redo); err != nil {
+		return Started{}, err
+	}
+	if state := latest.standing.State; !state.Ended() || state == ledger.RunCompleted && len(request.Redo) == 0 {
+		return e.joinRetry(latest, header)
+	}
+	if err := e.checkAncestors(latest.run); err != nil {
+		return Started{}, err
+	}
+	if err := e.refuseBesideStrays(latest.run.ID); err != nil {
+		return Started{}, err
+	}
+	return e.goOn(latest, header, next, request.Redo, traceparent)
+}
+
+// refusal says why the run of this ID, whose line ends here, can be neither retried nor joined.
+func (t tip) refusal(id string, header ledger.Header, redo []string) error {
+	conflict := func(format string, args ...any) error {
+		return refuse.With(ipc.KindConflict, "cannot retry run %s%s", id, fmt.Sprintf(format, args...))
+	}
+	named, state := t.run.ID == id, t.standing.State
+	lacks := func(name string) bool { return !slices.Contains(header.Redo, name) }
+	switch {
+	case t.purged != nil && len(redo) == 0 && t.purged.State == ledger.RunCompleted:
+		return conflict(": its retry %s completed, and has been purged; use `holdfast flow run` to run the flow again", t.purged.Run)
+	case t.purged != nil && len(redo) == 0:
+		return conflict(", since its retry %s has been purged and what that did is not known: use `holdfast flow run`, or --redo to go on from run %s all the same", t.purged.Run, t.run.ID)
+	case named && state == ledger.RunCompleted && (len(redo) == 0 || header.RetryOf == ""):
+		return conflict(": it completed; use `holdfast flow run` to run the flow again")
+	case named && !state.Ended():
+		return conflict(": it is %s; wait for it, or cancel it first", state)
+	case !state.Ended() && slices.ContainsFunc(redo, lacks):
+		return conflict(" with that --redo: its retry %s is %s; wait for it, or cancel it first", t.run.ID, state)
+	case named && t.standing.End.Error != "":
+		return conflict(", since what it did is not known: %s", t.standing.End.Error)
+	case t.standing.End.Error != "":
+		return conflict(", since what its retry %s did is not known: %s", t.run.ID, t.standing.End.Error)
+	}
+	return nil
+}
+
+// joinRetry answers with a retry that an earlier request made.
+func (e *Engine) joinRetry(latest tip, header ledger.Header) (Started, error) {
+	warnings := []string{header.Warning}
+	if latest.standing.State.Ended() {
+		overtaken, err := e.overtaken(latest, header)
+		if err != nil {
+			return Started{}, err
+		}
+		warnings = append(warnings, overtaken)
+	}
+	return Started{Run: latest.run.ID, Handle: header.Handle, Warning: joinWarnings(warnings)}, nil
+}
+
+// checkAncestors refuses to retry a child while a run above it, or a retry of one, may yet do the same work.
+func (e *Engine) checkAncestors(child ledger.Run) error {
+	for run := child; ; {
+		header, err := run.Header().Get()
+		if err != nil {
+			return fmt.Errorf("cannot retry run %s: %w", child.ID, err)
+		} else if header.Parent == "" {
+			return nil
+		}
+		above, err := e.tipOf(header.Parent)
+		switch {
+		case isRefusal(err):
+			return nil // it has been purged
+		case err != nil:
+			return fmt.Errorf("cannot retry run %s: %w", child.ID, err)
+		case !above.standing.State.Ended():
+			return refuse.With(ipc.KindConflict, "cannot retry run %s by itself: it is a part of run %s, which is %s; wait for that, or cancel it first", child.ID, above.run.ID, above.standing.State)
+		}
+		run = above.run
+	}
+}
+
+// goOn makes next as a retry of latest, whose header is old.
+func (e *Engine) goOn(latest tip, old ledger.Header, next ledger.Run, redo []string, traceparent string) (Started, error) {
+	past, err := e.recall(latest.run)
+	if err != nil {
+		return Started{}, fmt.Errorf("cannot retry run %s: %w", latest.run.ID, err)
+	}
+	warnings, err := e.bequeath(past, redo, "")
 	if err != nil {
 		return Started{}, err
 	}
-	header = ledger.Header{Path: header.Path, With: header.With, Labels: header.Labels, RetryOf: id, TraceID: requestTrace(traceparent)}
-	started, err := e.create(e.ledger.Run(randomName()), past.graph, past.snapshot, header)
-	const most = 5
-	if len(warnings) > most {
-		warnings = append(warnings[:most], "and so did others")
+	if overtaken, err := e.overtaken(latest, old); err != nil {
+		return Started{}, err
+	} else if overtaken != "" && past.snapshot.Reuses() {
+		warnings = slices.Insert(warnings, 0, overtaken+": pass --redo for what must not be reused")
 	}
-	started.Warning = strings.Join(warnings, "; ")
-	return started, err
+	header := ledger.Header{
+		Path: old.Path, With: old.With, Labels: old.Labels, TraceID: requestTrace(traceparent), Redo: redo, Warning: joinWarnings(warnings),
+	}
+	latest.continues(&header)
+	return e.create(next, past.graph, past.snapshot, header)
+}
+
+func joinWarnings(warnings []string) string {
+	const most = 5
+	warnings = slices.DeleteFunc(warnings, func(warning string) bool { return warning == "" })
+	if len(warnings) > most {
+		warnings = append(warnings[:most], "and there are more")
+	}
+	return strings.Join(warnings, "; ")
 }
 
 // pastRun is all that is known of a run.
@@ -65,12 +164,14 @@ type pastRun struct {
 	snapshot ledger.Snapshot
 	graph    *flow.Graph
 	history  *ledger.History
+	// rolledBack names a roll-back that ran, in this run or a child. It is set by bequeath.
+	rolledBack string
 }
 
 func (e *Engine) recall(run ledger.Run) (*pastRun, error) {
 	snapshot, graph, flowErr := thaw(e.life, run)
 	history, historyErr := run.Replay()
-	return &pastRun{run.ID, snapshot, graph, history}, cmp.Or(flowErr, historyErr)
+	return &pastRun{id: run.ID, snapshot: snapshot, graph: graph, history: history}, cmp.Or(flowErr, historyErr)
 }
 
 // bequeath puts into the snapshot what a retry may reuse. For a child run, top
@@ -83,6 +184,7 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 	past.markUndone(again)
 	past.spread(again)
 	warnings = past.warnOfHandlers(again, top)
+	doubts := past.rollBacks()
 
 	legacy := ledger.Legacy{Reuse: map[string]ledger.Output{}, Children: map[string]ledger.ChildLegacy{}}
 	for i, step := range past.graph.Steps {
@@ -92,11 +194,15 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 		switch {
 		case again[i] || step.Kind != flow.KindTask || step.Ensures && !step.Restarts:
 		case step.Child != "" && !wasReused && (progress.State != ledger.Succeeded || step.ChildLooks):
-			left, more, err := e.bequeathChild(past, step.Name, cmp.Or(top, step.Name))
+			child, err := e.bequeathChild(past, step.Name, cmp.Or(top, step.Name))
 			if err != nil {
 				return nil, err
 			}
-			legacy.Children[step.Name], warnings = left, append(warnings, more...)
+			legacy.Children[step.Name] = child.legacy
+			warnings = append(warnings, child.warnings...)
+			if child.rolledBack != "" {
+				doubts = append(doubts, ledger.Doubt{Handler: child.rolledBack, After: step.Name, Formulas: past.foundations([]int{i})})
+			}
 		case progress.State == ledger.Succeeded && progress.Output != nil:
 			output := *progress.Output
 			output.ReusedFrom = cmp.Or(output.ReusedFrom, past.id)
@@ -105,30 +211,53 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 			legacy.Reuse[step.Name] = inherited
 		}
 	}
+	if len(doubts) > 0 {
+		past.rolledBack = doubts[0].Handler
+	}
+	legacy.Doubts = past.stillInDoubt(append(doubts, past.snapshot.Doubts...), legacy)
 	past.snapshot.Legacy = legacy
-	return warnings, nil
+	return append(warnOfDoubts(legacy.Doubts, top), warnings...), nil
 }
 
-// bequeathChild lets a child go on from where it stopped, and look afresh at what it saw.
-func (e *Engine) bequeathChild(parent *pastRun, step, top string) (_ ledger.ChildLegacy, warnings []string, err error) {
-	id := parent.history.Step(step).Child
+// bequest is what a child run leaves to a retry of its parent.
+type bequest struct {
+	legacy     ledger.ChildLegacy
+	warnings   []string
+	rolledBack string
+}
+
+// bequeathChild lets a child go on from where it or its own latest retry stopped,
+// and look afresh at what it saw.
+func (e *Engine) bequeathChild(parent *pastRun, step, top string) (bequest, error) {
+	inherited := parent.snapshot.Children[step]
+	id := cmp.Or(parent.history.Step(step).Child, inherited.Run)
 	if id == "" {
-		return parent.snapshot.Children[step], nil, nil
+		return bequest{legacy: inherited}, nil
 	}
-	run, standing, err := e.find(id)
-	if isRefusal(err) || err == nil && standing.End.Error != "" {
-		return ledger.ChildLegacy{}, nil, refuse.With(ipc.KindConflict, "cannot retry, since child run %s of %s is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(top))
-	} else if err != nil {
-		return ledger.ChildLegacy{}, nil, err
+	latest, err := e.tipOf(id)
+	switch {
+	case isRefusal(err) && id == inherited.Run:
+		return bequest{legacy: inherited}, nil // it went with an earlier run of the parent's line
+	case isRefusal(err) || err == nil && (latest.standing.End.Error != "" || latest.purged != nil):
+		return bequest{}, refuse.With(ipc.KindConflict, "cannot retry, since child run %s of %s, or a retry of it, is purged or damaged: pass --redo %s to run that flow again whole", id, step, shell.Quote(top))
+	case err != nil:
+		return bequest{}, err
+	case !latest.standing.State.Ended():
+		return bequest{}, refuse.With(ipc.KindConflict, "cannot retry, since run %s is at work on %s: wait for it, or cancel it first", latest.run.ID, step)
 	}
-	child, err := e.recall(run)
-	if err == nil {
-		warnings, err = e.bequeath(child, nil, top)
+	if err := e.refuseBesideStrays(latest.run.ID); err != nil {
+		return bequest{}, err
 	}
+	child, err := e.recall(latest.run)
+	if err != nil {
+		return bequest{}, err
+	}
+	warnings, err := e.bequeath(child, nil, top)
 	for i := range warnings {
 		warnings[i] = "in " + step + ", " + warnings[i]
 	}
-	return ledger.ChildLegacy{Vars: fingerprint(child.snapshot.Sources.Values), Legacy: child.snapshot.Legacy}, warnings, err
+	legacy := ledger.ChildLegacy{Vars: fingerprint(child.snapshot.Sources.Values), Run: child.id, Legacy: child.snapshot.Legacy}
+	return bequest{legacy, warnings, child.rolledBack}, err
 }
 
 // chosen marks the steps that handle trouble, and those that redo names.

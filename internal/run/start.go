@@ -39,9 +39,15 @@ type Request struct {
 	Values map[string]json.RawMessage `json:"values,omitempty"`
 	Labels map[string]string          `json:"labels,omitempty"`
 	// Key makes the request repeatable: the same key gives the same run.
-	Key         string `json:"key,omitempty"`
-	MaxParallel int    `json:"max_parallel,omitempty"`
-	FailFast    bool   `json:"fail_fast,omitempty"`
+	Key string `json:"key,omitempty"`
+	// RequestID is a random text that does the same for one request, and is not shown.
+	RequestID string `json:"request_id,omitempty"`
+	// Exclusive is a name whose runs take turns.
+	Exclusive string `json:"exclusive,omitempty"`
+	// Expires is the age at which the run is cancelled.
+	Expires     ipc.Duration `json:"expires,omitempty"`
+	MaxParallel int          `json:"max_parallel,omitempty"`
+	FailFast    bool         `json:"fail_fast,omitempty"`
 	// Environ and Umask are as in ipc.Spec.
 	Environ []byte `json:"environ,omitempty"`
 	Umask   string `json:"umask,omitempty"`
@@ -64,14 +70,19 @@ func (r Request) check() error {
 			return fmt.Errorf("the value of %.80q is nested past the limit of %d levels", name, maxDepth)
 		}
 	}
+	if r.Exclusive != "" {
+		if err := CheckExclusive(r.Exclusive); err != nil {
+			return err
+		}
+	}
 	_, err := spec.ParseUmask(r.Umask)
-	return cmp.Or(err, checkLabels(r.Labels))
+	return cmp.Or(err, checkLabels(r.Labels), checkRequestID(r.RequestID))
 }
 
 // Started answers a request for a run.
 type Started struct {
 	Run string `json:"run"`
-	// Created is false if the key already had a run.
+	// Created is false if another request made the run: one with the same key, or an earlier retry.
 	Created bool   `json:"created"`
 	Handle  string `json:"handle,omitempty"`
 	Warning string `json:"warning,omitempty"`
@@ -82,6 +93,11 @@ type Started struct {
 func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 	if err := request.check(); err != nil {
 		return Started{}, refuse.With(ipc.KindInvalid, "cannot start a run: %v", err)
+	}
+	run := e.runFor(request.RequestID)
+	// A request that comes again is answered even if its files have changed since.
+	if started, err := e.answerAgain(run); !errors.Is(err, store.ErrNotFound) {
+		return started, err
 	}
 	sources, err := flow.Read(request.Path, request.With...)
 	if err != nil {
@@ -95,6 +111,7 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 	snapshot := ledger.Snapshot{
 		Sources: sources, Vars: request.Vars, Environ: withoutCallback(request.Environ), Umask: request.Umask,
 		MaxParallel: cmp.Or(request.MaxParallel, DefaultMaxParallel), FailFast: request.FailFast,
+		Exclusive: request.Exclusive, Lifetime: time.Duration(request.Expires),
 	}
 	describe(&snapshot, graph)
 
@@ -106,7 +123,8 @@ func (e *Engine) Start(request Request, traceparent string) (Started, error) {
 		}
 	}
 	header := ledger.Header{Path: request.Path, With: request.With, Key: request.Key, Labels: request.Labels, TraceID: requestTrace(traceparent)}
-	return e.create(e.ledger.Run(randomName()), graph, snapshot, header)
+	header.Warning = e.warnOfOwnQueue(request.Exclusive, request.Environ)
+	return e.create(run, graph, snapshot, header)
 }
 
 // withoutCallback keeps the token of a task that starts a flow out of the store.
@@ -134,8 +152,12 @@ func (e *Engine) rejoin(key string, wanted ledger.Snapshot) (Started, error) {
 		return Started{}, err
 	}
 	started := Started{Run: run.ID, Handle: header.Handle}
-	if frozen, err := run.Snapshot().Get(); err == nil && (!maps.Equal(frozen.Vars, wanted.Vars) || !sameFlow(frozen.Sources, wanted.Sources)) {
+	switch frozen, err := run.Snapshot().Get(); {
+	case err != nil: // following the run reports that
+	case !maps.Equal(frozen.Vars, wanted.Vars) || !sameFlow(frozen.Sources, wanted.Sources):
 		started.Warning = fmt.Sprintf("the key belongs to run %s, which began with other files or variables; use a new key to run these", run.ID)
+	case frozen.Exclusive != wanted.Exclusive || frozen.Lifetime != wanted.Lifetime:
+		started.Warning = fmt.Sprintf("the key belongs to run %s, which keeps the --exclusive and --expires that it began with", run.ID)
 	}
 	return started, nil
 }
@@ -143,31 +165,6 @@ func (e *Engine) rejoin(key string, wanted ledger.Snapshot) (Started, error) {
 func sameFlow(a, b flow.Sources) bool {
 	sameText := func(a, b hclfile.Source) bool { return bytes.Equal(a.Content, b.Content) }
 	return slices.EqualFunc(a.Files, b.Files, sameText) && fingerprint(a.Values) == fingerprint(b.Values) && maps.EqualFunc(a.Children, b.Children, sameFlow)
-}
-
-func (e *Engine) create(run ledger.Run, graph *flow.Graph, snapshot ledger.Snapshot, header ledger.Header) (Started, error) {
-	d := e.newDriver(run, header.TraceID, 0)
-	d.graph, d.snapshot = graph, snapshot
-	// Enlisting first keeps the sweeper from taking a half-made run for debris.
-	if err := e.enlist(d); err != nil {
-		return Started{}, err
-	}
-	header.Created, header.Handle = time.Now(), newHandle(run.ID)
-	err := d.run.Snapshot().Create(snapshot)
-	if err == nil && header.Key != "" {
-		err = e.ledger.Lookup(header.Key).Create(ledger.Lookup{Run: d.run.ID})
-	}
-	if err == nil {
-		err = d.run.Header().Create(header)
-	}
-	if err != nil {
-		_ = e.erase(d.run)
-		e.dismiss(d)
-		return Started{}, fmt.Errorf("cannot record the run: %w", err)
-	}
-	e.emitRun(d.run.ID, "started", "trace "+header.TraceID)
-	go d.drive()
-	return Started{Run: d.run.ID, Created: true, Handle: header.Handle}, nil
 }
 
 // thaw compiles a run's frozen flow.

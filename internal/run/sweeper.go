@@ -43,24 +43,64 @@ func (e *Engine) visit(id string) error {
 		return nil
 	}
 	run := e.ledger.Run(id)
-	standing, err := run.Standing()
+	standing, unattended, err := e.inspect(run)
 	switch {
-	case errors.Is(err, store.ErrNotFound) && !isRunID(id):
-		return nil // the store's folder may hold what is not ours
-	case errors.Is(err, store.ErrNotFound):
-		return e.erase(run) // a crash cut its creation or its purge short
-	case err != nil:
+	case !unattended || err != nil:
 		return err
 	case standing.State.Ended():
 		return e.settle(run, standing.End)
 	case standing.State == ledger.RunWaiting:
-		return e.expire(run, standing.Awaits)
+		return e.attend(run, standing)
 	}
 	return e.resume(run, standing)
 }
 
+// inspect reports whether the run exists and has no driver. It erases one whose
+// creation or purge was cut short, though never while that ID is being made anew.
+func (e *Engine) inspect(run ledger.Run) (_ ledger.Standing, unattended bool, _ error) {
+	defer e.births.take(run.ID)()
+	if e.driverOf(run.ID) != nil {
+		return ledger.Standing{}, false, nil
+	}
+	standing, err := run.Standing()
+	switch {
+	case errors.Is(err, store.ErrNotFound) && !isRunID(run.ID):
+		return standing, false, nil // the store's folder may hold what is not ours
+	case errors.Is(err, store.ErrNotFound):
+		return standing, false, e.erase(run)
+	}
+	return standing, true, err
+}
+
+// attend does what has come due for a waiting run, or sets an alarm for the next thing.
+func (e *Engine) attend(run ledger.Run, standing ledger.Standing) error {
+	header, err := run.Header().Get()
+	if err != nil {
+		return err
+	}
+	deadline := header.Expires
+	if header.Expired(time.Now()) {
+		if cancelled, err := run.Cancellation().Exists(); err != nil {
+			return err
+		} else if !cancelled || standing.Queued {
+			return e.orderCancel(run, false)
+		}
+		deadline = time.Time{} // it waits for its on_cancel handlers
+	}
+	if standing.Queued {
+		admitted, err := e.admit(run, header)
+		if err != nil {
+			return err
+		} else if admitted {
+			return e.launch(e.newDriver(run, header.TraceID, 0), "admitted")
+		}
+	}
+	return e.expire(run, standing.Awaits, deadline)
+}
+
 // settle sees to what follows a run's end.
 func (e *Engine) settle(run ledger.Run, end ledger.End) error {
+	e.leavePools(run.ID, end.Error != "")
 	if end.Error != "" {
 		e.workers.Go(func() { e.cope(run.ID, e.stopRemains(run)) })
 	}
@@ -70,6 +110,12 @@ func (e *Engine) settle(run ledger.Run, end ledger.End) error {
 	}
 	if parent != "" || err != nil {
 		return err // it is kept for as long as its parent
+	}
+	if busy, err := e.leaveQueue(run); err != nil {
+		return err
+	} else if busy != "" {
+		e.agenda.addAfter(run.ID, secondLook)
+		return nil
 	}
 	return e.retire(run, end)
 }
@@ -102,9 +148,9 @@ func (e *Engine) cope(id string, err error) {
 	e.agenda.addAfter(id, secondLook)
 }
 
-// expire closes a waiting run's overdue callbacks, or sets an alarm for the next.
-func (e *Engine) expire(run ledger.Run, awaits []ledger.Ticket) error {
-	var next time.Time
+// expire closes a waiting run's overdue callbacks, and sets an alarm for the first
+// of the others, or for next if that is set and sooner.
+func (e *Engine) expire(run ledger.Run, awaits []ledger.Ticket, next time.Time) error {
 	for _, ticket := range awaits {
 		if ticket.Child && ticket.Expired(time.Now()) {
 			if err := e.orderCancel(e.ledger.Run(ticket.ID), false); err != nil {
@@ -138,14 +184,19 @@ func (e *Engine) resume(run ledger.Run, standing ledger.Standing) error {
 		return err
 	}
 	d := e.newDriver(run, traceID, standing.Suspensions)
+	d.queued = standing.Queued
+	if standing.State == ledger.RunResumable {
+		return e.launch(d, "resumed")
+	}
+	return e.launch(d, "recovered")
+}
+
+// launch sets the driver of a stored run going, with an event of that name.
+func (e *Engine) launch(d *driver, event string) error {
 	if err := e.enlist(d); err != nil {
 		return err
 	}
-	if standing.State == ledger.RunResumable {
-		e.emitRun(run.ID, "resumed", "trace "+traceID)
-	} else {
-		e.emitRun(run.ID, "recovered", "trace "+traceID)
-	}
+	e.emitRun(d.run.ID, event, "trace "+d.traceID)
 	go d.drive()
 	return nil
 }

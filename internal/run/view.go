@@ -35,15 +35,30 @@ type Summary struct {
 	// Parent and ParentStep are set for a child flow.
 	Parent     string `json:"parent,omitempty"`
 	ParentStep string `json:"parent_step,omitempty"`
+	// Exclusive is the name at which the run takes its turn, and Queued says that this has not come.
+	Exclusive string `json:"exclusive,omitempty"`
+	Queued    bool   `json:"queued,omitempty"`
+	// Expires is when the run is cancelled if it has not ended, and Expired says that it was.
+	Expires time.Time `json:"expires,omitzero"`
+	Expired bool      `json:"expired,omitempty"`
 	// Problem is trouble with the run's own documents.
 	Problem string `json:"problem,omitempty"`
 
 	suspensions int
+	warning     string
 }
 
 // Detail is all that is shown of a run.
 type Detail struct {
 	Summary
+	// Retries has the runs that come after this one in its line, oldest first.
+	Retries []string `json:"retries,omitempty"`
+	// WaitsFor has the runs ahead of a queued one. It is the turn of the first.
+	WaitsFor []string `json:"waits_for,omitempty"`
+	// HeldBy is what keeps that turn if the first has ended.
+	HeldBy string `json:"held_by,omitempty"`
+	// Warning is what the request that made the run was told.
+	Warning string   `json:"warning,omitempty"`
 	Resumes []Resume `json:"resumes"`
 	Steps   []Step   `json:"steps"`
 	// Outputs has those that have their values.
@@ -93,6 +108,11 @@ func summarize(run ledger.Run, standing ledger.Standing) Summary {
 		Run: run.ID, State: standing.State, Ended: standing.End.Time, Problem: standing.End.Error,
 		Path: header.Path, With: header.With, Key: header.Key, Created: header.Created, TraceID: header.TraceID, RetryOf: header.RetryOf,
 		Labels: header.Labels, Handle: header.Handle, Parent: header.Parent, ParentStep: header.ParentStep, suspensions: standing.Suspensions,
+		Exclusive: header.Exclusive, Queued: standing.Queued, Expires: header.Expires, warning: header.Warning,
+	}
+	// A run that had nothing left to cut short was in time.
+	if err == nil && standing.State != ledger.RunCompleted && standing.State != ledger.RunFailed {
+		summary.Expired, err = expired(run, header)
 	}
 	if err != nil {
 		summary.Problem = cmp.Or(summary.Problem, err.Error())
@@ -142,7 +162,25 @@ func (e *Engine) Show(name string) (Detail, error) {
 	if err != nil {
 		return Detail{}, err
 	}
-	return v.detail(), nil
+	return e.detail(v), nil
+}
+
+// detail adds what the run has to do with others. Trouble with those is logged, and
+// does not keep the run itself from being shown.
+func (e *Engine) detail(v *viewer) Detail {
+	detail := v.detail()
+	detail.Warning = detail.warning
+	var err error
+	switch {
+	case detail.Queued:
+		detail.WaitsFor, detail.HeldBy, err = e.ahead(detail.Run, detail.Exclusive)
+	case detail.State.Ended() && (detail.State != ledger.RunCompleted || detail.RetryOf != "" || detail.Parent != ""):
+		detail.Retries, err = e.retriesOf(detail.Run)
+	}
+	if err != nil {
+		e.options.Log.Error().Err(err).Str("run", detail.Run).Msg("cannot show the runs before or after a run")
+	}
+	return detail
 }
 
 func (v *viewer) detail() Detail {

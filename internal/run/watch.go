@@ -12,7 +12,7 @@ import (
 const watchPause = 20 * time.Millisecond
 
 // Update is one line of a watch, with one field set. The first has the whole run,
-// and so has each that tells of a change to the run's state or problem.
+// and so has each that tells of a change to the run's state, problem or queue.
 type Update struct {
 	Run  *Detail `json:"run,omitempty"`
 	Step *Step   `json:"step,omitempty"`
@@ -33,7 +33,7 @@ func (e *Engine) Watch(ctx context.Context, id string, send func([]Update) error
 	for _, label := range v.outline {
 		labels[label.Name] = label
 	}
-	updates := []Update{{Run: new(v.detail())}}
+	updates := []Update{{Run: new(e.detail(v))}}
 	for {
 		if err := send(updates); err != nil || v.standing.State.Ended() {
 			return err
@@ -89,8 +89,9 @@ func (e *Engine) refresh(v *viewer, labels map[string]ledger.Label) (updates []U
 			moved(progress)
 		}
 	}
-	if v.standing.State != before.standing.State || v.notes[wholeRun] != before.notes[wholeRun] {
-		updates = append(updates, Update{Run: new(v.detail())})
+	// A queued run is woken only by a change in its queue.
+	if v.standing.State != before.standing.State || v.notes[wholeRun] != before.notes[wholeRun] || before.standing.Queued {
+		updates = append(updates, Update{Run: new(e.detail(v))})
 	}
 	return updates, nil
 }

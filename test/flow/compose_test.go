@@ -84,10 +84,13 @@ func TestARetryGoesOnInsideAChild(t *testing.T) {
 	runFlow(k, 0, "retry", failed.Run)
 	wantWords(k, "ran", "once")
 
+	check.NoError(t, os.Remove(k.Path("mended")))
+	failed = runFlow(k, 3, "run", "flow.hcl")
+	k.Write("mended", "")
 	k.Expect(0, "flow", "purge", failed.Steps[0].Child)
 	check.Mentions(t, k.Expect(2, "flow", "retry", failed.Run).Stderr, "--redo f::t")
 	runFlow(k, 0, "retry", failed.Run, "--redo", "f::t")
-	wantWords(k, "ran", "once once")
+	wantWords(k, "ran", "once once once")
 }
 
 func TestARetryLooksAgainInsideAChildThatCompleted(t *testing.T) {

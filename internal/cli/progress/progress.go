@@ -34,6 +34,8 @@ type Display struct {
 	// inHand holds the names of the steps that run or wait.
 	inHand map[string]bool
 	ended  int
+	// ahead is whom the run was last said to wait for.
+	ahead string
 
 	lines bytes.Buffer
 	// live counts the lines on the screen that the next Flush replaces.
@@ -64,11 +66,17 @@ func (d *Display) Update(update run.Update, now time.Time) {
 	if d.run.Problem != "" && d.run.Problem != before.Problem {
 		fmt.Fprintf(&d.lines, "run %s: %s\n", d.run.Run, oneLine(d.run.Problem))
 	}
+	if ahead := waitsFor(*update.Run); ahead != "" && ahead != d.ahead {
+		d.ahead = ahead
+		fmt.Fprintf(&d.lines, "run %s waits for its turn at %s, behind %s\n", d.run.Run, oneLine(d.run.Exclusive), oneLine(ahead))
+	}
 	switch {
-	case d.run.State == before.State:
+	case d.run.State == before.State && d.run.Queued == before.Queued:
+	case d.run.State.Ended() && d.run.Expired:
+		fmt.Fprintf(&d.lines, "run %s expired, and was cancelled after %s\n", d.run.Run, span(d.run.Created, d.run.Ended))
 	case d.run.State.Ended():
 		fmt.Fprintf(&d.lines, "run %s %s after %s\n", d.run.Run, d.run.State, span(d.run.Created, d.run.Ended))
-	case d.run.State == ledger.RunWaiting && d.terminal == nil:
+	case d.run.State == ledger.RunWaiting && !d.run.Queued && d.terminal == nil:
 		fmt.Fprintf(&d.lines, "run %s is waiting\n", d.run.Run)
 	}
 }

@@ -28,6 +28,15 @@ func List(w io.Writer, runs []run.Summary, now time.Time) error {
 		if summary.Parent != "" {
 			flow += fmt.Sprintf(" (child of %s)", summary.Parent)
 		}
+		if summary.RetryOf != "" {
+			flow += fmt.Sprintf(" (retry of %s)", summary.RetryOf)
+		}
+		if summary.Queued {
+			flow += fmt.Sprintf(" (queued for %s)", summary.Exclusive)
+		}
+		if summary.Expired {
+			flow += " (expired)"
+		}
 		if len(summary.Labels) > 0 {
 			flow += " [" + labels(summary) + "]"
 		}
@@ -48,6 +57,24 @@ func labels(summary run.Summary) string {
 	return strings.Join(pairs, ", ")
 }
 
+// waitsFor names the runs ahead of a queued one, or gives nothing.
+func waitsFor(detail run.Detail) string {
+	const most = 10
+	if len(detail.WaitsFor) == 0 {
+		return ""
+	}
+	text := "run " + detail.WaitsFor[0]
+	if detail.HeldBy != "" {
+		text += " (it has ended, but " + detail.HeldBy + ")"
+	}
+	if rest := detail.WaitsFor[1:]; len(rest) > most {
+		text += fmt.Sprintf(", then %s and %d more", strings.Join(rest[:most], ", "), len(rest)-most)
+	} else if len(rest) > 0 {
+		text += ", then " + strings.Join(rest, ", ")
+	}
+	return text
+}
+
 // Show writes all about one run.
 func Show(w io.Writer, detail run.Detail, now time.Time) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
@@ -59,12 +86,16 @@ func Show(w io.Writer, detail run.Detail, now time.Time) error {
 	field("Run", detail.Run)
 	field("State", string(detail.State))
 	field("Problem", detail.Problem)
+	field("Warning", detail.Warning)
 	field("Flow", detail.Path)
 	for _, path := range detail.With {
 		field("With", path)
 	}
 	field("Key", detail.Key)
+	field("Exclusive", detail.Exclusive)
+	field("Waits for", waitsFor(detail))
 	field("Retry of", detail.RetryOf)
+	field("Retries", strings.Join(detail.Retries, ", "))
 	if detail.Parent != "" {
 		field("Parent", fmt.Sprintf("%s, step %s", detail.Parent, detail.ParentStep))
 	}
@@ -72,6 +103,12 @@ func Show(w io.Writer, detail run.Detail, now time.Time) error {
 	field("Started", fmt.Sprintf("%s (%s ago)", detail.Created.Local().Format(time.DateTime), span(detail.Created, now)))
 	if !detail.Ended.IsZero() {
 		field("Took", span(detail.Created, detail.Ended))
+	}
+	switch expiry := detail.Expires.Local().Format(time.DateTime); {
+	case detail.Expired:
+		field("Expired", fmt.Sprintf("%s, so it was cancelled", expiry))
+	case detail.Expires.After(now) && !detail.State.Ended():
+		field("Expires", fmt.Sprintf("%s (in %s)", expiry, span(now, detail.Expires)))
 	}
 	field("Trace", detail.TraceID)
 	field("Handle", detail.Handle)

@@ -17,6 +17,10 @@ type Snapshot struct {
 	Umask       string `json:"umask,omitempty"`
 	MaxParallel int    `json:"max_parallel"`
 	FailFast    bool   `json:"fail_fast,omitempty"`
+	// Exclusive and Lifetime are kept here for retries, those of a child included.
+	// The header says what holds for this run.
+	Exclusive string        `json:"exclusive,omitempty"`
+	Lifetime  time.Duration `json:"lifetime_ns,omitempty"`
 	// Outline lets a run be shown without compiling it.
 	Outline []Label `json:"outline"`
 	// Secrets are masked wherever the run is shown.
@@ -24,16 +28,46 @@ type Snapshot struct {
 	Legacy
 }
 
+// format is 3 only for a run that a reader of format 2 would carry out wrongly, so
+// that an earlier release can still finish all others.
+func (s Snapshot) format() int {
+	if s.Exclusive != "" || s.Lifetime > 0 {
+		return 3
+	}
+	return 2
+}
+
 // Legacy is what a retry took over, by step: results, and the legacies of the
 // child flows that did not complete.
 type Legacy struct {
 	Reuse    map[string]Output      `json:"reuse,omitempty"`
 	Children map[string]ChildLegacy `json:"children,omitempty"`
+	Doubts   []Doubt                `json:"doubts,omitempty"`
+}
+
+// Reuses reports whether any result is taken over, at any depth.
+func (l Legacy) Reuses() bool {
+	for _, child := range l.Children {
+		if child.Reuses() {
+			return true
+		}
+	}
+	return len(l.Reuse) > 0
+}
+
+// Doubt says that a handler, which ran after a formula or a child flow, may have
+// taken back what Formulas did before that.
+type Doubt struct {
+	Handler  string   `json:"handler"`
+	After    string   `json:"after"`
+	Formulas []string `json:"formulas"`
 }
 
 // ChildLegacy holds for a child whose variables have the hash Vars.
 type ChildLegacy struct {
 	Vars string `json:"vars"`
+	// Run is the child that left it.
+	Run string `json:"run,omitempty"`
 	Legacy
 }
 
@@ -59,6 +93,31 @@ type Header struct {
 	// Parent and ParentStep are set for a child flow.
 	Parent     string `json:"parent,omitempty"`
 	ParentStep string `json:"parent_step,omitempty"`
+	// Line is the run that was first retried, and Retry this one's number in that line.
+	Line  string `json:"line,omitempty"`
+	Retry int    `json:"retry,omitempty"`
+	// Redo is what a retry was asked to do again, and Warning what its request was told.
+	Redo    []string `json:"redo,omitempty"`
+	Warning string   `json:"warning,omitempty"`
+	// Exclusive is the name in whose queue the run has a place. A child has none.
+	Exclusive string `json:"exclusive,omitempty"`
+	// Expires is zero for a run that never does.
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Expired reports whether the run's time is up.
+func (h Header) Expired(now time.Time) bool { return !h.Expires.IsZero() && !now.Before(h.Expires) }
+
+// Mark is a document that says all by existing.
+type Mark struct {
+	Time time.Time `json:"time"`
+}
+
+// PurgedRetry is what is remembered of a later run of the same line.
+type PurgedRetry struct {
+	Run   string   `json:"run"`
+	Retry int      `json:"retry"`
+	State RunState `json:"state"`
 }
 
 // Child lets a run's children be found even if its journal is damaged.

@@ -14,11 +14,13 @@ import (
 	"github.com/holdfast/holdfast/internal/run/store"
 )
 
-// version is the format of a kind of document. It rises when that changes in a
+// version is the newest format of a kind of document. It rises when that changes in a
 // way that an older reader would misread; every earlier one is still read.
 func version[T any]() int {
 	switch any((*T)(nil)).(type) {
-	case *Snapshot, *Page, *Suspension:
+	case *Snapshot:
+		return 3
+	case *Page, *Suspension:
 		return 2
 	}
 	return 1
@@ -63,6 +65,33 @@ func (r Run) Snapshot() Document[Snapshot] { return in[Snapshot](r, "snapshot") 
 
 // Header makes the run exist.
 func (r Run) Header() Document[Header] { return in[Header](r, "header") }
+
+// Queued says that the run had to wait for its turn at an exclusive name.
+func (r Run) Queued() Document[Mark] { return in[Mark](r, "queued") }
+
+// Admission says that the turn of a queued run has come.
+func (r Run) Admission() Document[Mark] { return in[Mark](r, "admission") }
+
+// PurgedRetry is written before the later run of that number and ID is purged.
+func (r Run) PurgedRetry(number int, id string) Document[PurgedRetry] {
+	return in[PurgedRetry](r, "purged/%08d.%s", number, id)
+}
+
+// LastPurgedRetry returns the latest of those, or nil if there is none.
+func (r Run) LastPurgedRetry() (*PurgedRetry, error) {
+	names, err := r.store.List(r.folder() + "/purged")
+	if len(names) == 0 || err != nil {
+		return nil, err
+	}
+	last := names[len(names)-1]
+	purged, err := in[PurgedRetry](r, "purged/%s", last).Get()
+	if errors.Is(err, ErrDamaged) {
+		// That the document exists still says that there was such a run.
+		_, id, _ := strings.Cut(last, ".")
+		return &PurgedRetry{Run: id, State: RunFailed}, nil
+	}
+	return &purged, err
+}
 
 // Page is the nth page of the journal.
 func (r Run) Page(n int) Document[Page] { return in[Page](r, "journal/%08d", n) }
@@ -178,8 +207,12 @@ type envelope[T any] struct {
 }
 
 func encode[T any](value T) ([]byte, error) {
+	format := version[T]()
+	if snapshot, ok := any(value).(Snapshot); ok {
+		format = snapshot.format()
+	}
 	var data bytes.Buffer
-	err := httpjson.Encode(&data, envelope[T]{version[T](), &value})
+	err := httpjson.Encode(&data, envelope[T]{format, &value})
 	return data.Bytes(), err
 }
 

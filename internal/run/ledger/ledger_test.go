@@ -3,6 +3,8 @@ package ledger
 import (
 	"errors"
 	"reflect"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -93,6 +95,10 @@ func TestStateFollowsFromTheDocuments(t *testing.T) {
 		t.Fatalf("a run without a header gave %v", err)
 	}
 	then(run.Header().Create(Header{}), RunRunning)
+	then(run.Queued().Create(Mark{}), RunWaiting)
+	then(run.ForcedCancellation().Create(Cancellation{}), RunResumable)
+	then(run.ForcedCancellation().Delete(), RunWaiting)
+	then(run.Admission().Create(Mark{}), RunRunning)
 	then(run.Suspension(1).Create(Suspension{Awaits: []Ticket{{ID: "a"}, {ID: "b"}}}), RunWaiting)
 	then(run.Result("other").Create(Result{}), RunWaiting)
 	then(run.Result("b").Create(Result{}), RunResumable)
@@ -101,6 +107,44 @@ func TestStateFollowsFromTheDocuments(t *testing.T) {
 	then(run.Cancellation().Create(Cancellation{}), RunResumable)
 	then(run.Claim(2, 1).Create(Claim{}), RunRunning)
 	then(run.End().Create(End{State: RunCancelled}), RunCancelled)
+}
+
+func TestOnlyWhatAnEarlierReleaseWouldMisreadIsVersion3(t *testing.T) {
+	for want, snapshots := range map[string][]Snapshot{
+		`{"version":2,`: {{}, {Legacy: Legacy{Doubts: []Doubt{{}}}}},
+		`{"version":3,`: {{Exclusive: "web"}, {Lifetime: time.Second}},
+	} {
+		for _, snapshot := range snapshots {
+			if data, err := encode(snapshot); err != nil || !strings.HasPrefix(string(data), want) {
+				t.Errorf("got %s, %v; want %s", data, err, want)
+			}
+		}
+	}
+}
+
+func TestAQueueKeepsItsOrderAndItsName(t *testing.T) {
+	l := newLedger(t)
+	must(t, l.Store.Create("exclusive/not.our.file", nil))
+	must(t, l.Enqueue("other", nil, "o"))
+	var want []string
+	for i := range 12 {
+		queue, err := l.Queue("web")
+		must(t, err)
+		want = append(want, string(rune('z'-i)))
+		must(t, l.Enqueue("web", queue, want[i]))
+	}
+	place, found, err := l.PlaceOf("y")
+	if must(t, err); !found {
+		t.Fatal("y has no place")
+	}
+	rest, err := l.Vacate(place)
+	must(t, err)
+	queue, err := l.Queue("web")
+	must(t, err)
+	want = slices.Delete(want, 1, 2)
+	if !slices.Equal(rest, queue) || !slices.EqualFunc(queue, want, func(place Place, run string) bool { return place.Run == run }) {
+		t.Errorf("the queue is %v, and was said to be %v; want %v", queue, rest, want)
+	}
 }
 
 func TestUnreadableJournals(t *testing.T) {

@@ -31,6 +31,9 @@ type Standing struct {
 	Suspensions, Claims int
 	// Awaits is set for a run that is waiting or resumable.
 	Awaits []Ticket
+	// Queued marks a run that has not ended and whose turn has not come. It is
+	// waiting, or resumable once it is cancelled.
+	Queued bool
 	// End is set for a run that has ended.
 	End End
 }
@@ -69,6 +72,12 @@ func (r Run) Standing() (Standing, error) {
 			return Standing{}, err
 		}
 		standing.State = standing.End.State
+	case has(r.Queued().key) && !has(r.Admission().key):
+		standing.Queued = true
+		standing.State = RunWaiting
+		if has(r.Cancellation().key) || has(r.ForcedCancellation().key) {
+			standing.State = RunResumable
+		}
 	case standing.Suspensions > 0 && standing.Claims == 0:
 		suspension, err := r.Suspension(standing.Suspensions).Get()
 		if err != nil {

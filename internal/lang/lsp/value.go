@@ -13,6 +13,9 @@ import (
 
 // completeValue offers what may stand after a key's `=`.
 func (c *cursor) completeValue() []completion {
+	if list, applies := c.completeVars(); applies {
+		return list
+	}
 	key := c.item.key
 	if key == nil {
 		key = &keys.Key{Type: keys.Any}

@@ -17,7 +17,8 @@ func (a *app) flowPlanCommand() *cobra.Command {
 		Short: "Show a flow's steps in order, running nothing",
 		Long: `Check the flow at PATH, a file or a folder of *.hcl files, and show its merged
 graph. The text format has one line for each step, in dependency order:
-+ is a task, ? a health gate and > a wait.
++ is a task, ? a health gate and > a wait. A file of only compose blocks shows
+its order, with * for each formula.
 
 Variables need no values here, and a plan shows none but the keys of a for_each.
 The daemon is not used.`,
@@ -49,7 +50,7 @@ func (a *app) showPlan(path string, inputs flowFlags, format string) error {
 	default:
 		return usagef("unknown format %q: use text, json, dot or mermaid", format)
 	}
-	loaded, err := a.loadFlow(path, inputs, flow.Outline)
+	loaded, err := a.loadFlow(path, inputs, flow.Plan)
 	if err != nil {
 		return err
 	}
@@ -83,5 +84,6 @@ func (a *app) loadFlow(path string, inputs flowFlags, compile func(flow.Sources,
 	if err != nil {
 		return loadedFlow{}, a.badFiles(err)
 	}
+	a.showWarnings(graph.Warnings)
 	return loadedFlow{sources, vars, graph}, nil
 }

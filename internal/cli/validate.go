@@ -35,7 +35,7 @@ mistake with its file and line. Their blocks tell whether they are service files
 or a flow. Nothing runs, and the daemon is not used. A PATH of - reads one
 file from stdin, as if it lay in the working directory.
 
-Exits 0 if they are valid, and 2 if not.`,
+Exits 0 if they are valid, even with warnings, and 2 if not.`,
 		Example: `  holdfast validate /etc/holdfast && holdfast reload
   holdfast validate deploy.hcl --var domain=example.org --json`,
 		Args: cobra.ExactArgs(1),
@@ -48,6 +48,7 @@ Exits 0 if they are valid, and 2 if not.`,
 			if err != nil {
 				return a.badFiles(err)
 			}
+			a.showWarnings(result.Warnings)
 			if a.json {
 				return printJSON(a, verdict{Valid: true, Summary: result, Problems: []*hclfile.Problem{}})
 			}
@@ -117,6 +118,12 @@ func (a *app) badFiles(err error) error {
 		_ = printJSON(a, verdict{Error: &ipc.Error{Kind: ipc.KindInvalid, Message: problems.Brief()}, Problems: problems.List})
 	}
 	return exitUsage
+}
+
+func (a *app) showWarnings(warnings []*hclfile.Problem) {
+	for _, warning := range warnings {
+		a.warnf("warning: %v", &hclfile.Problems{List: []*hclfile.Problem{warning}})
+	}
 }
 
 func counted(count int, noun string) string {

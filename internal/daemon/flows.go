@@ -86,7 +86,9 @@ func (f *flows) open(d *daemon) error {
 		Alive: func(holder ledger.Holder) (bool, error) {
 			return proc.Identity{PID: holder.PID, Start: holder.StartTicks}.Alive()
 		},
-		Retention: retention(d.services.current.Load()),
+		// Files that are broken may declare any ID.
+		MayBeService: func(id string) bool { return !d.services.known() || d.services.Declared(id) },
+		Retention:    retention(d.services.current.Load()),
 		CallbackAddress: func() string {
 			<-f.configured.Done()
 			return f.callbacks.Address()

@@ -26,6 +26,8 @@ import (
 type Options struct {
 	Store  store.Store
 	Runner task.Runner
+	// MayBeService is false of an ID that no service is declared for. It may be nil.
+	MayBeService func(id string) bool
 	// Emit receives each transition once it is durable.
 	Emit func(ipc.Event)
 	Log  zerolog.Logger

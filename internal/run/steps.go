@@ -133,7 +133,7 @@ func (d *driver) adopt(i int) error {
 // wait carries out a wait. Shared is set unless the target is a service or a live probe.
 func (d *driver) wait(ctx context.Context, next *start, shared *poll.Shared) report {
 	step := &d.graph.Steps[next.step]
-	source := poll.Service(d.engine.options.Runner.Supervisor, step.Target.Service, nil)
+	source := poll.Service(d.engine.options.Runner.Supervisor, step.Target.Service, d.engine.checkTarget)
 	if step.Target.Probe != nil {
 		if shared == nil {
 			shared = d.share(step, next.launch)

@@ -3,6 +3,7 @@ package run
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
@@ -32,6 +33,16 @@ type Waited struct {
 	Message string      `json:"message,omitempty"`
 }
 
+// checkTarget refuses to have a flow wait on an ID that is no service, and that has never been started either.
+func (e *Engine) checkTarget(entry ipc.Entry) error {
+	unused := entry.State == ipc.StateDormant && entry.Generation == 0 && entry.LastExit == nil && entry.Detail == ""
+	if !unused || e.options.MayBeService == nil || e.options.MayBeService(entry.ID) {
+		return nil
+	}
+	return fmt.Errorf("%w: no service is declared for that ID, and it has never run here: declare it, or give the wait a depends_on with the task that starts it",
+		poll.ErrNotFound)
+}
+
 // Wait blocks until the predicate holds of the ID's status, or time is up.
 func (e *Engine) Wait(ctx context.Context, request WaitRequest) (Waited, error) {
 	id, err := ident.Parse(request.ID)
@@ -48,7 +59,10 @@ func (e *Engine) Wait(ctx context.Context, request WaitRequest) (Waited, error) 
 
 	waited := Waited{Entry: ipc.Entry{ID: id}, Outcome: OutcomeSatisfied}
 	step := &flow.Step{Name: "on " + id, Until: until, Timeout: cmp.Or(time.Duration(request.Timeout), DefaultWaitTimeout)}
-	source := poll.Service(e.options.Runner.Supervisor, id, func(entry ipc.Entry) { waited.Entry = entry })
+	source := poll.Service(e.options.Runner.Supervisor, id, func(entry ipc.Entry) error {
+		waited.Entry = entry // Whoever asks may be about to start an ID that is not known yet.
+		return nil
+	})
 	if _, failure := poll.Wait(ctx, step, source, func(string) {}); failure != nil {
 		if ctx.Err() != nil {
 			return Waited{}, shuttingDown()

@@ -14,6 +14,8 @@ type family struct {
 	secrets map[string]bool
 	// total counts their steps, links their edges, and checked the cost of trying their keys.
 	total, links, checked int
+	// demanded is the cost of checking their handlers.
+	demanded int
 }
 
 // readChild finds a task's child flow.
@@ -49,7 +51,9 @@ func (c *compiler) checkChild(step *stepNode, scope hclfile.Scope) {
 	child := newCompiler(c.Report, sources.Dir, c.root.Functions)
 	child.family, child.depth = c.family, c.depth+1
 	outputs := fields{}
-	for _, node := range child.compile(bodies, given) {
+	steps := child.compile(bodies, given)
+	step.acts = actsOf(steps)
+	for _, node := range steps {
 		if node.Kind == KindOutput {
 			outputs[node.Label] = &schema{kind: anything}
 		}

@@ -80,18 +80,31 @@ func compile(sources Sources, vars map[string]string, needValues bool) (*Graph, 
 			c.Addf(hcl.Range{}, "cannot read the value of variable %q: %v", name, err)
 		}
 	}
-	ordered := c.compile(bodies, given)
+	return c.finish(c.compile(bodies, given))
+}
+
+// finish returns the graph, or else the problems.
+func (c *compiler) finish(ordered []*stepNode) (*Graph, error) {
 	secrets := slices.Sorted(maps.Keys(c.secrets))
-	if problems, ok := errors.AsType[*hclfile.Problems](report.Err()); ok {
-		hide := mask.New(secrets).Text
-		for _, problem := range problems.List {
-			problem.Message, problem.Hint, problem.Snippet = hide(problem.Message), hide(problem.Hint), hide(problem.Snippet)
-		}
+	if problems, ok := errors.AsType[*hclfile.Problems](c.Err()); ok {
+		hideIn(problems.List, secrets)
 		return nil, problems
 	}
 	graph := c.graph(ordered)
 	graph.Secrets = secrets
+	graph.Warnings = c.Warnings()
+	hideIn(graph.Warnings, secrets)
 	return graph, nil
+}
+
+func hideIn(problems []*hclfile.Problem, secrets []string) {
+	if len(problems) == 0 {
+		return
+	}
+	hide := mask.New(secrets).Text
+	for _, problem := range problems {
+		problem.Message, problem.Hint, problem.Snippet = hide(problem.Message), hide(problem.Hint), hide(problem.Snippet)
+	}
 }
 
 // compile returns the steps in order. They are sound only if nothing was reported.
@@ -136,6 +149,10 @@ func (c *compiler) compile(bodies []*hclsyntax.Body, given inputs) []*stepNode {
 		}
 	}
 	c.enter(instance{})
+	if c.Count() == before {
+		ordered = c.followActors(ordered)
+		c.checkHandlers()
+	}
 	return ordered
 }
 

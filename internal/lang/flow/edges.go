@@ -71,9 +71,14 @@ func (f *formulaNode) addEdge(edge Edge, at hcl.Range) {
 
 func (c *compiler) readAfter(formula *formulaNode, block *hclsyntax.Block) {
 	c.Allow(block.Body, keys.After)
-	edge := Edge{Condition: cmp.Or(Condition(c.choice(block, keys.After.Key("condition"))), Succeeded)}
+	condition := c.choice(block, keys.After.Key("condition"))
+	edge := Edge{Condition: cmp.Or(Condition(condition), Succeeded)}
 	edge.Undoes, _ = c.Bool(c.constant(block, "undoes"))
-	edge.OnCancel, _ = c.Bool(c.constant(block, "on_cancel"))
+	onCancel, known := c.Bool(c.constant(block, "on_cancel"))
+	edge.OnCancel = onCancel
+	if written := block.Body.Attributes; written["condition"] != nil && condition == "" || written["on_cancel"] != nil && !known {
+		formula.unsure = true
+	}
 	name, ok := c.name(block)
 	if !ok {
 		return

@@ -24,6 +24,8 @@ type formulaNode struct {
 	gate     *stepNode
 	// edges holds where each upstream formula is named, by its index.
 	edges map[int]hcl.Range
+	// unsure says that one of those depends on a variable that has no value yet.
+	unsure bool
 }
 
 // stepNode is a Step while it is compiled.
@@ -40,6 +42,9 @@ type stepNode struct {
 	// A wait has one of these: the path of its probe or service, or the wait that is its target.
 	subject path
 	follows *stepNode
+	// service is set for a wait on one, and acts for a task that may ensure or restart some.
+	service *subjectID
+	acts    []act
 }
 
 func (c *compiler) declareFormula(block *hclsyntax.Block) {

@@ -2,7 +2,11 @@
 // and evaluates their expressions. Only the freezing of Sources does any IO.
 package flow
 
-import "time"
+import (
+	"time"
+
+	"github.com/holdfast/holdfast/internal/lang/hclfile"
+)
 
 // MaxSteps is the limit on the steps of one flow.
 const MaxSteps = 100_000
@@ -22,6 +26,8 @@ type Graph struct {
 	Formulas []Formula
 	// Secrets are the texts in the sensitive variables, a child flow's included.
 	Secrets []string
+	// Warnings tell of what is allowed, but can hardly be meant.
+	Warnings []*hclfile.Problem
 }
 
 // Formula is a named group of at least one step.
@@ -99,7 +105,7 @@ type Step struct {
 	Needs []int
 	// Reads holds those of Needs whose values Launch asks for, ascending.
 	Reads []int
-	// Tolerates holds those of Reads that need only have ended, ascending.
+	// Tolerates holds those of Needs that need only have ended, ascending.
 	Tolerates []int
 	// Waiver says why the step is skipped without skipping what follows, if
 	// that is known before the run.

@@ -8,11 +8,24 @@ import (
 )
 
 // order returns the steps in dependency order, and reports cycles.
+func (c *compiler) order() []*stepNode {
+	order, cycles := toposort.Sort(c.dependencyGraph(c.checkFormulaCycles()))
+	for _, cycle := range cycles {
+		c.reportCycle(c.onlySteps(cycle))
+	}
+	ordered := c.onlySteps(order)
+	for i, step := range ordered {
+		step.index = i
+	}
+	return ordered
+}
+
+// dependencyGraph returns what each node needs. A step's node is its position.
 //
-// Beside the steps it sorts two nodes for each formula, a start and an end. An
+// Beside the steps there are two nodes for each formula, a start and an end. An
 // edge between formulas joins one's start to the other's end, so the edges
 // grow with the steps and not with their square.
-func (c *compiler) order() []*stepNode {
+func (c *compiler) dependencyGraph(joinFormulas bool) [][]int {
 	start := func(formula int) int { return len(c.steps) + 2*formula }
 	end := func(formula int) int { return start(formula) + 1 }
 	needs := make([][]int, start(len(c.formulas)))
@@ -25,22 +38,14 @@ func (c *compiler) order() []*stepNode {
 		}
 		needs[end(step.Formula)] = append(needs[end(step.Formula)], i)
 	}
-	if c.checkFormulaCycles() {
+	if joinFormulas {
 		for i, formula := range c.formulas {
 			for _, edge := range formula.After {
 				needs[start(i)] = append(needs[start(i)], end(edge.Formula))
 			}
 		}
 	}
-	order, cycles := toposort.Sort(needs)
-	for _, cycle := range cycles {
-		c.reportCycle(c.onlySteps(cycle))
-	}
-	ordered := c.onlySteps(order)
-	for i, step := range ordered {
-		step.index = i
-	}
-	return ordered
+	return needs
 }
 
 func (c *compiler) onlySteps(nodes []int) []*stepNode {

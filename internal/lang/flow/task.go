@@ -47,10 +47,13 @@ func (c *compiler) rehearse(step *stepNode) {
 	budget := new(eval.Budget)
 	scope := run.scope(c.Report, budget, func(b binding) cty.Value { return cty.UnknownVal(b.gives.ctyType()) })
 	c.checkCommand(run, scope)
-	if run.evaluate(scope).Waived {
+	switch launch := run.evaluate(scope); {
+	case launch.Waived:
 		step.Waiver = cmp.Or(step.Waiver, WhenIsFalse)
-	} else if step.Child != "" {
+	case step.Child != "":
 		c.checkChild(step, scope)
+	case step.Ensures:
+		noteAct(step, launch.Ensure, scope)
 	}
 	if c.checked += budget.Spent(); c.checked > maxChecked || budget.Err() != nil && c.Count() == before {
 		c.Addf(step.block.DefRange(), "the flow's expressions are too costly to check").Hint = "put what many steps share in a local"

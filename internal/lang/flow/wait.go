@@ -27,10 +27,12 @@ func (c *compiler) linkWait(step *stepNode) {
 			c.linkAction(step, probe.block, probeKeys()...)
 		}
 	case len(p) == 2 && p[0].name() == "service":
+		step.service = &subjectID{knownPrefix(p[1].key), true}
 		if p[1].key.IsKnown() {
 			var err error
 			step.Target.Service, err = ident.Parse(p[1].name())
 			c.Check(p[1].at, err)
+			step.service = &subjectID{text: step.Target.Service}
 		}
 		step.gives, step.subject = serviceSchema(), p
 	case len(p) == 2 && p[0].name() == "wait", len(p) >= 4 && len(p) <= 5 && p[0].name() == "formula" && p[len(p)-2].name() == "wait":
@@ -52,6 +54,7 @@ func (c *compiler) checkWait(step *stepNode) {
 	if step.follows != nil {
 		// It reads the same thing, so it needs the same values.
 		step.Target, step.gives, step.action = step.follows.Target, step.follows.gives, step.follows.action
+		step.service = step.follows.service
 		step.needs = append(step.needs, slices.DeleteFunc(slices.Clone(step.follows.needs), func(need reference) bool { return !need.read() })...)
 	} else if step.action != nil {
 		c.rehearse(step)

@@ -26,6 +26,8 @@ type Report struct {
 	// A block with many instances makes each of its mistakes many times.
 	seen    map[sighting]bool
 	repeats int
+
+	warnings *Report
 }
 
 type sighting struct {
@@ -93,10 +95,12 @@ func (r *Report) Err() error {
 	if r.Count() == 0 {
 		return nil
 	}
-	slices.SortStableFunc(r.problems.List, func(a, b *Problem) int {
-		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Column, b.Column))
-	})
+	slices.SortStableFunc(r.problems.List, byPlace)
 	return &r.problems
+}
+
+func byPlace(a, b *Problem) int {
+	return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Column, b.Column))
 }
 
 // Text returns a range as it was written.

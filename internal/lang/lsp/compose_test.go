@@ -3,6 +3,7 @@ package lsp
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -104,4 +105,39 @@ func TestAMisspeltFunctionHasAQuickFix(t *testing.T) {
 		fix := ask[[]codeAction](e, "codeAction", "main.hcl", e.edit("main.hcl", inTask(key)))[0].Edit.Changes[e.uri("main.hcl")][0]
 		check.Same(t, "the fixed text", apply(t, e.texts["main.hcl"], fix), strings.Replace(e.texts["main.hcl"], "uper", "upper", 1))
 	}
+}
+
+func TestCompletionOfAChildsVariables(t *testing.T) {
+	e := besideComposed(t)
+	e.save("child/variables.hcl", "variable \"domain\" {}\nvariable \"days\" { default = 90 }\nvariable \"odd name\" {}\n")
+	for vars, want := range map[string]string{
+		"{ ‸ }":                        `days = |domain = |"odd name" = `,
+		"{‸":                           `days = |domain = |"odd name" = `,
+		"{ do‸ }":                      `days = |domain = |"odd name" = `,
+		"{ domain = \"a\", ‸ }":        `days = |"odd name" = `,
+		"{\n‸\n\"odd name\" = 1\n}":    `days = |domain = `,
+		"{\ndays = [1,\n2]\nd‸ = 1\n}": `domain|"odd name"`,
+		"{ \"‸\" = 1 }":                `days|domain|odd name`,
+		"{ domain = local.‸ }":         `zone`,
+	} {
+		var texts []string
+		for _, offer := range ask[[]completion](e, "completion", "main.hcl", e.edit("main.hcl", inTask("flow = \"./child\"\nvars = "+vars))) {
+			texts = append(texts, offer.Edit.NewText)
+		}
+		check.Same(t, "the completions in "+vars, strings.Join(texts, "|"), want)
+	}
+	for _, vars := range []string{"{ domain = ‸ }", "{ domain = { ‸ } }", "{ days = [1, ‸] }", "{} ‸"} {
+		offered := labels(ask[[]completion](e, "completion", "main.hcl", e.edit("main.hcl", inTask("flow = \"./child\"\nvars = "+vars))))
+		check.Same(t, "whether a variable is offered in "+vars, slices.Contains(offered, "odd name"), false)
+	}
+}
+
+func TestAHandlerThatCanNeverRunIsMarked(t *testing.T) {
+	e := besideComposed(t)
+	const order = "compose \"child\" { depends_on = [formula.tenants] }\n" +
+		"compose \"storage\" {\ndepends_on = [formula.child]\nafter \"tenants\" { condition = \"failed\" }\n}\n"
+	e.edit("order.hcl", order)
+	found := e.diagnostics("order.hcl")[0]
+	check.Same(t, "the severity", found.Severity, severityWarning)
+	check.Same(t, "the marked text", slice(t, order, found.Range), `after "tenants"`)
 }

@@ -76,15 +76,20 @@ func (u unit) check() map[string][]finding {
 	if len(u.documents) == 0 {
 		return nil
 	}
-	_, err := validate.Files(u.sources(), u.dir, nil)
+	summary, err := validate.Files(u.sources(), u.dir, nil)
+	found, callers := map[string][]finding{}, sync.OnceValue(u.callers)
 	if err == nil {
-		return nil
+		for _, warning := range summary.Warnings {
+			f := u.locate(warning, callers)
+			f.Severity = severityWarning
+			found[f.in.uri] = append(found[f.in.uri], f)
+		}
+		return found
 	}
 	problems, ok := errors.AsType[*hclfile.Problems](err)
 	if !ok {
 		problems = &hclfile.Problems{List: []*hclfile.Problem{{Message: err.Error()}}}
 	}
-	found, callers := map[string][]finding{}, sync.OnceValue(u.callers)
 	for _, problem := range problems.List {
 		f := u.locate(problem, callers)
 		found[f.in.uri] = append(found[f.in.uri], f)

@@ -13,7 +13,7 @@ func DOT(graph *flow.Graph, states States) string {
 	d := draw(graph, states)
 	// Graphviz expands entities and backslashes inside a label.
 	escape := strings.NewReplacer(`\`, `\\`, `"`, `\"`, "&", "&amp;", "\n", `\n`).Replace
-	shapes := map[flow.Kind]string{flow.KindTask: "box", flow.KindGate: "hexagon", flow.KindWait: `box, style="filled,rounded"`}
+	shapes := map[flow.Kind]string{flow.KindTask: "box", flow.KindGate: "hexagon", flow.KindWait: `box, style="filled,rounded"`, flow.KindFormula: "box3d"}
 	var out strings.Builder
 	out.WriteString("digraph flow {\n  graph [fontname=\"sans-serif\", style=rounded, color=gray, labeljust=l];\n")
 	out.WriteString("  node [fontname=\"sans-serif\", style=filled];\n  edge [fontname=\"sans-serif\"];\n")

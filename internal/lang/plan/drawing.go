@@ -34,8 +34,7 @@ type node struct {
 
 type arrow struct {
 	from, to string
-	// label is the condition, unless that is success.
-	label string
+	label    string
 }
 
 func stepID(step int) string { return fmt.Sprintf("s%d", step) }
@@ -69,17 +68,21 @@ func draw(graph *flow.Graph, states States) drawing {
 			if exits[upstream] == "" {
 				exits[upstream] = d.meet(upstream, "out", last[upstream], func(point, step string) arrow { return arrow{from: step, to: point} })
 			}
-			joining := arrow{from: exits[upstream], to: entry}
-			if edge.Handles() {
-				joining.label = string(edge.Condition)
-			}
-			if edge.OnCancel {
-				joining.label += " or cancelled"
-			}
-			d.arrows = append(d.arrows, joining)
+			d.arrows = append(d.arrows, arrow{from: exits[upstream], to: entry, label: edgeLabel(edge)})
 		}
 	}
 	return d
+}
+
+// edgeLabel is the condition, unless that is success.
+func edgeLabel(edge flow.Edge) string {
+	switch {
+	case edge.OnCancel:
+		return string(edge.Condition) + " or cancelled"
+	case edge.Handles():
+		return string(edge.Condition)
+	}
+	return ""
 }
 
 // meet returns one node that stands for steps: the step if it is alone, or else

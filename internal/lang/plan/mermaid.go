@@ -10,7 +10,7 @@ import (
 // Mermaid draws the graph as a Mermaid flowchart. States may be nil.
 func Mermaid(graph *flow.Graph, states States) string {
 	d := draw(graph, states)
-	shapes := map[flow.Kind]string{flow.KindTask: `["%s"]`, flow.KindGate: `{{"%s"}}`, flow.KindWait: `(["%s"])`}
+	shapes := map[flow.Kind]string{flow.KindTask: `["%s"]`, flow.KindGate: `{{"%s"}}`, flow.KindWait: `(["%s"])`, flow.KindFormula: `[["%s"]]`}
 	var out strings.Builder
 	out.WriteString("flowchart TD\n")
 	for _, group := range d.groups {

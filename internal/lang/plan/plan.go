@@ -21,6 +21,8 @@ func Text(graph *flow.Graph) string {
 			line = "? " + step.Name
 		case flow.KindWait:
 			line = fmt.Sprintf("> %s (%s)", step.Name, waitDetail(step))
+		case flow.KindFormula:
+			line = "* " + step.Name + placeDetail(graph, graph.Formulas[step.Formula])
 		}
 		if step.Waiver != "" {
 			line += " (skipped)"
@@ -28,6 +30,21 @@ func Text(graph *flow.Graph) string {
 		out.WriteString(ascii(line) + "\n")
 	}
 	return out.String()
+}
+
+// placeDetail gives a formula's place in the order, for a plan that has nothing else to show of it.
+func placeDetail(graph *flow.Graph, formula flow.Formula) string {
+	var parts []string
+	for _, edge := range formula.After {
+		parts = append(parts, strings.TrimSpace("after "+graph.Formulas[edge.Formula].Name+" "+edgeLabel(edge)))
+	}
+	if formula.Alone {
+		parts = append(parts, "runs alone")
+	}
+	if parts == nil {
+		return ""
+	}
+	return " (" + strings.Join(parts, ", ") + ")"
 }
 
 func waitDetail(step *flow.Step) string {

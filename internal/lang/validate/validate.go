@@ -17,6 +17,8 @@ type Summary struct {
 	Kind     string   `json:"kind,omitempty"`
 	Services []string `json:"services,omitempty"`
 	Steps    int      `json:"steps,omitempty"`
+	// Warnings tell of what is allowed, but can hardly be meant.
+	Warnings []*hclfile.Problem `json:"warnings,omitempty"`
 }
 
 // Files checks sources from the absolute folder dir, and runs nothing. Mistakes
@@ -36,7 +38,7 @@ func WithValues(sources []hclfile.Source, dir string, vars map[string]string, va
 		if err != nil {
 			return Summary{}, err
 		}
-		return Summary{Kind: "flow", Steps: len(graph.Written().Steps)}, nil
+		return Summary{Kind: "flow", Steps: len(graph.Written().Steps), Warnings: graph.Warnings}, nil
 	}
 	services, err := service.Compile(sources, dir)
 	if err != nil {

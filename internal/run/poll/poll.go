@@ -23,8 +23,8 @@ type Reading struct {
 type Source func(ctx context.Context, done func(Reading) bool)
 
 var (
-	// errNotFound is the target's own word that it does not exist.
-	errNotFound = errors.New("the target was not found")
+	// ErrNotFound is the target's own word that it does not exist.
+	ErrNotFound = errors.New("the target was not found")
 	// errNoFile means not found only to a wait that has seen the file.
 	errNoFile = errors.New("the file does not exist")
 )
@@ -48,7 +48,7 @@ func Wait(ctx context.Context, step *flow.Step, source Source, note func(string)
 		switch {
 		case missing && found:
 			failure = ledger.Fail(ledger.TargetNotFound, "wait %s cannot read %s: the file was there and is gone", step.Name, step.TargetText)
-		case errors.Is(reading.Err, errNotFound):
+		case errors.Is(reading.Err, ErrNotFound):
 			failure = ledger.Fail(ledger.TargetNotFound, "wait %s cannot read %s: %v", step.Name, step.TargetText, reading.Err)
 		case reading.Err == nil && step.FailWhen != nil && step.FailWhen.Holds(reading.Value):
 			failure = ledger.Fail(ledger.FailWhen, "wait %s gave up because %s; %s", step.Name, step.FailWhen.Text, seen)

@@ -57,7 +57,7 @@ func (s *script) read(ctx context.Context) (flow.Value, error) {
 		return flow.Value{}, ctx.Err()
 	case <-time.After(takes):
 	}
-	if err := map[string]error{"error": errors.New("refused"), "404": errNotFound, "no file": errNoFile}[reply]; err != nil {
+	if err := map[string]error{"error": errors.New("refused"), "404": ErrNotFound, "no file": errNoFile}[reply]; err != nil {
 		return flow.Value{}, err
 	}
 	return s.step.Target.Probe.Decode(fmt.Appendf(nil, `{"status": %q}`, reply))
@@ -177,7 +177,7 @@ func TestProbes(t *testing.T) {
 	url := func(path string) string { return fmt.Sprintf("http = %q", server.URL+path+"?secret") }
 	file := func(name string) string { return fmt.Sprintf("file = %q", filepath.Join(dir, name)) }
 	for source, want := range map[string]string{
-		url("/ok"): "<nil>", url("/large"): "1 MiB", url("/busy"): "503", url("/gone"): errNotFound.Error(), url("/hangs-up"): "EOF",
+		url("/ok"): "<nil>", url("/large"): "1 MiB", url("/busy"): "503", url("/gone"): ErrNotFound.Error(), url("/hangs-up"): "EOF",
 		file("ok"): "<nil>", file("absent"): errNoFile.Error(), file("."): "not a regular file",
 	} {
 		probe := waitOn(t, source).Target.Probe

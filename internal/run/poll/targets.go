@@ -36,7 +36,7 @@ func Probe(probe *flow.Probe, runner task.Runner, job task.Job) Reader {
 		default:
 			var ending task.Ending
 			if reply, ending, err = command(ctx, runner, job); ending.Code != nil && *ending.Code == exitNotFound {
-				err = fmt.Errorf("%w: %w", errNotFound, err)
+				err = fmt.Errorf("%w: %w", ErrNotFound, err)
 			}
 		}
 		if err != nil {
@@ -60,14 +60,14 @@ func Check(gate *flow.Step, runner task.Runner, job task.Job) Reader {
 	}
 }
 
-// Service returns the source of an ID's status, which needs no polling. It tells
-// seen, unless that is nil, of each entry.
-func Service(supervisor task.Supervisor, id string, seen func(ipc.Entry)) Source {
+// Service returns the source of an ID's status, which needs no polling. It shows
+// each entry to check, whose error is then the reading.
+func Service(supervisor task.Supervisor, id string, check func(ipc.Entry) error) Source {
 	return func(ctx context.Context, done func(Reading) bool) {
 		for {
 			_, err := supervisor.Await(ctx, id, func(entry ipc.Entry) bool {
-				if seen != nil {
-					seen(entry)
+				if err := check(entry); err != nil {
+					return done(Reading{Err: err})
 				}
 				return done(Reading{Value: flow.ServiceValue(entry)})
 			})
@@ -113,7 +113,7 @@ func fetch(ctx context.Context, address string) ([]byte, error) {
 	defer response.Body.Close()
 	switch {
 	case response.StatusCode == http.StatusNotFound:
-		return nil, fmt.Errorf("%w: HTTP status 404", errNotFound)
+		return nil, fmt.Errorf("%w: HTTP status 404", ErrNotFound)
 	case response.StatusCode/100 != 2:
 		return nil, fmt.Errorf("HTTP status %d", response.StatusCode)
 	}

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,7 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
-	"github.com/holdfast/holdfast/internal/sys/sockdiag"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -109,7 +108,7 @@ func splice(conn stream, in io.Reader, out io.Writer) error {
 			}
 			return err
 		case <-time.After(pause):
-			if hungUp(conn) {
+			if hangup.ByServer(conn) {
 				return nil
 			}
 		}
@@ -129,20 +128,4 @@ func endOutput(in io.Reader, out io.Writer) {
 		_ = unix.Shutdown(int(output.Fd()), unix.SHUT_WR) // a terminal refuses this
 	}
 	_ = output.Close()
-}
-
-// hungUp tells a server that has closed its end from one that has only finished
-// writing. If it cannot tell, the server may still be reading.
-func hungUp(conn stream) bool {
-	ours, isTCP := conn.LocalAddr().(*net.TCPAddr)
-	if !isTCP {
-		_, err := conn.Write(nil)
-		return errors.Is(err, unix.EPIPE)
-	}
-	// On the wire the two are alike, but the other end is in this kernel too.
-	theirs := conn.RemoteAddr().(*net.TCPAddr)
-	sockets, err := sockdiag.TCP(^sockdiag.Listening)
-	return err == nil && theirs.IP.IsLoopback() && !slices.ContainsFunc(sockets, func(s sockdiag.TCPSocket) bool {
-		return int(s.Local.Port()) == theirs.Port && int(s.Remote.Port()) == ours.Port && s.Inode != 0
-	})
 }

@@ -1,5 +1,6 @@
-// Package gateway is a reverse proxy that wakes the process that a request
-// names. It is only a client of the daemon, which no open connection depends on.
+// Package gateway is a reverse proxy that wakes the process that a request or a
+// connection names. It is only a client of the daemon, which no open connection
+// depends on.
 package gateway
 
 import (
@@ -7,13 +8,16 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"log"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"github.com/holdfast/holdfast/internal/base/prom"
 	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
@@ -30,30 +34,46 @@ type Options struct {
 	// Ensure asks the daemon.
 	Ensure func(context.Context, ipc.EnsureRequest) (ipc.Result, error)
 	Log    *log.Logger
+	// Stdout gets an access log whose path is "-".
+	Stdout io.Writer
 }
 
-// Gateway serves the gateway block of some service files.
+// Gateway serves the gateway block of some service files. Reload, Addresses and
+// Drain must not run at the same time.
 type Gateway struct {
-	config   string
-	proxy    *proxy
-	server   *http.Server
+	config string
+	proxy  *proxy
+	server *http.Server
+	// listener is nil for a gateway that has only tcp blocks.
 	listener *listener
+	tcp      *tcpServer
+	observer *observer
+	exporter *prom.Server
+	// cut ends the requests and connections that are still open.
+	cut context.CancelFunc
+
+	// crowding guards crowds, the number of listeners at which a client waits for a place.
+	crowding sync.Mutex
+	crowds   int
 }
 
-// Listen reads the service files, and takes the address that they name.
+// Listen reads the service files, and takes the addresses that they name.
 func Listen(options Options) (*Gateway, error) {
 	g := &Gateway{config: options.Config, proxy: newProxy(options.Ensure, options.Log)}
 	s, err := g.load(nil)
 	if err != nil {
 		return nil, err
 	}
-	g.proxy.settings.Store(s)
-	inner, err := net.Listen("tcp", s.Listen)
-	if err != nil {
-		return nil, fmt.Errorf("cannot serve the gateway: %w: free the address, or change listen", err)
+	var ctx context.Context
+	ctx, g.cut = context.WithCancel(context.Background())
+	g.observer = &observer{
+		proxy: g.proxy, ctx: ctx,
+		log: accessLog{stdout: options.Stdout, log: options.Log, complaints: rate.Sometimes{Interval: time.Minute}},
 	}
+	g.exporter = prom.NewServer(g.writeMetrics)
 	g.server = &http.Server{
-		Handler: g.proxy, ConnContext: withClient, DisableGeneralOptionsHandler: true, ErrorLog: log.New(complaints{g.proxy}, "", 0),
+		Handler: http.HandlerFunc(g.serveHTTP), ConnContext: withClient, DisableGeneralOptionsHandler: true,
+		ErrorLog:       log.New(complaints{g.proxy}, "", 0),
 		MaxHeaderBytes: s.MaxHeaderBytes, ReadHeaderTimeout: s.HeaderTimeout, IdleTimeout: clientIdleTime,
 	}
 	if s.certificate != nil {
@@ -61,9 +81,69 @@ func Listen(options Options) (*Gateway, error) {
 			return g.proxy.settings.Load().certificate, nil
 		}}
 	}
-	// Connections that are between requests make room for a client who has one.
-	g.listener = newListener(inner, s.MaxConnections, func(crowded bool) { g.server.SetKeepAlivesEnabled(!crowded) })
+	places := make(chan struct{}, s.MaxConnections)
+	if s.Listen != "" {
+		inner, err := net.Listen("tcp", s.Listen)
+		if err != nil {
+			return nil, fmt.Errorf("cannot serve the gateway: %w: free the address, or change listen", err)
+		}
+		g.listener = newListener(inner, s.MaxConnections, g.crowded)
+		places = g.listener.places
+	}
+	g.tcp = newTCPServer(g.observer, places, g.crowded)
+	if err := g.apply(s); err != nil {
+		if g.listener != nil {
+			_ = g.listener.Close()
+		}
+		return nil, err
+	}
 	return g, nil
+}
+
+func (g *Gateway) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.Method != http.MethodConnect || !g.tcp.serveHop(w, r) {
+		g.observer.serve(w, r)
+	}
+}
+
+// crowded has the connections that are between requests make room for a client who waits.
+func (g *Gateway) crowded(begins bool) {
+	g.crowding.Lock()
+	defer g.crowding.Unlock()
+	if begins {
+		g.crowds++
+	} else {
+		g.crowds--
+	}
+	g.server.SetKeepAlivesEnabled(g.crowds == 0)
+}
+
+// apply puts settings in force, or after an error changes nothing.
+func (g *Gateway) apply(s *settings) error {
+	plan, err := g.tcp.prepare(s.TCP)
+	if err != nil {
+		return err
+	}
+	file, err := g.observer.log.open(s.AccessLog)
+	if err != nil {
+		plan.abandon()
+		return err
+	}
+	if err := g.exporter.Move(s.MetricsListen); err != nil {
+		plan.abandon()
+		g.observer.log.release(file)
+		return fmt.Errorf("cannot serve the metrics: %w: free the address, or change metrics_listen", err)
+	}
+	var counted []routeLabel
+	if s.MetricsListen != "" {
+		counted = routeLabels(s.routes, plan.routes)
+	}
+	g.observer.metrics.declare(counted)
+	g.observer.log.use(file)
+	g.observer.wanted.Store(s.AccessLog != "" || s.MetricsListen != "")
+	g.proxy.settings.Store(s)
+	g.tcp.adopt(plan)
+	return nil
 }
 
 // complaints logs what the server reports, such as failed handshakes, at the proxy's rate.
@@ -76,11 +156,36 @@ func (c complaints) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-// Address is where the gateway listens.
-func (g *Gateway) Address() string { return g.listener.Addr().String() }
+// Addresses says where a gateway listens.
+type Addresses struct {
+	// Main is that of HTTP, or without one that of the first tcp block.
+	Main string `json:"address"`
+	// TCP has that of each tcp block, in the order written.
+	TCP     []string `json:"tcp,omitempty"`
+	Metrics string   `json:"metrics,omitempty"`
+}
+
+// Addresses has the ports that the kernel chose, where the files say 0.
+func (g *Gateway) Addresses() Addresses {
+	all := Addresses{Metrics: g.exporter.Address()}
+	for _, r := range g.tcp.inForce() {
+		all.TCP = append(all.TCP, g.tcp.doors[r.Listen].socket.Addr().String())
+	}
+	if g.listener != nil {
+		all.Main = g.listener.Addr().String()
+	} else {
+		all.Main = all.TCP[0]
+	}
+	return all
+}
 
 // Serve serves until Drain, and then returns nil.
 func (g *Gateway) Serve() (err error) {
+	close(g.tcp.serving)
+	if g.listener == nil {
+		<-g.tcp.ctx.Done()
+		return nil
+	}
 	if g.proxy.settings.Load().certificate != nil {
 		err = g.server.ServeTLS(g.listener, "", "")
 	} else {
@@ -92,33 +197,47 @@ func (g *Gateway) Serve() (err error) {
 	return err
 }
 
-// Reload reads the service files and the certificate again. After an error, nothing has changed.
+// Reload reads the service files and the certificates again. After an error, nothing
+// has changed but that the access log has been reopened, which its rotation relies on.
 func (g *Gateway) Reload() error {
+	if err := g.observer.log.reopen(); err != nil {
+		g.proxy.log.Printf("the access log stays in its old file: %v", err)
+	}
 	before := g.proxy.settings.Load()
 	s, err := g.load(before)
 	if err != nil {
 		return err
 	}
-	if s.Listener != before.Listener || (s.certificate == nil) != (before.certificate == nil) {
+	if s.Listener != before.Listener || s.Listen != "" && (s.certificate == nil) != (before.certificate == nil) {
 		return errors.New("only a restart can change listen, max_connections, max_header_bytes or header_timeout, or turn TLS on or off")
 	}
-	g.proxy.settings.Store(s)
-	return nil
+	return g.apply(s)
 }
 
-// Drain stops listening, and waits for the open requests and WebSockets until
-// drain_timeout passes or ctx ends. It returns how many are left.
+// Drain stops listening, and waits for the open requests, WebSockets and tcp
+// connections until drain_timeout passes or ctx ends. It cuts those that are left,
+// and returns how many they were.
 func (g *Gateway) Drain(ctx context.Context) int {
 	ctx, cancel := context.WithTimeout(ctx, g.proxy.settings.Load().DrainTimeout)
 	defer cancel()
+	// Every address is given up at once, so that the next gateway can start meanwhile.
+	g.exporter.Close()
+	g.tcp.stopListening()
 	if g.server.Shutdown(ctx) == nil {
 		go func() {
-			g.listener.open.Wait()
+			if g.listener != nil {
+				g.listener.open.Wait()
+			}
+			g.tcp.open.Wait()
 			cancel()
 		}()
 		<-ctx.Done()
 	}
-	return len(g.listener.places)
+	left := len(g.tcp.places)
+	_ = g.server.Close()
+	g.cut()
+	g.observer.close()
+	return left
 }
 
 func (g *Gateway) load(before *settings) (*settings, error) {

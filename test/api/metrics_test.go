@@ -128,7 +128,8 @@ func TestMetricsMatchTheManualAndAlerts(t *testing.T) {
 		served[family] = true
 	}
 	for _, used := range name.FindAllString(string(manual)+string(alerts), -1) {
-		if !served[part.ReplaceAllString(used, "")] {
+		// The gateway's tests hold its own to the manual.
+		if !served[part.ReplaceAllString(used, "")] && !strings.HasPrefix(used, "holdfast_gateway_") {
 			t.Errorf("the manual or an alert rule uses %s, which is not served", used)
 		}
 	}

@@ -5,7 +5,7 @@ var Gateway = &Block{
 	Name: "gateway", Noun: "the gateway",
 	Help: "Where `holdfast gateway` listens, and which requests wake which service",
 	Keys: []Key{
-		{Name: "listen", Type: String, Required: true,
+		{Name: "listen", Type: String, Otherwise: "required with a `route`",
 			Help: "The TCP address on which to serve HTTP, as `HOST:PORT`"},
 		{Name: "tls_cert", Type: Path,
 			Help: "Serve HTTPS with this certificate, a PEM file; it needs `tls_key`"},
@@ -25,8 +25,12 @@ var Gateway = &Block{
 			Help: "The size of a request's line and headers, give or take a buffer of 4 KiB"},
 		{Name: "header_timeout", Type: Duration, Default: `"10s"`,
 			Help: "How long a client may take over a TLS handshake, and over a request's headers"},
+		{Name: "access_log", Type: Path,
+			Help: "Append a [line of JSON](monitoring.md#the-gateways-access-log) for each request and `tcp` connection to this file, or with `\"-\"` to stdout"},
+		{Name: "metrics_listen", Type: String,
+			Help: "Serve the gateway's own [metrics](monitoring.md#the-gateways-metrics), and nothing else, on this TCP address"},
 	},
-	Blocks: []*Block{Route},
+	Blocks: []*Block{Route, TCP},
 }
 
 // Route is a route block of the gateway.
@@ -52,5 +56,31 @@ var Route = &Block{
 			Help: "Send a GET, HEAD or OPTIONS that has no body once more, if a kept connection closes before any answer"},
 		{Name: "waiting_page", Type: BoolOrPath, Default: "false",
 			Help: "Show browsers a page while the process wakes, and for refusals: `true`, or an HTML template of your own"},
+	},
+}
+
+// TCP is a tcp block of the gateway.
+var TCP = &Block{
+	Name: "tcp", Label: "SERVICE", Noun: "a tcp block",
+	Help: "An address at which each connection wakes an ID of the service `SERVICE`, and is joined to it",
+	Keys: []Key{
+		{Name: "listen", Type: String, Required: true,
+			Help: "The TCP address, as `HOST:PORT`. Blocks that have different hosts may share one"},
+		{Name: "instance", Type: String, Otherwise: "the service's own ID",
+			Help: "Wake `SERVICE@INSTANCE`"},
+		{Name: "host", Type: String, Otherwise: "no TLS",
+			Help: "End TLS, and take the connections whose server name fits this, such as `\"{instance}.db.example.com\"`"},
+		{Name: "tls_cert", Type: Path, Otherwise: "the gateway's",
+			Help: "The certificate for `host`, a PEM file; it needs `tls_key`"},
+		{Name: "tls_key", Type: Path, Otherwise: "the gateway's",
+			Help: "The certificate's private key, a PEM file; it needs `tls_cert`"},
+		{Name: "alpn", Type: Strings, Otherwise: "one that the client offers",
+			Help: "The protocols that the program speaks, by their names in TLS and best first, such as `[\"h2\"]`"},
+		{Name: "instance_pattern", Type: String, Otherwise: "the service's",
+			Help: "A regular expression that the whole instance must match"},
+		{Name: "create", Type: Bool, Otherwise: "`false` if `host` has the instance, else `true`",
+			Help: "Also start IDs that have never run. If `host` has the instance, the service must have `max_instances`"},
+		{Name: "create_per_minute", Type: Integer, Default: "60",
+			Help: "How many such instances may be started in a minute, or in one burst"},
 	},
 }

@@ -53,6 +53,22 @@ func (r *Route) SameRequests(other *Route) bool {
 	return r.Host == other.Host && r.Path == other.Path && r.Header == other.Header
 }
 
+// Matches says which requests fit the route, in the words of its block.
+func (r *Route) Matches() string {
+	text := r.Host.text() + r.Path.text()
+	if r.Header != "" {
+		text += " " + r.Header + ": " + placeholder
+	}
+	return cmp.Or(strings.TrimSpace(text), "/")
+}
+
+func (s Shape) text() string {
+	if s.HasInstance {
+		return s.Before + placeholder + s.After
+	}
+	return s.Before
+}
+
 // Pattern says which instances a stranger may name.
 type Pattern struct{ whole *regexp.Regexp }
 
@@ -168,14 +184,21 @@ func (l *loader) checkRoutes() {
 		return
 	}
 	for _, r := range l.config.Gateway.Routes {
-		r.Instances = cmp.Or(r.Instances, l.config.patterns[r.Service])
-		switch t := l.config.templates[r.Service]; {
-		case r.Service == "":
-		case t == nil:
-			l.Addf(r.block.LabelRanges[0], "unknown service %q", r.Service).Hint = l.Suggest(r.Service, slices.Values(l.config.Names()))
-		case r.CreatePerMinute > 0 && r.HasInstance() && t.fixed.MaxInstances == 0:
-			l.Addf(r.block.Body.Attributes["create"].NameRange, "create would let anyone start any number of processes").
-				Hint = "give the service a limit, as in max_instances = 100"
-		}
+		l.checkRoute(r)
+	}
+	for _, t := range l.config.Gateway.TCP {
+		l.checkTCP(t)
+	}
+}
+
+func (l *loader) checkRoute(r *Route) {
+	r.Instances = cmp.Or(r.Instances, l.config.patterns[r.Service])
+	switch t := l.config.templates[r.Service]; {
+	case r.Service == "":
+	case t == nil:
+		l.Addf(r.block.LabelRanges[0], "unknown service %q", r.Service).Hint = l.Suggest(r.Service, slices.Values(l.config.Names()))
+	case r.CreatePerMinute > 0 && r.HasInstance() && t.fixed.MaxInstances == 0:
+		l.Addf(r.block.Body.Attributes["create"].NameRange, "create would let anyone start any number of processes").
+			Hint = "give the service a limit, as in max_instances = 100"
 	}
 }

@@ -1,0 +1,18 @@
+package gateway
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/holdfast/holdfast/internal/dev/check"
+)
+
+func TestWithNothingToRecordARequestAllocatesNoMore(t *testing.T) {
+	g := newGateway(t, plainRoute, nil)
+	request := httptest.NewRequest(http.MethodGet, "http://nowhere/", nil)
+	cost := func(serve http.HandlerFunc) float64 {
+		return testing.AllocsPerRun(200, func() { serve(httptest.NewRecorder(), request) })
+	}
+	check.Same(t, "the allocations", cost(g.serveHTTP), cost(g.proxy.ServeHTTP))
+}

@@ -93,7 +93,7 @@ func TestPsqlWakesItsTenant(t *testing.T) {
 	check.Mentions(t, answer(secure, "host=no_label.db.test sslmode=require", who), "FATAL:  holdfast gateway: invalid-instance")
 	check.Mentions(t, answer(secure, "host=bob.db.test sslmode=disable", who), "connect with sslmode=require")
 
-	sleeper := psql(secure, "host=bob.db.test"+verified, "select pg_sleep(3600)")
+	sleeper := psql(secure, "host=bob.db.test"+verified, "select pg_sleep(60)")
 	testkit.Eventually(t, "the query runs", func() bool {
 		return answer(secure, "host=bob.db.test", "select count(*) from pg_stat_activity where wait_event = 'PgSleep'") == "1"
 	})

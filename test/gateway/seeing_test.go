@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -160,6 +161,7 @@ func TestAPipeThatNobodyReadsStopsNothing(t *testing.T) {
 	r, metrics := newRig(t), testkit.FreeAddress(t)
 	r.app()
 	r.configure(byHost, `access_log = "-"`, fmt.Sprintf("metrics_listen = %q", metrics))
+	r.client.Timeout = time.Minute // This only keeps a broken test from hanging.
 	var out *bufio.Reader
 	r.gateway, _, out = r.converse(r.Command("sh", "-c", `exec "$0" gateway 2>&1`, testkit.Binary()))
 	r.url = "http://" + r.line(out)

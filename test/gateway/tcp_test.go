@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -52,10 +53,10 @@ func (r *rig) serveTCP(lines ...string) string {
 	return strings.TrimPrefix(r.url, "http://")
 }
 
-// certify writes a new certificate for *.db.test.
+// certify writes a new certificate for *.db.test and 127.0.0.1.
 func (r *rig) certify() {
 	reply := r.Begin(r.Command(testkit.Need(r.t, "openssl"), strings.Fields(`req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1
-		-subj /CN=test -addext subjectAltName=DNS:*.db.test -keyout config/key.pem -out config/cert.pem`)...)).Wait()
+		-subj /CN=test -addext subjectAltName=DNS:*.db.test,IP:127.0.0.1 -keyout config/key.pem -out config/cert.pem`)...)).Wait()
 	check.Same(r.t, "the exit of openssl: "+reply.Stderr, reply.Code, 0)
 }
 
@@ -72,6 +73,7 @@ func (r *rig) call(address string) *caller {
 	conn, err := net.Dial("tcp", address)
 	check.NoError(r.t, err)
 	r.t.Cleanup(func() { _ = conn.Close() })
+	check.NoError(r.t, conn.SetDeadline(time.Now().Add(time.Minute))) // This only keeps a broken test from hanging.
 	return &caller{Conn: conn, t: r.t, socket: conn.(*net.TCPConn), in: bufio.NewReader(conn)}
 }
 
@@ -281,6 +283,8 @@ func TestTheServerNameChoosesTheBlockAndTheInstance(t *testing.T) {
 		c := r.callByName(address, "alice.db.test", strings.Fields(offer)...).hears("app@alice")
 		check.Same(t, "the choice from "+offer, c.Conn.(*tls.Conn).ConnectionState().NegotiatedProtocol, want)
 	}
+	// From version 17, PostgreSQL's clients may begin with TLS, and are known by this name.
+	check.Mentions(t, r.callByName(address, "bob.db.test", "postgresql").rest(), "SFATAL\x00", "holdfast gateway: unknown-id\x00")
 	_, err := r.tryByName(address, "www.db.test", "postgresql")
 	check.Mentions(t, fmt.Sprint(err), "no application protocol")
 }
@@ -410,4 +414,25 @@ func TestAConnectionGoesToTheHostThatHasTheID(t *testing.T) {
 	p.advertise(p.a, "a", p.b.url)
 	check.Same(t, "what comes of a loop", p.b.callByName(atB, "alice.db.test").rest(), "")
 	p.b.awaitLogged("check gateway in each fleet block")
+}
+
+func TestAConnectionMayHopOverTLS(t *testing.T) {
+	p := pair{a: newRig(t), etcd: fakeetcd.Serve(t, new(fakeetcd.Etcd))}
+	p.b = &rig{Kit: testkit.New(t), t: t, client: p.a.client}
+	for name, r := range map[string]*rig{"a": p.a, "b": p.b} {
+		r.greeter(`scope = "fleet"`, `idle_timeout = "1h"`)
+		r.Join(p.etcd, name)
+	}
+	p.a.certify()
+	p.a.serve(tcpBlock("127.0.0.1:0"), toAccessLog, `trusted_proxies = ["127.0.0.1"]`, `tls_cert = "cert.pem"`, `tls_key = "key.pem"`)
+	p.advertise(p.a, "a", strings.Replace(p.a.url, "http", "https", 1))
+	p.a.Expect(0, "ensure", "app")
+	p.b.Env = append(p.b.Env, "SSL_CERT_FILE="+p.a.Path("config", "cert.pem"))
+	p.b.Expect(0, "fleet", "status")
+
+	c := p.b.call(p.b.serveTCP(tcpBlock("127.0.0.1:0"))).hears("app")
+	c.say("cling\n")
+	check.NoError(t, c.Close())
+	line := p.a.accessed("access.log", 1) // which shows that both hops have ended
+	check.Same(t, "what the second gateway logs", line.gist()+" for "+line.ForwardedFor, "tcp app   0  6/4 for 127.0.0.1")
 }

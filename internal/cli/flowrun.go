@@ -53,7 +53,7 @@ the flow has mistakes, in which case nothing runs.`,
 				return usagef("--key must be some UTF-8 text: give one, or leave the flag out")
 			}
 			if err := run.CheckExclusive(request.Exclusive); err != nil && command.Flags().Changed("exclusive") {
-				return usagef("--exclusive has a %v", err)
+				return usagef("%v", err)
 			}
 			if command.Flags().Changed("expires") {
 				if err := request.Expires.UnmarshalText([]byte(expires)); err != nil {

@@ -101,7 +101,11 @@ func (a *app) endWatch(detail run.Detail) error {
 		}
 		progress.Failures(a.stderr, detail)
 		fmt.Fprintln(a.stderr)
-		a.warnf("run %s failed; `holdfast flow retry %[1]s` runs what is left", detail.Run)
+		if len(detail.Retries) > 0 {
+			a.warnf("run %s failed, and has been retried; `holdfast flow watch %s` follows the latest retry", detail.Run, detail.Retries[len(detail.Retries)-1])
+		} else {
+			a.warnf("run %s failed; `holdfast flow retry %[1]s` runs what is left", detail.Run)
+		}
 		return exitNotUp
 	}
 	a.warnf("detached; the run goes on: `holdfast flow watch %s` follows it, and `holdfast flow cancel %[1]s` stops it", detail.Run)

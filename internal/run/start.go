@@ -195,5 +195,6 @@ func describe(snapshot *ledger.Snapshot, graph *flow.Graph) {
 	for _, step := range graph.Steps {
 		snapshot.Outline = append(snapshot.Outline, ledger.Label{Name: step.Name, Kind: step.Kind, Commandless: step.Dispatches || step.Child != ""})
 	}
+	snapshot.NewKeys = hasNewKeys(snapshot.Sources)
 	snapshot.Secrets = slices.Compact(slices.Sorted(slices.Values(slices.Concat(snapshot.Secrets, graph.Secrets))))
 }

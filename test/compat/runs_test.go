@@ -93,3 +93,46 @@ func TestAFailedRunIsShownAndRetried(t *testing.T) {
 		check.Same(t, "what ran", string(ran), "first\n")
 	})
 }
+
+func TestARetryByTheReleaseIsNotMadeAgain(t *testing.T) {
+	eachRelease(t, func(t *testing.T, k, old *testkit.Kit) {
+		k.Write("ship.hcl", `formula "f" {
+		task "ship" { command = "test -e gate && echo ship >>ran" }
+	}`)
+		run := detach(old, "ship")
+		old.Expect(3, "flow", "watch", run)
+		k.Write("gate", "")
+		retry := strings.TrimSpace(old.Expect(0, "flow", "retry", run, "--detach").Stdout)
+		old.Expect(0, "flow", "watch", retry)
+		upgrade(k, func() {})
+
+		check.Mentions(t, k.Expect(0, "flow", "show", run).Stdout, retry)
+		check.Mentions(t, k.Expect(0, "flow", "retry", run).Stdout, retry+" completed")
+		check.Same(t, "what ran", k.Read("ran"), "ship\n")
+	})
+}
+
+func TestTheReleaseLeavesAloneWhatItWouldRunWrongly(t *testing.T) {
+	eachRelease(t, func(t *testing.T, k, old *testkit.Kit) {
+		k.Write("callback.hcl", heldUp["callback"])
+		k.Write("queued.hcl", `formula "f" {
+		task "t" { command = "echo queued >>callback.ran" }
+	}`)
+		holder := strings.TrimSpace(k.Expect(0, "flow", "run", "--detach", "--exclusive", "web", "callback.hcl").Stdout)
+		queued := strings.TrimSpace(k.Expect(0, "flow", "run", "--detach", "--exclusive", "web", "queued.hcl").Stdout)
+		testkit.Eventually(t, "the run waits for its callback", func() bool { return stateOf(k, holder) == "waiting" })
+		k.Expect(0, "shutdown")
+
+		old.Expect(0, "daemon", "--detach")
+		testkit.Eventually(t, "the release has come to the queued run", func() bool {
+			log, _ := os.ReadFile(k.Dir.DaemonLog())
+			return strings.Contains(string(log), queued+"/snapshot: a newer holdfast wrote it")
+		})
+		check.Mentions(t, k.Expect(2, "flow", "run", "--exclusive", "web", "queued.hcl").Stderr, "holdfast shutdown")
+		upgrade(k, func() {})
+
+		check.Same(t, "the answer's exit code", k.Begin(k.Command("sh", "-c", "echo 42 | sh answer")).Wait().Code, 0)
+		k.Expect(0, "flow", "watch", queued)
+		check.Same(t, "what ran", k.Read("callback.ran"), "first\nlast 42\nqueued\n")
+	})
+}

@@ -26,6 +26,23 @@ func withRuns(t *testing.T, fixture string) *testkit.Kit {
 	return k
 }
 
+func TestRunsOfVersion3KeepTheirQueueAndTheirLine(t *testing.T) {
+	k := withRuns(t, "version3.txtar")
+	byKey := map[string]string{}
+	for _, summary := range listRuns(k) {
+		byKey[summary.Key] = summary.Run
+	}
+	check.Same(t, "whom the queued run waits for", fmt.Sprint(showRun(k, byKey["queued"]).WaitsFor), "["+byKey["holder"]+"]")
+	check.Same(t, "the year in which that expires", showRun(k, byKey["holder"]).Expires.Year(), 2126)
+	check.Same(t, "whether a run expired", showRun(k, byKey["expired"]).Expired, true)
+	check.Same(t, "the number of retries that are kept", len(showRun(k, byKey["failed"]).Retries), 1)
+	check.Mentions(t, k.Expect(2, "flow", "retry", byKey["failed"]).Stderr, "has been purged")
+
+	asked := strings.Fields(k.Expect(0, "flow", "logs", byKey["holder"], "ask").Stdout)
+	complete(k, order{CallbackID: asked[0], token: asked[1]}, "1")
+	check.Same(t, "what the queued run printed", runFlow(k, 0, "watch", byKey["queued"]).Steps[0].Stdout, "admitted\n")
+}
+
 func TestRunsOfVersion2Resume(t *testing.T) {
 	k := withRuns(t, "version2.txtar")
 	parent := showRun(k, listRuns(k, "--label", "a=b")[0].Run)

@@ -21,6 +21,8 @@ type Snapshot struct {
 	// The header says what holds for this run.
 	Exclusive string        `json:"exclusive,omitempty"`
 	Lifetime  time.Duration `json:"lifetime_ns,omitempty"`
+	// NewKeys says that the flow has a key which the readers of format 2 do not know.
+	NewKeys bool `json:"new_keys,omitempty"`
 	// Outline lets a run be shown without compiling it.
 	Outline []Label `json:"outline"`
 	// Secrets are masked wherever the run is shown.
@@ -31,7 +33,7 @@ type Snapshot struct {
 // format is 3 only for a run that a reader of format 2 would carry out wrongly, so
 // that an earlier release can still finish all others.
 func (s Snapshot) format() int {
-	if s.Exclusive != "" || s.Lifetime > 0 {
+	if s.Exclusive != "" || s.Lifetime > 0 || s.NewKeys {
 		return 3
 	}
 	return 2

@@ -112,7 +112,7 @@ func TestStateFollowsFromTheDocuments(t *testing.T) {
 func TestOnlyWhatAnEarlierReleaseWouldMisreadIsVersion3(t *testing.T) {
 	for want, snapshots := range map[string][]Snapshot{
 		`{"version":2,`: {{}, {Legacy: Legacy{Doubts: []Doubt{{}}}}},
-		`{"version":3,`: {{Exclusive: "web"}, {Lifetime: time.Second}},
+		`{"version":3,`: {{Exclusive: "web"}, {Lifetime: time.Second}, {NewKeys: true}},
 	} {
 		for _, snapshot := range snapshots {
 			if data, err := encode(snapshot); err != nil || !strings.HasPrefix(string(data), want) {

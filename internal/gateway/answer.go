@@ -22,6 +22,10 @@ func copyAnswerFields(to, from http.Header) {
 // answer passes on a final answer as it comes.
 func (x *exchange) answer(response *http.Response) {
 	defer response.Body.Close()
+	if x.expects && x.in.Header[hopHeader] != nil && x.body.pending() && response.StatusCode < http.StatusMultipleChoices {
+		// The process may read on, and the first gateway sends no body that has not been asked for.
+		x.writeInterim(http.StatusContinue, nil)
+	}
 	x.presence.answer()
 	header := x.w.Header()
 	copyAnswerFields(header, response.Header)

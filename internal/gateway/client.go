@@ -8,7 +8,6 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -33,6 +32,8 @@ type client struct {
 	net.Conn
 	leave  func()
 	secure bool
+	// serving ends when the server cuts all that is open.
+	serving context.Context
 	// pastHead is true if the last read did not stop at the end of a head.
 	pastHead atomic.Bool
 	// lingers is set if the client may still be sending when the connection is closed.
@@ -55,6 +56,7 @@ func withClient(ctx context.Context, conn net.Conn) context.Context {
 	}
 	if c, ok := conn.(*client); ok {
 		c.secure = secure
+		c.serving = ctx
 	}
 	return context.WithValue(ctx, clientKey{}, conn)
 }
@@ -153,9 +155,7 @@ func (c *client) queued(queue uint) (size int, err error) {
 // abort makes Close a reset.
 func (c *client) abort() {
 	c.lingers.Store(false)
-	if tcp, ok := c.Conn.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0) // it fails only if the connection is closed
-	}
+	resetOnClose(c.Conn)
 }
 
 func (c *client) Close() error {
@@ -181,43 +181,3 @@ func (c *client) discardInput() {
 }
 
 func (c *client) CloseWrite() error { return closeWrite(c.Conn) }
-
-func closeWrite(conn any) error {
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return errors.ErrUnsupported
-}
-
-// eventsOf polls a socket without waiting. If it cannot tell, nothing has happened.
-func eventsOf(conn net.Conn) int16 {
-	polled := []unix.PollFd{{Events: unix.POLLIN | unix.POLLRDHUP}}
-	err := control(conn, func(fd int) error {
-		polled[0].Fd = int32(fd)
-		for {
-			if _, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
-				return err
-			}
-		}
-	})
-	if errors.Is(err, net.ErrClosed) {
-		return unix.POLLERR
-	}
-	return polled[0].Revents
-}
-
-func control(conn net.Conn, use func(fd int) error) error {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return errors.ErrUnsupported
-	}
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var failure error
-	if err := raw.Control(func(fd uintptr) { failure = use(int(fd)) }); err != nil {
-		return err
-	}
-	return failure
-}

@@ -50,7 +50,7 @@ func newPeerTransport() *http.Transport {
 			if err != nil {
 				return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 			}
-			return conn, nil
+			return &wire{Conn: conn, toPeer: true}, nil
 		},
 	}
 }

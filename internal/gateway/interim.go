@@ -7,10 +7,6 @@ import (
 	"time"
 )
 
-// continueTime is how long a process has to say whether it wants a body. Many
-// never say, and a client that waits for that would wait for ever.
-const continueTime = time.Second
-
 // expectsContinue reports whether the client of a request with a body waits to be asked for it.
 func expectsContinue(r *http.Request) bool {
 	if r.ProtoMajor == 1 {
@@ -38,7 +34,7 @@ func (x *exchange) sayContinue() {
 }
 
 func (x *exchange) awaitVerdict() {
-	for range continueTime / glance {
+	for range x.continueTime / glance {
 		select {
 		case <-x.body.wanted.raised:
 			return

@@ -1,8 +1,8 @@
 package gateway
 
 import (
-	"cmp"
 	_ "embed"
+	"fmt"
 	"html"
 	"io"
 	"net/http"
@@ -14,6 +14,10 @@ import (
 
 //go:embed page.html
 var builtInPage string
+
+// refreshMarkup has a script because, at an address with a fragment, a refresh only scrolls.
+const refreshMarkup = `<meta http-equiv="refresh" content="%[1]d">` +
+	`<script type="module">if (location.href.includes("#")) setTimeout(() => location.reload(), %[1]d500)</script>`
 
 // isNavigation reports whether a browser will show the answer as a page.
 func isNavigation(r *http.Request) bool {
@@ -48,12 +52,12 @@ func (x *exchange) showPage(reason wake.Reason) {
 	header.Set("Content-Type", "text/html; charset=utf-8")
 	header.Set("X-Content-Type-Options", "nosniff")
 	title, message := wording(reason)
-	var reload string
+	var refresh string
 	switch pause := reason.Pause(); {
 	case pause == 0:
 	case x.mayReload():
-		reload = strconv.Itoa(pause)
-		header.Set("Refresh", reload) // which serves any template
+		header.Set("Refresh", strconv.Itoa(pause))
+		refresh = fmt.Sprintf(refreshMarkup, pause)
 		message += " This page reloads by itself."
 	default:
 		message += " Please try again in a moment."
@@ -61,18 +65,17 @@ func (x *exchange) showPage(reason wake.Reason) {
 
 	// A template that has no place for the message would say of a failure that it is starting.
 	page := x.route.Template
-	if reason != wake.Waking && !strings.Contains(page, "{message}") {
-		page = ""
+	if page == "" || reason != wake.Waking && !strings.Contains(page, "{message}") {
+		page = builtInPage
 	}
-	var refresh string
-	if reload != "" {
-		refresh = `<meta http-equiv="refresh" content="` + reload + `">`
+	if !strings.Contains(page, "{refresh}") {
+		page += "{refresh}"
 	}
 	_, instance, _ := strings.Cut(x.target.id, "@")
 	page = strings.NewReplacer(
 		"{instance}", html.EscapeString(instance), "{title}", title, "{message}", message,
 		"{status}", strconv.Itoa(reason.Status()), "{reason}", string(reason), "{refresh}", refresh,
-	).Replace(cmp.Or(page, builtInPage))
+	).Replace(page)
 	header.Set("Content-Length", strconv.Itoa(len(page)))
 	x.w.WriteHeader(reason.Status())
 	_, _ = io.WriteString(x.w, page) // a client that has gone needs no page

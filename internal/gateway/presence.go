@@ -105,6 +105,10 @@ func (p *presence) look(sawEnd bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.finished = p.finished || sawEnd
+	if p.client.serving.Err() != nil {
+		p.cancel()
+		return
+	}
 	if p.over || p.isReset() {
 		return
 	}

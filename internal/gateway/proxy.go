@@ -37,13 +37,19 @@ type proxy struct {
 	// open counts requests, of which HTTP/2 brings many on one connection.
 	open    atomic.Int64
 	buffers buffers
+	// continueTime is how long a process has to say whether it wants a body. Many
+	// never say, and a client that waits for that would wait for ever.
+	continueTime time.Duration
 	// Strangers cause what is logged, so complaints bounds it.
 	log        *log.Logger
 	complaints *rate.Limiter
 }
 
 func newProxy(ensure ensurer, logger *log.Logger) *proxy {
-	return &proxy{pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, log: logger, complaints: rate.NewLimiter(1, 30)}
+	return &proxy{
+		pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, continueTime: time.Second,
+		log: logger, complaints: rate.NewLimiter(1, 30),
+	}
 }
 
 // exchange is one request on its way.

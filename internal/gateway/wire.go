@@ -12,9 +12,12 @@ import (
 // lastWordsTime is how long a process that has stopped reading has for its answer.
 const lastWordsTime = 5 * time.Second
 
-// wire is the connection under a link.
+// wire is the connection under a link, or to another gateway.
 type wire struct {
 	net.Conn
+	// toPeer says that the other end is a gateway, which reads on after an early answer.
+	toPeer  bool
+	writing atomic.Bool
 	// writes counts those that may have reached the other end, and reads those that brought anything.
 	writes, reads atomic.Int64
 	// pastHead is true if the last read did not stop at the end of a head.
@@ -47,11 +50,13 @@ func (w *wire) hasBody() bool { return w.pastHead.Load() || eventsOf(w.Conn)&uni
 // an upload answers and hangs up, and the transport would drop that answer unread.
 func (w *wire) Write(data []byte) (int, error) {
 	w.writes.Add(1)
+	w.writing.Store(true)
 	n, err := w.Conn.Write(data)
+	w.writing.Store(false)
 	if n == 0 {
 		w.writes.Add(-1)
 	}
-	if err != nil {
+	if err != nil && !w.toPeer {
 		select {
 		case <-w.closed().raised:
 		case <-time.After(lastWordsTime):
@@ -68,6 +73,10 @@ func (w *wire) Close() error {
 	w.closed().raise()
 	if body := w.body.Load(); body != nil && body.begun.Load() {
 		body.stop()
+	}
+	// A FIN would be stuck behind what the other end does not read, and it would never learn that we have gone.
+	if w.writing.Load() {
+		resetOnClose(w.Conn)
 	}
 	return w.Conn.Close()
 }

@@ -121,7 +121,7 @@ func (l *link) send(r *http.Request, body *requestBody) (*http.Response, error) 
 		l.close()
 		return nil, err
 	}
-	l.wire.body.Store(body)
+	l.wire.begin(body)
 	response, err := l.client.RoundTrip(r)
 	switch {
 	case err != nil:
@@ -133,6 +133,9 @@ func (l *link) send(r *http.Request, body *requestBody) (*http.Response, error) 
 			l.close()
 		})
 	default:
+		if response.Close && response.Header["Connection"] == nil {
+			response.Header["Connection"] = l.wire.connectionHeader()
+		}
 		response.Body = &responseBody{response.Body, l}
 	}
 	return response, err

@@ -133,7 +133,7 @@ func TestAClientThatDoesNotWaitForContinueIsNotKeptWaiting(t *testing.T) {
 
 func TestAnExpectationOfHTTP2ReachesTheProcess(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, way{secure: true}, plainRoute)
+	s := newStage(t, way{secure: true}, "metrics_listen = \"127.0.0.1:0\"\n"+plainRoute) // for which the body is wrapped
 	request := s.post(t.Context(), strings.NewReader("body"))
 	request.Header.Set("Expect", "100-continue")
 	request.Trailer = http.Header{"Sum": {"7"}}
@@ -220,6 +220,16 @@ func TestHeadersOfOneHopStayThere(t *testing.T) {
 			check.Mentions(t, head, "Kept: 1\nKept: 2\n")
 			lacks(t, head, "Own", "Keep-Alive", "Connection", "Upgrade", "User-Agent", "Content-Type")
 		}
+
+		check.NoError(t, process.Close())
+		s.awaitRest()
+		client = s.call(aGet)
+		process, _ = s.request()
+		process.say("HTTP/1.1 103 Hints\nConnection: kept\n\nHTTP/1.1 200 OK\nconnection: close, x-own\nX-Own: 1\nKept: 1\n\nConnection: kept\n")
+		client.head()
+		head = client.head()
+		check.Mentions(t, head, "Kept: 1\n")
+		lacks(t, head, "Own", "Connection")
 	})
 }
 

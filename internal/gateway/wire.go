@@ -1,7 +1,9 @@
 package gateway
 
 import (
+	"bytes"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +13,9 @@ import (
 
 // lastWordsTime is how long a process that has stopped reading has for its answer.
 const lastWordsTime = 5 * time.Second
+
+// maxHeard is how much of each answer is kept, which covers any usual head.
+const maxHeard = 4 << 10
 
 // wire is the connection under a link, or to another gateway.
 type wire struct {
@@ -24,6 +29,10 @@ type wire struct {
 	pastHead atomic.Bool
 	// body is that of the latest request.
 	body atomic.Pointer[requestBody]
+
+	// heard has the first bytes that came after the latest request began.
+	hearing sync.Mutex
+	heard   []byte
 
 	making sync.Once
 	end    *flag
@@ -39,8 +48,44 @@ func (w *wire) Read(data []byte) (int, error) {
 	if n > 0 {
 		w.reads.Add(1)
 		w.pastHead.Store(!mayEndHead(data[:n]))
+		w.hearing.Lock()
+		w.heard = append(w.heard, data[:min(n, cap(w.heard)-len(w.heard))]...)
+		w.hearing.Unlock()
 	}
 	return n, err
+}
+
+// begin is called before each request of a link.
+func (w *wire) begin(body *requestBody) {
+	w.body.Store(body)
+	w.hearing.Lock()
+	defer w.hearing.Unlock()
+	w.heard = slices.Grow(w.heard[:0], maxHeard)
+}
+
+// connectionHeader recovers the final answer's Connection header. The transport
+// deletes one that says "close", and with it the names of other headers of this hop.
+func (w *wire) connectionHeader() (values []string) {
+	w.hearing.Lock()
+	defer w.hearing.Unlock()
+	const statusAt = len("HTTP/1.1 ")
+	var inHead, interim bool
+	for line := range bytes.Lines(w.heard) {
+		line = bytes.TrimSpace(line)
+		name, value, _ := bytes.Cut(line, []byte(":"))
+		switch {
+		case !inHead:
+			inHead = true
+			interim = len(line) > statusAt && line[statusAt] == '1'
+		case len(line) == 0 && !interim:
+			return values
+		case len(line) == 0:
+			inHead = false
+		case !interim && bytes.EqualFold(name, []byte("Connection")):
+			values = append(values, string(value))
+		}
+	}
+	return values
 }
 
 // hasBody reports, of an answer whose head has been read, whether some of its body has come too.

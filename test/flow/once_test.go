@@ -1,76 +1,79 @@
 package flow_test
 
 import (
-	"bufio"
-	"errors"
+	"context"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/run"
+	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/sys/unixsock"
 )
 
-// loseAnswer runs a command whose first POST the daemon carries out, and then dies
-// before the answer has arrived. The test stands between the two for that, at the control socket.
-func loseAnswer(k *testkit.Kit, stdin string, args ...string) testkit.Reply {
-	t := k.T
+// loseAnswer runs a command whose first POST a daemon carries out, and then dies before
+// the answer has arrived. For that the command talks to a relay in another directory.
+func loseAnswer(k *testkit.Kit, args ...string) testkit.Reply {
 	k.Expect(0, "flow", "list")
-	daemon, _ := k.Daemon()
-	behind := k.Path("behind.sock")
-	check.NoError(t, os.Rename(k.Dir.Control(), behind))
-	listener, err := net.Listen("unix", k.Dir.Control())
-	check.NoError(t, err)
-	defer listener.Close()
+	relayed := *k
+	relayed.Dir = places.Dir(k.Path("relay"))
+	check.NoError(k.T, os.MkdirAll(string(relayed.Dir), 0o700))
+	listener, err := net.Listen("unix", relayed.Dir.Control())
+	check.NoError(k.T, err)
 
-	command := k.Command("holdfast", args...)
-	command.Stdin = strings.NewReader(stdin)
-	pending := k.Begin(command)
-	for {
-		caller, err := listener.Accept()
-		check.NoError(t, err)
-		request, err := http.ReadRequest(bufio.NewReader(caller))
-		if errors.Is(err, io.EOF) { // It only looked whether anyone listens.
-			check.NoError(t, caller.Close())
-			continue
+	relay := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: "holdfast"})
+	relay.Transport = &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return unixsock.Dial(ctx, k.Dir.Control())
+	}}
+	var lost atomic.Bool
+	answered, replaced := make(chan struct{}), make(chan struct{})
+	relay.ModifyResponse = func(answer *http.Response) error {
+		if answer.Request.Method == http.MethodPost && !lost.Swap(true) {
+			close(answered)
+			<-replaced
+			panic(http.ErrAbortHandler)
 		}
-		check.NoError(t, err)
-		upstream, err := net.Dial("unix", behind)
-		check.NoError(t, err)
-		check.NoError(t, request.Write(upstream))
-		answer, err := http.ReadResponse(bufio.NewReader(upstream), request)
-		check.NoError(t, err)
-		check.Same(t, "the status of the answer", answer.StatusCode, http.StatusOK)
-		if request.Method == http.MethodPost {
-			k.Kill(daemon.PID)
-			check.NoError(t, errors.Join(answer.Body.Close(), listener.Close(), caller.Close(), upstream.Close()))
-			return pending.Wait()
-		}
-		answer.Close = true
-		check.NoError(t, errors.Join(answer.Write(caller), answer.Body.Close(), caller.Close(), upstream.Close()))
+		return nil
 	}
+	server := &http.Server{Handler: relay}
+	defer server.Close()
+	go func() { _ = server.Serve(listener) }() // it ends with the server
+
+	pending := relayed.Start(args...)
+	select {
+	case <-pending.Done():
+		k.T.Fatalf("the command ended before it had sent anything: %+v", pending.Wait())
+	case <-answered:
+	}
+	k.KillDaemon()
+	k.Expect(0, "flow", "list")
+	close(replaced)
+	return pending.Wait()
 }
 
 func TestACommandWhoseAnswerIsLostDoesItsWorkOnce(t *testing.T) {
 	k := testkit.Parallel(t)
 	oneTask(k, "flow.hcl", "echo t >>ran; test -e mended")
-	reply := loseAnswer(k, "", "flow", "run", "flow.hcl", "--json")
+	reply := loseAnswer(k, "flow", "run", "flow.hcl", "--json")
 	check.Same(t, "the exit of flow run", reply.Code, 3)
 	first := testkit.Decode[run.Detail](t, reply.Stdout).Run
 	wantWords(k, "ran", "t")
 
-	check.Same(t, "the exit of flow retry", loseAnswer(k, "", "flow", "retry", first).Code, 3)
+	check.Same(t, "the exit of flow retry", loseAnswer(k, "flow", "retry", first).Code, 3)
 	k.Write("mended", "")
 	runFlow(k, 0, "retry", first)
-	check.Same(t, "the exit of a redo", loseAnswer(k, "", "flow", "retry", first, "--redo", "f").Code, 0)
+	check.Same(t, "the exit of a redo", loseAnswer(k, "flow", "retry", first, "--redo", "f").Code, 0)
 	wantWords(k, "ran", "t t t t")
 
-	check.Same(t, "the reply of flow purge", loseAnswer(k, "", "flow", "purge", first), testkit.Reply{Stdout: first + "\n"})
+	check.Same(t, "the reply of flow purge", loseAnswer(k, "flow", "purge", first), testkit.Reply{Stdout: first + "\n"})
 	check.Same(t, "the number of runs left", len(listRuns(k)), 3)
 }
 

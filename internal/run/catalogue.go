@@ -84,6 +84,11 @@ func (c *catalogue) read() (map[string]listing, error) {
 	var entries []listing
 	for _, id := range slices.DeleteFunc(ids, func(id string) bool { return !isRunID(id) }) {
 		header, err := c.ledger.Run(id).Header().Get()
+		if errors.Is(err, ledger.ErrDamaged) {
+			var snapshot ledger.Snapshot
+			snapshot, err = c.ledger.Run(id).Snapshot().Get()
+			header = ledger.Header{RetryOf: snapshot.Line, Line: snapshot.Line, Retry: snapshot.Retry}
+		}
 		if errors.Is(err, store.ErrNotFound) || errors.Is(err, ledger.ErrDamaged) || errors.Is(err, ledger.ErrNewer) {
 			continue // one run's lasting trouble must not stop the retries of all others
 		} else if err != nil {

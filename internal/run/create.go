@@ -61,6 +61,8 @@ func (e *Engine) create(run ledger.Run, graph *flow.Graph, snapshot ledger.Snaps
 	}
 	header.Created = time.Now().Round(0) // a run's age goes by the wall clock
 	header.Handle = newHandle(run.ID)
+	snapshot.Line = header.Line
+	snapshot.Retry = header.Retry
 	if header.Parent == "" {
 		header.Exclusive = snapshot.Exclusive
 		if snapshot.Lifetime > 0 {

@@ -22,10 +22,10 @@ func (b *bench) exclusively(name, steps string) string {
 	return b.start(request)
 }
 
-// holder returns a run that has the name, and is suspended until it is cancelled.
-func (b *bench) holder(name string) string {
+// holder returns a run that has the name web, and is suspended until it is cancelled.
+func (b *bench) holder() string {
 	b.t.Helper()
-	id := b.exclusively(name, `task "hold" {{ command = "true" ;; async = true }}`)
+	id := b.exclusively("web", `task "hold" {{ command = "true" ;; async = true }}`)
 	b.until(id, func(detail Detail) bool { return detail.State == ledger.RunWaiting && !detail.Queued })
 	return id
 }
@@ -53,7 +53,7 @@ func (b *bench) completes(id string) {
 func TestRunsOfOneNameTakeTurnsThroughAnyCrash(t *testing.T) {
 	t.Parallel()
 	atEachWrite(t, func(b *bench, arm func() <-chan struct{}) {
-		holder := b.holder("web")
+		holder := b.holder()
 		b.write("flow.hcl", `variable "n" {}
 			formula "f" {
 				task "t" { command = ["sh", "-c", "echo $0 >>ran; sleep 0.01; echo $0 >>ran", var.n] }
@@ -90,7 +90,7 @@ func TestRunsOfOneNameTakeTurnsThroughAnyCrash(t *testing.T) {
 func TestAQueueIsShownAndKeepsToItsName(t *testing.T) {
 	t.Parallel()
 	b := newBench(t)
-	holder := b.holder("web")
+	holder := b.holder()
 	queue := []string{holder}
 	for i := range 5 {
 		queue = append(queue, b.exclusively("web", fmt.Sprintf(`task "t" { command = "echo %d >>ran" }`, i)))
@@ -123,7 +123,7 @@ const withUndo = `
 func TestARunCancelledInTheQueueRunsNoHandler(t *testing.T) {
 	t.Parallel()
 	atEachWrite(t, func(b *bench, arm func() <-chan struct{}) {
-		holder := b.holder("web")
+		holder := b.holder()
 		b.write("flow.hcl", withUndo)
 		id := b.start(Request{Path: b.path("flow.hcl"), Exclusive: "web"})
 		crashed := arm()
@@ -143,7 +143,7 @@ func TestAChildRunsInItsParentsTurn(t *testing.T) {
 	b := newBench(t)
 	b.child("child.hcl", checkThenShip)
 	child := b.reach(b.exclusively("web", `task "c" { flow = "child.hcl" }`), ledger.RunFailed).Steps[0].Child
-	holder := b.holder("web")
+	holder := b.holder()
 	b.wantQueued(b.retry(child).Run, holder)
 }
 
@@ -202,7 +202,7 @@ func TestANameIsKeptUntilAllOfARunIsSeenGone(t *testing.T) {
 func TestATaskThatQueuesBehindItsOwnRunIsWarned(t *testing.T) {
 	t.Parallel()
 	b := newBench(t)
-	holder := b.holder("web")
+	holder := b.holder()
 	for name, warns := range map[string]bool{"web": true, "other": false} {
 		started, err := b.Start(Request{Path: b.path("flow.hcl"), Exclusive: name, Environ: []byte("A=b\x00HOLDFAST_RUN=" + holder + "\x00")}, "")
 		b.must(err)

@@ -122,7 +122,7 @@ func TestARunThatExpiredWithNoDaemonStartsOnlyItsHandlers(t *testing.T) {
 func TestARunThatExpiredInTheQueueNeverBegins(t *testing.T) {
 	t.Parallel()
 	b := newBench(t)
-	holder := b.holder("web")
+	holder := b.holder()
 	b.write("flow.hcl", withUndo)
 	id := b.expiring(Request{Path: b.path("flow.hcl"), Exclusive: "web"})
 	b.age(id)

@@ -72,7 +72,7 @@ func (e *Engine) retriesOf(id string) (retries []string, err error) {
 // notePurge leaves word of a retry that is about to be purged with the run before
 // it, or a retry of that one would do again what this one did.
 func (e *Engine) notePurge(run ledger.Run, header ledger.Header, state ledger.RunState) error {
-	if header.RetryOf == "" {
+	if damaged := header.Created.IsZero(); header.RetryOf == "" && !damaged {
 		return nil
 	}
 	line, err := e.catalogue.line(run.ID)

@@ -331,7 +331,7 @@ func TestARetryKeepsItsNameAndItsLifetime(t *testing.T) {
 	request := b.request(`task "build" { command = "true" }` + checkThenShip)
 	request.Exclusive, request.Expires = "web", ipc.Duration(time.Hour)
 	first := b.reach(b.start(request), ledger.RunFailed).Run
-	holder := b.holder("web")
+	holder := b.holder()
 	b.write("mended", "")
 
 	started := b.retry(first)
@@ -341,6 +341,22 @@ func TestARetryKeepsItsNameAndItsLifetime(t *testing.T) {
 	b.cancel(holder)
 	b.reach(retry.Run, ledger.RunCompleted)
 	check.Same(t, "the warning of a second retry", b.retry(first).Warning, started.Warning)
-	later := b.holder("web")
+	later := b.holder()
 	check.Mentions(t, b.retry(first).Warning, "run "+later+" came after run "+retry.Run)
+}
+
+func TestARetryWhoseHeaderIsDamagedIsStillInItsLine(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	first := b.failedRun(checkThenShip)
+	b.write("mended", "")
+	second := b.reach(b.retry(first).Run, ledger.RunCompleted).Run
+	b.Close()
+	key := "runs/" + second + "/header"
+	b.must(errors.Join(b.store.Delete(key), b.store.Create(key, []byte("{"))))
+	b.restart()
+	b.wantNoRetry(first, nil, key)
+	b.purgeRun(second)
+	b.wantNoRetry(first, nil, second+" completed")
+	b.wantFile("ran", "ship")
 }

@@ -48,7 +48,9 @@ func (e *Engine) Retry(id string, request RetryRequest, traceparent string) (Sta
 		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
 	}
 	header, err := latest.run.Header().Get()
-	if err != nil && latest.standing.End.Error == "" {
+	if errors.Is(err, ledger.ErrDamaged) {
+		return Started{}, refuse.With(ipc.KindConflict, "cannot retry run %s: %v; use `holdfast flow run` to run the flow again", id, err)
+	} else if err != nil {
 		return Started{}, fmt.Errorf("cannot retry run %s: %w", id, err)
 	}
 	if err := latest.refusal(id, header, request.Redo); err != nil {

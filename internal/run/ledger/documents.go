@@ -21,6 +21,9 @@ type Snapshot struct {
 	// The header says what holds for this run.
 	Exclusive string        `json:"exclusive,omitempty"`
 	Lifetime  time.Duration `json:"lifetime_ns,omitempty"`
+	// Line and Retry repeat the header's, so that damage to that does not hide a retry.
+	Line  string `json:"line,omitempty"`
+	Retry int    `json:"retry,omitempty"`
 	// NewKeys says that the flow has a key which the readers of format 2 do not know.
 	NewKeys bool `json:"new_keys,omitempty"`
 	// Outline lets a run be shown without compiling it.

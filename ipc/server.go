@@ -48,6 +48,8 @@ type ServerConfig struct {
 	Metrics Handler
 	// Wake, if set, serves /v1/wake/{id}. Members of the group may call it.
 	Wake Handler
+	// Gateway, if set, serves /v1/gateway, and is told the caller's pid. Members of the group may call it.
+	Gateway func(w http.ResponseWriter, r *http.Request, pid int) error
 }
 
 // Server serves the API on Unix sockets. The peer's credentials decide what it may do.
@@ -86,6 +88,13 @@ func NewServer(config ServerConfig) *Server {
 	if config.Wake != nil {
 		s.Handle("GET /v1/wake/{id}", config.Wake)
 		s.members.Handle("GET /v1/wake/{id}", config.Wake)
+	}
+	if config.Gateway != nil {
+		line := Handler(func(w http.ResponseWriter, r *http.Request) error {
+			return config.Gateway(w, r, peerOf(r.Context()).pid)
+		})
+		s.Handle("GET /v1/gateway", line)
+		s.members.Handle("GET /v1/gateway", line)
 	}
 	s.owners.Handle("/", Handler(func(_ http.ResponseWriter, r *http.Request) error {
 		return &Error{KindNotFound, "there is no route " + r.Method + " " + r.URL.EscapedPath()}

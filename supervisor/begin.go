@@ -19,6 +19,8 @@ type request struct {
 	plan.Request
 	// placesOrder is false of an exec, and of an attempt that carries out an order.
 	placesOrder bool
+	// restarts is true of the second half of a restart.
+	restarts bool
 	// overtaken, if set, is asked under the slot's mutex at the last moment. If it says yes, nothing begins.
 	overtaken func() bool
 }

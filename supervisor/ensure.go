@@ -30,8 +30,11 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.
 	for {
 		c, now := sl.current()
 		if c == nil {
-			var err error
-			c, now, err = s.begin(sl, asked)
+			// A caller that has waited for the stop of a restart must not bring back the command that it replaces.
+			err := sl.await(ctx, func() bool { return sl.restarts == 0 || asked.restarts || sl.child != nil })
+			if err == nil {
+				c, now, err = s.begin(sl, asked)
+			}
 			if err != nil {
 				return notBegun(sl, err)
 			}

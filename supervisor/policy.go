@@ -34,7 +34,7 @@ type policies struct {
 func newPolicies(m *machine.Machine, workers *workers) *policies {
 	p := &policies{machine: m, ports: ports.New(m.Names, string(m.Dir)), firstSweep: make(chan struct{})}
 	p.idle = idle.New(idle.Config{Look: p.lookAtConnections, Go: workers.start, AwaitSweep: p.awaitSweep})
-	p.seats = seats.New(seats.Config{Evict: p.idle.Evict, AwaitSweep: p.awaitSweep})
+	p.seats = seats.New(seats.Config{Evict: p.idle.Evict, Shed: m.Gateways.Shed, AwaitSweep: p.awaitSweep})
 	return p
 }
 

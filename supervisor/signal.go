@@ -36,7 +36,29 @@ func (m *monitor) stop() step {
 			m.Warn(m.slot.id, fmt.Errorf("stopping without the lock: %w", err))
 		}
 	}
+	m.drain()
 	return m.conclude(m.newWatch().Stop(m.workers.ctx))
+}
+
+// drain turns the gateways away from the child, which may have served even if a damaged
+// record does not say so. If the stop is an operator's, their open requests finish first.
+func (m *monitor) drain() {
+	if m.life.Attached || m.life.Ephemeral {
+		return
+	}
+	// An inherited stop has only the word to show that holdfast chose it.
+	if !m.child.now().state.Cause().Drains() || m.life.StopCause != "" {
+		m.Gateways.Drop(m.slot.id, m.life.Generation)
+		return
+	}
+	m.explain("waiting for the requests that a gateway has open")
+	ctx, cancel := context.WithCancel(m.workers.ctx)
+	defer cancel()
+	go func() {
+		defer cancel()
+		_, _ = m.child.awaitState(ctx, func(state idstate.State) bool { return !state.Cause().Drains() }) // Either way the wait is over.
+	}()
+	m.Warn(m.slot.id, m.Gateways.Drain(ctx, m.slot.id, m.life.Generation))
 }
 
 // noteCause copies the cause of a stop, if there is one, into the life, whose

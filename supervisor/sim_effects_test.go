@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -59,7 +61,7 @@ func (w *world) judgeCaps(id string, daemon *incarnation) {
 }
 
 // judgeSignal checks that a life which callers were given is signalled only for a cause.
-func (w *world) judgeSignal(tree proc.Tree, daemon *incarnation) {
+func (w *world) judgeSignal(tree proc.Tree, signal unix.Signal, daemon *incarnation) {
 	if daemon.dead() {
 		return
 	}
@@ -80,6 +82,7 @@ func (w *world) judgeSignal(tree proc.Tree, daemon *incarnation) {
 		}
 		if !life.signalled.happened() {
 			life.signalled = w.now()
+			w.judgeDrain(life, signal)
 		}
 		if !life.answered.happened() || life.stopSignalled[daemon].happened() {
 			continue
@@ -88,6 +91,19 @@ func (w *world) judgeSignal(tree proc.Tree, daemon *incarnation) {
 		if !w.hasCauseToStop(life) {
 			w.violate("%s: %v was signalled for no cause", life.id, p.Identity)
 		}
+	}
+}
+
+// judgeDrain checks that a whole and healthy life, which only an operator would stop, has been drained.
+// A first signal that is SIGKILL comes from `resolve --kill`, which waits for nothing.
+func (w *world) judgeDrain(life *trueLife, signal unix.Signal) {
+	broken := life.ill || w.any(func(p *process) bool { return p.life == life && !p.alive() })
+	if !life.answered.happened() || life.kind == execution || signal == unix.SIGKILL || broken || life.idles || w.losesClaims {
+		return
+	}
+	w.counts["drains"]++
+	if !w.past(life.id).drained.since(life.answered) {
+		w.violate("%s: signalled while a gateway may have had requests open", life.id)
 	}
 }
 

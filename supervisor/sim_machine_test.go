@@ -114,6 +114,24 @@ func (in *incarnation) LastLook(life record.Life) host.Use {
 	})
 }
 
+// Drain sometimes finds requests open. Only a life that it has finished with counts as drained.
+func (in *incarnation) Drain(ctx context.Context, id string, _ uint64) error {
+	var open time.Duration
+	_ = in.effect("drain", id, func() error {
+		if in.w.chance(30) {
+			open = in.w.upTo(time.Second)
+		}
+		return nil
+	})
+	if sleep.For(ctx, open) == nil {
+		in.w.do(func() { in.w.past(id).drained = in.w.now() })
+	}
+	return nil
+}
+
+func (in *incarnation) Drop(string, uint64)          { in.mustHoldNoMutex("drop") }
+func (in *incarnation) Shed(context.Context, string) { in.mayBlock("shed") }
+
 // RunShell runs a busy_check, whose script is the ID.
 func (in *incarnation) RunShell(_ context.Context, id string, _ proc.Command) (exit ipc.Exit, err error) {
 	err = in.effect("busy check", id, func() error {
@@ -201,7 +219,7 @@ func (in *incarnation) SignalOne(process proc.Identity, signal unix.Signal) erro
 
 func (in *incarnation) Signal(tree proc.Tree, signal unix.Signal) error {
 	w := in.w
-	w.do(func() { w.judgeSignal(tree, in) })
+	w.do(func() { w.judgeSignal(tree, signal, in) })
 	return in.write(signal.String(), nameOf(tree), func() error {
 		for _, p := range in.members(tree) {
 			die := func() { w.end(p, ipc.Exit{Signal: new(signal.String())}) }

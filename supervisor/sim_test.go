@@ -211,7 +211,7 @@ func (sim *simulation) runDaemon(ctx context.Context, crashAt int) {
 		in = sim.newIncarnation(crashAt)
 		sim.daemon = in
 	})
-	config, parts, leave := Config{Services: sim.findService, Events: in.event}, in.seams(), func() {}
+	config, parts, leave := Config{Services: sim.findService, Events: in.event, Gateways: in}, in.seams(), func() {}
 	if sim.fit != nil {
 		leave = sim.fit(in, &config, &parts)
 	}

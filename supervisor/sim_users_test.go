@@ -62,7 +62,7 @@ type appFile struct {
 func (w *world) findService(id, _ string) (service Service, declared bool, _ error) {
 	switch name, _, _ := strings.Cut(id, "@"); name {
 	case "pool":
-		return Service{MaxInstances: simCap, MaxStarting: 1}, true, nil
+		return Service{MaxInstances: simCap, MaxStarting: 1, QueueTimeout: w.queueTimeout}, true, nil
 	case "db":
 		service.Spec = simSpec()
 		service.IdleTimeout, service.BusyCheck = ipc.Duration(simIdleTimeout), id

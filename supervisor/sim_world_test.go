@@ -41,6 +41,8 @@ type world struct {
 	containers map[uint64]bool
 	// modern is true if the kernel tells the status of another's child.
 	modern bool
+	// queueTimeout is that of the service pool.
+	queueTimeout time.Duration
 	// murkyUntil is when looks at processes begin to work again.
 	murkyUntil time.Time
 	lastFault  moment
@@ -88,6 +90,8 @@ type past struct {
 	pending moment
 	// stopped is when the last stop that succeeded was asked for.
 	stopped moment
+	// drained is when the gateways were last seen to have no request open.
+	drained moment
 }
 
 type requestLog struct {
@@ -180,7 +184,8 @@ func (p *process) of(id string) bool           { return p.life != nil && p.life.
 func newWorld(seed uint64, counts tally) *world {
 	return &world{
 		changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 1)), modern: seed%3 > 0, counts: counts,
-		listeners: map[string]*process{}, pasts: map[string]*past{}, disk: newDisk(),
+		queueTimeout: time.Duration(seed%2) * 5 * time.Second,
+		listeners:    map[string]*process{}, pasts: map[string]*past{}, disk: newDisk(),
 	}
 }
 

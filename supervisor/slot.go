@@ -39,6 +39,8 @@ type slot struct {
 	child *child
 	// stops counts them, so that a restart can tell that one has overtaken it.
 	stops int
+	// restarts counts those that are under way. Other callers leave the next start to them.
+	restarts int
 	// cancelRetry ends the wait for the retry that orders asks for.
 	cancelRetry context.CancelFunc
 

@@ -20,6 +20,7 @@ import (
 	"github.com/holdfast/holdfast/supervisor/internal/plan"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/order"
 	"github.com/holdfast/holdfast/supervisor/internal/policy/ports"
+	"github.com/holdfast/holdfast/supervisor/internal/policy/seats"
 	"github.com/holdfast/holdfast/supervisor/watch"
 )
 
@@ -46,7 +47,12 @@ func (m *monitor) awaitOthers(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := m.seat.Take(ctx, caps.Instances, time.Duration(m.life.ReadyTimeout)); err != nil || m.life.Attached {
+	if caps.Queue > 0 {
+		m.explain(fmt.Sprintf("queued: at most %d of its service run at once", caps.Instances))
+	}
+	terms := seats.Terms{Limit: caps.Instances, Patience: time.Duration(m.life.ReadyTimeout), Queue: caps.Queue}
+	terms.LimitNow = func() int { return m.Planner.Caps(m.slot.id, record.Launch{}).Instances }
+	if err := m.seat.Take(ctx, terms); err != nil || m.life.Attached {
 		return err
 	}
 	if len(requires) > 0 {

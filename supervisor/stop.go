@@ -123,6 +123,9 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 			stop = sl.stopForCaller(idstate.Restart)
 		}
 	}
+	asked.restarts = true
+	sl.read(func() { sl.restarts++ })
+	defer sl.update(func() { sl.restarts-- })
 	// The turn lets a start that is being planned begin first, so that it is stopped and not joined.
 	_ = sl.inTurn(func() error {
 		sl.update(ask)

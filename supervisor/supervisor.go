@@ -10,9 +10,11 @@
 package supervisor
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
 	"sync/atomic"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
@@ -47,6 +49,8 @@ type Config struct {
 	Stopping func(id string)
 	// Fleet is set only by holdfast's own daemon, for IDs with the scope fleet.
 	Fleet fleet.Claims
+	// Gateways is set only by holdfast's own daemon, whose stops wait for their requests.
+	Gateways machine.Gateways
 }
 
 // Service is a declared way to run an ID.
@@ -64,6 +68,8 @@ type Service struct {
 	// MaxInstances and MaxStarting cap the IDs of the service that are held, and
 	// that are starting. 0 is no cap. They count even beside an error.
 	MaxInstances, MaxStarting int
+	// QueueTimeout is how long a start at MaxInstances waits for a busy instance.
+	QueueTimeout time.Duration
 }
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.
@@ -127,7 +133,10 @@ func newMachine(config Config, seams machine.Seams) (*machine.Machine, error) {
 			return plan.Service(service), declared, err
 		}
 	}
-	return &machine.Machine{Seams: seams, Reporter: config.Events, Planner: planner, Dir: places.Dir(config.Dir), Here: here, BeforeStop: config.Stopping}, nil
+	return &machine.Machine{
+		Seams: seams, Gateways: cmp.Or[machine.Gateways](config.Gateways, machine.NoGateways{}), Reporter: config.Events,
+		Planner: planner, Dir: places.Dir(config.Dir), Here: here, BeforeStop: config.Stopping,
+	}, nil
 }
 
 func newSupervisor(config Config, seams machine.Seams) (*Supervisor, error) {

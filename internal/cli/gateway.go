@@ -65,7 +65,7 @@ func (a *app) runGateway(ctx context.Context, config string) error {
 	}
 	client := ipc.NewClient(a.dir.Control())
 	defer client.Close()
-	g, err := gateway.Listen(gateway.Options{Config: config, Ensure: a.reviving(client), Log: logger, Stdout: a.stdout})
+	g, err := gateway.Listen(gateway.Options{Config: config, Ensure: a.reviving(client), Socket: a.dir.Control(), Log: logger, Stdout: a.stdout})
 	if err != nil {
 		return err
 	}

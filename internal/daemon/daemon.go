@@ -48,6 +48,7 @@ type daemon struct {
 	control    *control
 	flows      flows
 	fleet      *fleet.Member
+	gateways   gateways
 	metrics    metrics
 	exporter   *exporter
 	trimmer    *trimmer
@@ -109,9 +110,11 @@ func (d *daemon) open() (err error) {
 	}
 	d.emit(ipc.Event{Type: "daemon.started", PID: os.Getpid(), Detail: "version " + version.String()})
 	d.prepareFleet(d.emit, true)
+	d.gateways = d.openGateways()
 	d.supervisor, err = supervisor.Open(supervisor.Config{
 		Dir: string(d.Dir), Tracking: d.Tracking, Delegated: d.Delegated,
 		Services: d.services.find, ServicesKnown: d.services.known, Events: d.emit, Stopping: d.flows.stops.Note, Fleet: d.fleet,
+		Gateways: d.gateways,
 	})
 	if err != nil {
 		return err
@@ -142,6 +145,7 @@ func (d *daemon) close() {
 	d.flows.close()
 	d.fleet.Close()
 	d.supervisor.Close()
+	d.gateways.Close()
 	d.flows.publisher.Close()
 	serving.Wait()
 }

@@ -31,6 +31,7 @@ func (d *daemon) newServer() *ipc.Server {
 		Access:  &d.services,
 		Metrics: d.serveMetrics,
 		Wake:    d.serveWake,
+		Gateway: d.gateways.Serve,
 	})
 	server.Handle("GET /v1/logs", d.serveLogs)
 	server.Handle("GET /v1/events", d.serveEvents)

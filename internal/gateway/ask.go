@@ -21,6 +21,8 @@ type round struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	waiters int
+	// stale is true if a drain has begun since it was sent.
+	stale bool
 
 	done chan struct{}
 	life ipc.Result
@@ -33,10 +35,12 @@ type waiter struct {
 	ctx        context.Context
 	maxWaiting int
 	seated     bool
+	// endTry cuts the present try short. pool.mu guards it.
+	endTry context.CancelCauseFunc
 }
 
 // connect wakes the ID if need be, and returns a connection to its process.
-func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting int) (net.Conn, ipc.Result, error) {
+func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting int) (*held, ipc.Result, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	w := &waiter{backend: b, ctx: ctx, maxWaiting: maxWaiting}
@@ -44,8 +48,15 @@ func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting
 	var backoff wake.Backoff
 	var setback error
 	for {
+		began := time.Now()
 		conn, life, err := w.try()
+		// A daemon that has kept the request waiting was there, so its loss is a new one.
+		if errors.Is(err, errDraining) || errors.Is(err, wake.Unavailable) && time.Since(began) > brief {
+			backoff, setback = wake.Backoff{}, nil
+		}
 		switch {
+		case errors.Is(err, errDraining):
+			continue
 		case ctx.Err() != nil && err != nil && setback != nil:
 			return nil, life, setback
 		case err == nil || !mayPass(err) || backoff.Spent() > wake.Patience:
@@ -65,26 +76,49 @@ func mayPass(err error) bool {
 	return errors.Is(err, wake.Unavailable) || errors.Is(err, wake.Unreachable)
 }
 
-func (w *waiter) try() (_ net.Conn, life ipc.Result, err error) {
+// try connects once, unless a drain of the ID begins meanwhile.
+func (w *waiter) try() (*held, ipc.Result, error) {
+	ctx, end := context.WithCancelCause(w.ctx)
+	defer end(nil)
 	w.pool.mu.Lock()
-	life = w.life
+	known := w.life
+	w.endTry = end
+	w.trying[w] = struct{}{}
 	w.pool.mu.Unlock()
+	conn, life, err := w.reach(ctx, known)
+
+	w.pool.mu.Lock()
+	defer w.pool.mu.Unlock()
+	delete(w.trying, w)
+	if errors.Is(context.Cause(ctx), errDraining) {
+		if err == nil {
+			_ = conn.Close()
+		}
+		return nil, life, errDraining
+	}
+	if err != nil {
+		return nil, life, err
+	}
+	return w.hold(conn, life), life, nil
+}
+
+func (w *waiter) reach(ctx context.Context, life ipc.Result) (_ net.Conn, _ ipc.Result, err error) {
 	if life.ID == "" {
 		if err = w.seat(); err == nil {
-			life, err = w.ask(false)
+			life, err = w.ask(ctx, false)
 		}
 		if err != nil {
 			return nil, life, err
 		}
 	}
 	confirmations := 0
-	return wake.Reach(w.ctx, life, func() (ipc.Result, error) {
+	return wake.Reach(ctx, life, func() (ipc.Result, error) {
 		if confirmations++; confirmations > 1 {
 			if err := w.seat(); err != nil {
 				return ipc.Result{}, err
 			}
 		}
-		return w.ask(true)
+		return w.ask(ctx, true)
 	})
 }
 
@@ -111,7 +145,7 @@ func (w *waiter) unseat() {
 }
 
 // ask waits for the answer to an ensure; if anew, to one that has not been sent yet.
-func (w *waiter) ask(anew bool) (ipc.Result, error) {
+func (w *waiter) ask(ctx context.Context, anew bool) (ipc.Result, error) {
 	r := w.join(anew)
 	defer w.quit(r)
 	for long := time.After(brief); ; {
@@ -122,7 +156,7 @@ func (w *waiter) ask(anew bool) (ipc.Result, error) {
 			if err := w.seat(); err != nil {
 				return ipc.Result{}, err
 			}
-		case <-w.ctx.Done():
+		case <-ctx.Done():
 			return ipc.Result{}, fmt.Errorf("%w: it was not ready within wake_timeout, and its start goes on", wake.SlowStart)
 		}
 	}
@@ -132,7 +166,7 @@ func (b *backend) join(anew bool) *round {
 	b.pool.mu.Lock()
 	defer b.pool.mu.Unlock()
 	r := b.current
-	if r == nil || anew || r.waiters == 0 {
+	if r == nil || anew || r.stale || r.waiters == 0 {
 		r = b.next
 	}
 	if r == nil {
@@ -169,7 +203,10 @@ func (b *backend) run(r *round) {
 		}
 		b.pool.mu.Lock()
 		close(r.done)
-		b.life, b.current, b.next = r.life, b.next, nil
+		if !r.stale {
+			b.life = r.life
+		}
+		b.current, b.next = b.next, nil
 		r = b.current
 		b.pool.mu.Unlock()
 	}
@@ -190,10 +227,6 @@ func (b *backend) ensure(ctx context.Context) (life ipc.Result, err error) {
 	}
 	if errors.Is(err, wake.UnknownID) && !request.Existing {
 		return life, fmt.Errorf("%w: the daemon has no such service: run `holdfast reload`", wake.StartFailed)
-	}
-	// Our own unused connections may be all that keeps an instance from being evicted.
-	if errors.Is(err, wake.AtCapacity) && b.pool.shed(b.service) {
-		send()
 	}
 	return life, err
 }

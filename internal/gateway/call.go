@@ -13,7 +13,6 @@ import (
 	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 	"github.com/holdfast/holdfast/internal/sys/hangup"
-	"github.com/holdfast/holdfast/ipc"
 )
 
 // clientLeft is the reason, in the log and the metrics, for a client that did not wait for its process.
@@ -107,45 +106,26 @@ func (c *call) join() error {
 func (c *call) joinHere() error {
 	b := c.proxy.pool.use(c.target)
 	defer b.leave()
-	var life ipc.Result
-	program, err := c.await(func(ctx context.Context) (conn net.Conn, err error) {
+	var program *held
+	err := c.await(func(ctx context.Context) (err error) {
 		for {
-			conn, life, err = b.connect(ctx, c.settings.WakeTimeout, c.settings.MaxWaiting)
+			program, _, err = b.connect(ctx, c.settings.WakeTimeout, c.settings.MaxWaiting)
 			// One that has finished sending takes no other's place, so no two can wait for each other.
 			if !errors.Is(err, wake.Overloaded) || hangup.Finished(socketOf(c.client)) || !c.wakers.displace(ctx, c) {
-				return conn, err
+				return err
 			}
 		}
 	})
 	if err != nil {
 		return err
 	}
-	s := b.newSpliced(program, life)
-	defer s.close()
-	c.relay(program)
+	defer program.Close()
+	c.relay(program.Conn)
 	return nil
 }
 
-// spliced is a connection to one life of an ID, which a tcp client has to itself.
-type spliced struct {
-	backend *backend
-	life    ipc.Result
-	conn    net.Conn
-}
-
-// newSpliced counts a connection as open, as newLink does for HTTP.
-func (b *backend) newSpliced(conn net.Conn, life ipc.Result) *spliced {
-	return &spliced{backend: b.pool.use(b.target), life: life, conn: conn}
-}
-
-// close is called once, when nothing more can pass in either direction.
-func (s *spliced) close() {
-	_ = s.conn.Close()
-	s.backend.leave()
-}
-
 // await runs connect with a context that ends if the client is seen to leave.
-func (c *call) await(connect func(context.Context) (net.Conn, error)) (net.Conn, error) {
+func (c *call) await(connect func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(c.ctx)
 	defer cancel(nil)
 	w := &waker{call: c, socket: socketOf(c.client), cancel: cancel, done: make(chan struct{})}
@@ -155,12 +135,12 @@ func (c *call) await(connect func(context.Context) (net.Conn, error)) (net.Conn,
 	go w.watch(ctx, bare)
 
 	began := time.Now()
-	conn, err := connect(ctx)
+	err := connect(ctx)
 	c.record.waking += time.Since(began)
 	if err != nil && ctx.Err() != nil {
-		return nil, context.Cause(ctx)
+		return context.Cause(ctx)
 	}
-	return conn, err
+	return err
 }
 
 // relay returns when the connection is over.

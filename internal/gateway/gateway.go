@@ -33,6 +33,8 @@ type Options struct {
 	Config string
 	// Ensure asks the daemon.
 	Ensure func(context.Context, ipc.EnsureRequest) (ipc.Result, error)
+	// Socket, if set, is the daemon's, from which the gateway hears of stops.
+	Socket string
 	Log    *log.Logger
 	// Stdout gets an access log whose path is "-".
 	Stdout io.Writer
@@ -60,6 +62,9 @@ type Gateway struct {
 // Listen reads the service files, and takes the addresses that they name.
 func Listen(options Options) (*Gateway, error) {
 	g := &Gateway{config: options.Config, proxy: newProxy(options.Ensure, options.Log)}
+	if options.Socket != "" {
+		g.proxy.pool.heed(options.Socket)
+	}
 	s, err := g.load(nil)
 	if err != nil {
 		return nil, err

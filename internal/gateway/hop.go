@@ -32,19 +32,20 @@ func hopRefusal(reason wake.Reason) []byte {
 }
 
 func (c *call) joinThrough(gateway string) error {
-	peer, err := c.await(func(ctx context.Context) (net.Conn, error) {
+	var peer net.Conn
+	err := c.await(func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, hopDialTime+c.settings.WakeTimeout)
 		defer cancel()
 		conn, err := dialPeer(ctx, gateway)
 		if err != nil {
-			return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+			return fmt.Errorf("%w: %w", wake.Unreachable, err)
 		}
-		tunnel, err := c.askPeer(ctx, conn)
+		peer, err = c.askPeer(ctx, conn)
 		if err != nil {
 			closeSocket(socketOf(conn), true) // A reset tells the peer at once that nobody waits.
-			return nil, fmt.Errorf("at %s: %w", gateway, err)
+			return fmt.Errorf("at %s: %w", gateway, err)
 		}
-		return tunnel, nil
+		return nil
 	})
 	if err == nil {
 		c.relay(peer)

@@ -18,6 +18,7 @@ import (
 type link struct {
 	backend *backend
 	life    ipc.Result
+	held    *held
 	wire    *wire
 	client  *http.ClientConn
 	expiry  *time.Timer
@@ -36,18 +37,18 @@ func newTransport() *http.Transport {
 	}
 }
 
-func (b *backend) newLink(conn net.Conn, life ipc.Result) (*link, error) {
-	w := &wire{Conn: conn}
+func (b *backend) newLink(conn *held, life ipc.Result) (*link, error) {
+	w := &wire{Conn: conn.Conn}
 	client, err := b.pool.transport.NewClientConn(context.WithValue(context.Background(), wireKey{}, w), "http", "backend:80")
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	return &link{backend: b.pool.use(b.target), life: life, wire: w, client: client}, nil
+	return &link{backend: b, life: life, held: conn, wire: w, client: client}, nil
 }
 
 func (l *link) close() {
 	_ = l.client.Close()
-	l.backend.leave()
+	_ = l.held.Close()
 }
 
 // dialer gets a new link to a backend.
@@ -122,7 +123,9 @@ func (l *link) send(r *http.Request, body *requestBody) (*http.Response, error) 
 		return nil, err
 	}
 	l.wire.begin(body)
+	l.held.finishes.Store(true)
 	response, err := l.client.RoundTrip(r)
+	l.held.finishes.Store(err == nil && response.ContentLength >= 0 && response.StatusCode != http.StatusSwitchingProtocols)
 	switch {
 	case err != nil:
 		l.close()

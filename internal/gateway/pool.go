@@ -50,7 +50,10 @@ type backend struct {
 	// life is the last usable answer, or zero.
 	life ipc.Result
 	// resting has the unused connections, the latest last.
-	resting       []*link
+	resting []*link
+	// held has all its connections, and trying the waiters that are making one.
+	held          map[*held]struct{}
+	trying        map[*waiter]struct{}
 	current, next *round
 }
 
@@ -64,7 +67,7 @@ func (p *pool) use(t target) *backend {
 	defer p.mu.Unlock()
 	b := p.backends[t]
 	if b == nil {
-		b = &backend{target: t, pool: p}
+		b = &backend{target: t, pool: p, held: map[*held]struct{}{}, trying: map[*waiter]struct{}{}}
 		p.backends[t] = b
 	}
 	b.users++
@@ -96,18 +99,28 @@ func (b *backend) take() *link {
 // rest keeps a connection for a moment. To the daemon it is as good as a busy
 // one, so the moment is a small part of the ID's idle timeout.
 func (b *backend) rest(l *link) {
+	if !b.keep(l) {
+		l.close()
+	}
+}
+
+func (b *backend) keep(l *link) (kept bool) {
 	limit := maxRest
 	if idle := time.Duration(l.life.IdleTimeout); idle > 0 {
 		limit = min(limit, idle/4)
 	}
 	b.pool.mu.Lock()
 	defer b.pool.mu.Unlock()
+	if l.held.draining {
+		return false
+	}
 	b.resting = append(b.resting, l)
 	if l.expiry == nil {
 		l.expiry = time.AfterFunc(limit, func() { b.expire(l) })
 	} else {
 		l.expiry.Reset(limit)
 	}
+	return true
 }
 
 func (b *backend) expire(l *link) {
@@ -120,20 +133,4 @@ func (b *backend) expire(l *link) {
 	if at >= 0 {
 		l.close()
 	}
-}
-
-// shed closes the unused connections to a service's instances, and reports whether there were any.
-func (p *pool) shed(service string) bool {
-	var links []*link
-	p.mu.Lock()
-	for _, b := range p.backends {
-		if b.service == service {
-			links, b.resting = append(links, b.resting...), nil
-		}
-	}
-	p.mu.Unlock()
-	for _, l := range links {
-		l.close()
-	}
-	return len(links) > 0
 }

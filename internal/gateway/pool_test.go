@@ -111,7 +111,7 @@ func TestAKeptConnectionNeedsNoDaemon(t *testing.T) {
 	hold(t, p)
 	check.Same(t, "the answer", post(t, p, "2"), "a2")
 	check.Same(t, "the number of connections", life.connections.Load(), 1)
-	p.shed("app")
+	p.Shed("app")
 	check.Same(t, "the IDs that are remembered", len(p.backends), 0)
 }
 
@@ -162,7 +162,7 @@ func TestAnUnusedConnectionIsClosedWellWithinTheIdleTimeout(t *testing.T) {
 		for idle, want := range map[time.Duration]time.Duration{0: time.Second, time.Hour: time.Second, time.Second: time.Second / 4} {
 			ours, theirs := net.Pipe()
 			b := newPool(nil).use(target{})
-			l, err := b.newLink(ours, ipc.Result{IdleTimeout: ipc.Duration(idle)})
+			l, err := b.newLink(b.hold(ours, ipc.Result{}), ipc.Result{IdleTimeout: ipc.Duration(idle)})
 			check.NoError(t, err)
 			began := time.Now()
 			b.rest(l)

@@ -89,6 +89,11 @@ func (l *loader) readFixed(t *template) {
 		t.fixed.Private = !share
 	}
 	t.fixed.MaxInstances, t.fixed.MaxStarting = l.cap(t.keys["max_instances"]), l.cap(t.keys["max_starting"])
+	t.fixed.QueueTimeout = l.Duration(t.keys["queue_timeout"])
+	if queue := t.keys["queue_timeout"]; queue != nil && t.keys["max_instances"] == nil {
+		l.Addf(queue.NameRange, "queue_timeout needs max_instances").Hint = "nobody waits for a service that has no cap"
+	}
+	t.drainTimeout = l.Duration(t.keys["drain_timeout"])
 	t.autostart, _ = l.Bool(t.keys["autostart"])
 }
 

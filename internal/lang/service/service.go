@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
@@ -32,6 +33,8 @@ type Service struct {
 	Autostart bool
 	// MaxInstances and MaxStarting are 0 for no cap.
 	MaxInstances, MaxStarting int
+	// QueueTimeout is how long a start at MaxInstances waits for a busy instance.
+	QueueTimeout time.Duration
 }
 
 // template is a service block, which serves NAME and NAME@ANYTHING.
@@ -40,8 +43,18 @@ type template struct {
 	declared hcl.Range
 	keys     hclsyntax.Attributes
 	// fixed holds the keys that are the same for every instance.
-	fixed     Service
-	autostart bool
+	fixed        Service
+	autostart    bool
+	drainTimeout time.Duration
+}
+
+// DrainTimeout is how long a stop of one of a service's IDs waits for a gateway's open requests.
+func (c *Config) DrainTimeout(name string) time.Duration {
+	const byDefault = 10 * time.Second
+	if t := c.templates[name]; t != nil && t.drainTimeout > 0 {
+		return t.drainTimeout
+	}
+	return byDefault
 }
 
 // Service evaluates the service that matches a canonical ID, and says whether
@@ -58,7 +71,9 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 		"port": cty.StringVal(spec.PortMark),
 	}})
 	if report.Count() > 0 {
-		return Service{Spec: ipc.Spec{Scope: t.fixed.Scope}, MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting}, true, &ipc.Error{
+		caps := Service{MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting, QueueTimeout: t.fixed.QueueTimeout}
+		caps.Scope = t.fixed.Scope
+		return caps, true, &ipc.Error{
 			Kind:    ipc.KindInvalid,
 			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
 		}

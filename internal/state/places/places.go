@@ -63,6 +63,9 @@ func (d Dir) DaemonLog() string { return d.Join("daemon.log") }
 // History is the newest file of events.
 func (d Dir) History() string { return d.Join("events.jsonl") }
 
+// Gateways lists those that may have connections to the children.
+func (d Dir) Gateways() string { return d.Join("gateways.json") }
+
 // Flows holds everything about runs.
 func (d Dir) Flows() string { return d.Join("flows") }
 

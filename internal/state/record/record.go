@@ -144,10 +144,11 @@ type Launch struct {
 	Definition string    `json:"definition,omitempty"`
 	Overrides  *ipc.Spec `json:"overrides,omitempty"`
 	// The rest holds only while the service is declared, so it is not stored.
-	Declared                  bool     `json:"-"`
-	Requires                  []string `json:"-"`
-	AccessGroup               string   `json:"-"`
-	MaxInstances, MaxStarting int      `json:"-"`
+	Declared                  bool          `json:"-"`
+	Requires                  []string      `json:"-"`
+	AccessGroup               string        `json:"-"`
+	MaxInstances, MaxStarting int           `json:"-"`
+	QueueTimeout              time.Duration `json:"-"`
 }
 
 // Expand returns words with the life's port and socket in place of "{port}" and "{socket}".

@@ -37,12 +37,14 @@ type traits struct {
 	word string
 	// failure is true if the life then counts as failed, even with the status 0.
 	failure bool
+	// drains is true if the requests that gateways have open may finish first.
+	drains bool
 }
 
 func (c Cause) traits() traits {
 	switch c {
 	case Stop, Restart:
-		return traits{requested: true}
+		return traits{requested: true, drains: true}
 	case Idle:
 		return traits{requested: true, word: "idle"}
 	case Evicted:
@@ -51,13 +53,18 @@ func (c Cause) traits() traits {
 		return traits{requested: true, word: "unhealthy", failure: true}
 	case Taken:
 		return traits{requested: true, word: "taken"}
-	case None, LeaderEnded, PreStartEnded, Inherited, causeCount:
+	case Inherited:
+		return traits{drains: true}
+	case None, LeaderEnded, PreStartEnded, causeCount:
 	}
 	return traits{}
 }
 
 // Word is the cause that the life's exit is given, or "" if its status says enough.
 func (c Cause) Word() string { return c.traits().word }
+
+// Drains reports whether the requests that gateways have open may finish before the first signal.
+func (c Cause) Drains() bool { return c.traits().drains }
 
 // OutOfMemory is the word for an exit that the kernel has caused, so it belongs to no stop.
 const OutOfMemory = "oom"

@@ -100,6 +100,7 @@ func TestCauses(t *testing.T) {
 	for cause, want := range causes {
 		name, stopping := fmt.Sprint("cause ", cause), Start().Stop(cause)
 		check.Same(t, name+": its word", cause.Word(), want.word)
+		check.Same(t, name+": whether it drains", cause.Drains(), cause == Stop || cause == Restart || cause == Inherited)
 		check.Same(t, name+": a failure", IsFailure(want.word), cause == Unhealthy)
 		check.Same(t, name+": requested", stopping.StopRequested(), want.requested)
 		check.Same(t, name+": at will", stopping.StoppedAtWill(), want.atWill)

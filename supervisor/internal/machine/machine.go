@@ -21,6 +21,7 @@ import (
 // Machine is safe for concurrent use.
 type Machine struct {
 	Seams
+	Gateways Gateways
 	Reporter
 	Planner *plan.Planner
 	Dir     places.Dir

@@ -91,6 +91,29 @@ type Upkeep interface {
 	Close(empty bool)
 }
 
+// Gateways are the proxies that may have connections to a child.
+type Gateways interface {
+	// Drain has them send a life no more requests, and waits for those that are
+	// open. The error says that it has given up, which is no reason to put off a stop.
+	Drain(ctx context.Context, id string, generation uint64) error
+	// Drop is Drain that waits for nothing.
+	Drop(id string, generation uint64)
+	// Shed returns once they have closed their unused connections to a service's instances.
+	Shed(ctx context.Context, service string)
+}
+
+// NoGateways is for a supervisor that has none.
+type NoGateways struct{}
+
+// Drain implements Gateways.
+func (NoGateways) Drain(context.Context, string, uint64) error { return nil }
+
+// Drop implements Gateways.
+func (NoGateways) Drop(string, uint64) {}
+
+// Shed implements Gateways.
+func (NoGateways) Shed(context.Context, string) {}
+
 // Records is the disk.
 type Records interface {
 	IDs() ([]string, error)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"strings"
+	"time"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/refuse"
@@ -20,6 +21,7 @@ type Service struct {
 	AccessGroup               string
 	Autostart                 bool
 	MaxInstances, MaxStarting int
+	QueueTimeout              time.Duration
 }
 
 // ServiceName is the part of an ID that names its service, if it has one.
@@ -53,20 +55,23 @@ func (p *Planner) declared(id string, asked ipc.Spec) (*record.Launch, error) {
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, User: service.User, Group: service.Group,
 		Definition: service.hash(), Overrides: &asked,
 		Declared: true, Requires: service.Requires, AccessGroup: service.AccessGroup,
-		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting,
+		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting, QueueTimeout: service.QueueTimeout,
 	}, nil
 }
 
-// Caps are a service's max_instances and max_starting. 0 is no cap.
-type Caps struct{ Instances, Starting int }
+// Caps are a service's max_instances and max_starting, where 0 is no cap, and its queue_timeout.
+type Caps struct {
+	Instances, Starting int
+	Queue               time.Duration
+}
 
 // Caps goes by the ID alone, so that a caller's own command makes no way round them.
 func (p *Planner) Caps(id string, launch record.Launch) Caps {
 	if launch.Declared {
-		return Caps{launch.MaxInstances, launch.MaxStarting}
+		return Caps{launch.MaxInstances, launch.MaxStarting, launch.QueueTimeout}
 	}
 	service, _, _ := p.Service(ServiceName(id), "") // A service has its caps even beside an error.
-	return Caps{service.MaxInstances, service.MaxStarting}
+	return Caps{service.MaxInstances, service.MaxStarting, service.QueueTimeout}
 }
 
 // hash covers what a live child keeps until it is restarted.

@@ -54,12 +54,16 @@ type rig struct {
 	// sweep is how long the first sweep takes. With used, every child is always about to be evictable.
 	sweep time.Duration
 	used  bool
+	// With busy, every child has a connection. With spare, it has one until the gateways shed theirs.
+	busy, spare atomic.Bool
+	// limit is the cap that a reload has set, if any.
+	limit atomic.Int64
 }
 
 func withRig(t *testing.T, test func(*testing.T, *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r, began := &rig{t: t, children: map[string]*child{}}, time.Now()
-		r.Seats = New(Config{Evict: r.evict, AwaitSweep: func(ctx context.Context) error {
+		r.Seats = New(Config{Evict: r.evict, Shed: func(context.Context, string) { r.spare.Store(false) }, AwaitSweep: func(ctx context.Context) error {
 			if left := r.sweep - time.Since(began); left > 0 {
 				return sleep.For(ctx, left)
 			}
@@ -72,6 +76,9 @@ func withRig(t *testing.T, test func(*testing.T, *rig)) {
 func (r *rig) evict(_ context.Context, ids []string, _ func() bool, reserve func(string) bool) (evicted string, soon bool) {
 	if r.used {
 		return "", true
+	}
+	if r.busy.Load() || r.spare.Load() {
+		return "", false
 	}
 	for _, id := range slices.Sorted(slices.Values(ids)) {
 		if reserve(id) {
@@ -120,7 +127,15 @@ func (r *rig) call(do func(context.Context) error) call {
 }
 
 func (r *rig) take(c *child, limit int) call {
-	return r.call(func(ctx context.Context) error { return c.Take(ctx, limit, 10*time.Second) })
+	return r.call(func(ctx context.Context) error { return c.Take(ctx, Terms{Limit: limit, Patience: 10 * time.Second}) })
+}
+
+// line is take with a cap of one, and a queue_timeout of a minute.
+func (r *rig) line(c *child) call {
+	limit := func() int { return int(max(1, r.limit.Load())) }
+	return r.call(func(ctx context.Context) error {
+		return c.Take(ctx, Terms{Limit: 1, Patience: 10 * time.Second, Queue: time.Minute, LimitNow: limit})
+	})
 }
 
 func (r *rig) queue(c *child, limit int) call {

@@ -25,6 +25,8 @@ type Child interface {
 type Config struct {
 	// Evict is the method of idle.Watch.
 	Evict func(ctx context.Context, ids []string, mayWait func() bool, reserve func(id string) bool) (evicted string, soon bool)
+	// Shed has the gateways close their unused connections, which would pass for use.
+	Shed func(ctx context.Context, service string)
 	// AwaitSweep returns once every ID of an earlier daemon has been counted.
 	AwaitSweep func(context.Context) error
 }
@@ -45,8 +47,9 @@ type Seats struct {
 
 // pool is what the taken seats of one service share.
 type pool struct {
-	count int
-	// moved is when a seat was last taken or given up.
+	// count is of those seats, and waiting of the newcomers that are in line for one.
+	count, waiting int
+	// moved is when a seat was last taken, given up, or seen on its way to a newcomer.
 	moved              time.Time
 	starting, evicting turnstile.Turnstile
 }
@@ -86,45 +89,71 @@ func (s *Seats) NoteSweep(unloaded map[string]int, unlisted bool) {
 
 // Keep saves the seat of a serving child for the next life of its ID, until giveUp is called.
 func (s *Seats) Keep(service, id string) (giveUp func()) {
-	standIn := s.For(Occupant{Service: service, ID: id})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	kept := s.seats[id]
+	standIn := s.For(Occupant{Service: service, ID: id, Idles: kept.Idles})
 	kept.promisedTo = standIn
 	return func() {
-		standIn.collect(kept, math.MaxInt)
+		standIn.collect(kept, 0)
 		standIn.Leave()
 	}
 }
 
 // Adopt counts a life that exists already, whatever the caps.
 func (seat *Seat) Adopt(starting bool) {
-	mine, _ := seat.tryTake(0)
+	mine, _ := seat.tryTake(0, inTurn)
 	if starting {
 		seat.starting = &mine.starting
 		seat.starting.Push()
 	}
 }
 
+// standing is a newcomer's place in the line.
+type standing bool
+
+const (
+	arriving standing = false
+	inTurn   standing = true
+)
+
 // tryTake takes the seat that is kept for the ID, or else a new one if fewer than limit are taken. 0 is no limit.
-func (seat *Seat) tryTake(limit int) (_ *pool, taken bool) {
+// One who is arriving overtakes nobody, and without a seat is counted as waiting until leaveLine.
+func (seat *Seat) tryTake(limit int, place standing) (_ *pool, taken bool) {
 	s := seat.all
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	mine := s.pools[seat.Service]
 	if mine == nil {
 		mine = &pool{}
+		s.pools[seat.Service] = mine
 	}
 	if s.seats[seat.ID] == nil {
-		if limit > 0 && s.taken(seat.Service, mine) >= limit {
+		if limit > 0 && (s.taken(seat.Service, mine) >= limit || place == arriving && mine.waiting > 0) {
+			if place == arriving {
+				mine.waiting++
+			}
 			return mine, false
 		}
 		mine.count++
 		mine.moved = time.Now()
 	}
 	s.seats[seat.ID] = seat
-	s.pools[seat.Service] = mine
 	return mine, true
+}
+
+func (seat *Seat) leaveLine(mine *pool) {
+	seat.all.mu.Lock()
+	defer seat.all.mu.Unlock()
+	mine.waiting--
+	seat.forgetIfEmpty(mine)
+}
+
+// forgetIfEmpty needs Seats.mu held.
+func (seat *Seat) forgetIfEmpty(mine *pool) {
+	if mine.count == 0 && mine.waiting == 0 {
+		delete(seat.all.pools, seat.Service)
+	}
 }
 
 // taken needs s.mu held.
@@ -143,21 +172,32 @@ func (seat *Seat) pool() *pool {
 	return nil
 }
 
-// unpromised lists the seats of the service that nobody is waiting for.
-func (seat *Seat) unpromised() (others map[string]*Seat, moved time.Time) {
+// unpromised lists the seats of the service that nobody is waiting for. Passing is true
+// if another is promised to a newcomer that could be evicted in its turn.
+func (seat *Seat) unpromised() (others map[string]*Seat, passing bool) {
 	seat.all.mu.Lock()
 	defer seat.all.mu.Unlock()
-	mine := seat.all.pools[seat.Service]
-	if mine == nil {
-		return nil, moved
-	}
 	others = map[string]*Seat{}
 	for id, other := range seat.all.seats {
-		if other.Service == seat.Service && other.promisedTo == nil {
+		switch {
+		case other.Service != seat.Service:
+		case other.promisedTo == nil:
 			others[id] = other
+		default:
+			passing = passing || other.promisedTo.Idles
 		}
 	}
-	return others, mine.moved
+	return others, passing
+}
+
+// lastMove is when the service's seats were last seen to change hands, which with moving is now.
+func (seat *Seat) lastMove(mine *pool, moving bool) time.Time {
+	seat.all.mu.Lock()
+	defer seat.all.mu.Unlock()
+	if moving {
+		mine.moved = time.Now()
+	}
+	return mine.moved
 }
 
 // reserve makes this seat the next in the place of another, unless that has been left or promised.
@@ -177,7 +217,7 @@ func (seat *Seat) collect(other *Seat, limit int) (taken bool) {
 	defer seat.all.mu.Unlock()
 	other.promisedTo = nil
 	mine := seat.pool()
-	if mine != nil && seat.all.taken(seat.Service, mine) > limit { // A reload has lowered the cap.
+	if mine != nil && limit > 0 && seat.all.taken(seat.Service, mine) > limit { // A reload has lowered the cap.
 		seat.vacate(mine)
 		return false
 	}
@@ -205,7 +245,5 @@ func (seat *Seat) vacate(mine *pool) {
 		}
 		seat.all.seats[next.ID] = next
 	}
-	if mine.count == 0 {
-		delete(seat.all.pools, seat.Service)
-	}
+	seat.forgetIfEmpty(mine)
 }

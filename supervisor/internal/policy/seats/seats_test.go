@@ -192,3 +192,78 @@ func TestOnlySoManyStartAtATime(t *testing.T) {
 		r.queue(r.newcomer("after a reload has lifted the cap"), 0).returns(nil)
 	})
 }
+
+func TestAGatewaysUnusedConnectionsRefuseNobody(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		a := r.seated("a", ready, idles)
+		r.spare.Store(true)
+		taking := r.take(r.newcomer("b"), 1)
+		check.Same(t, "the cause of its stop", a.State().Cause(), idstate.Evicted)
+		a.end()
+		taking.returns(nil)
+	})
+}
+
+func TestOnlyABriefRequestIsWaitedFor(t *testing.T) {
+	withRig(t, func(_ *testing.T, r *rig) {
+		r.seated("a", ready, idles)
+		r.busy.Store(true)
+		r.take(r.newcomer("b"), 1).waitsFor(100*time.Millisecond - 1).soonReturns(ErrAtCapacity)
+	})
+}
+
+func TestANewcomerOutwaitsAnotherThatIsBeingSeated(t *testing.T) {
+	withRig(t, func(_ *testing.T, r *rig) {
+		a, b := r.seated("a", ready, idles), r.newChild("b", idstate.Start(), idles)
+		r.children["b"] = b
+		first := r.take(b, 1)
+		second := r.take(r.newcomer("c"), 1).waitsFor(4 * time.Second)
+		a.end()
+		first.returns(nil)
+		second.waitsFor(4 * time.Second)
+		r.busy.Store(true)
+		b.become(ready)
+		second.waitsFor(time.Second)
+		r.busy.Store(false)
+		second.waitsFor(time.Hour)
+		b.end()
+		second.returns(nil)
+	})
+}
+
+func TestTheQueueLastsItsTimeout(t *testing.T) {
+	for _, idles := range []bool{idles, pinned} {
+		withRig(t, func(t *testing.T, r *rig) {
+			a := r.seated("a", ready, idles)
+			r.busy.Store(true)
+			first, second := r.line(r.newcomer("b")), r.line(r.newcomer("c"))
+			first.waitsFor(time.Minute - 1).soonReturns(ErrAtCapacity)
+			second.returns(ErrAtCapacity)
+			a.end()
+			check.Same(t, "the number of services with seats", len(r.pools), 0)
+		})
+	}
+}
+
+func TestNobodyOvertakesTheQueue(t *testing.T) {
+	withRig(t, func(_ *testing.T, r *rig) {
+		a, b := r.seated("a", ready, pinned), r.newcomer("b")
+		first := r.line(b).waitsFor(30 * time.Second)
+		a.end()
+		second := r.line(r.newcomer("c")).waitsFor(time.Second)
+		first.returns(nil)
+		b.end()
+		time.Sleep(time.Second)
+		second.returns(nil)
+	})
+}
+
+func TestTheQueueHeedsARaisedCap(t *testing.T) {
+	withRig(t, func(_ *testing.T, r *rig) {
+		r.seated("a", ready, pinned)
+		waiting := r.line(r.newcomer("b")).waitsFor(time.Second)
+		r.limit.Store(2)
+		time.Sleep(time.Second)
+		waiting.returns(nil)
+	})
+}

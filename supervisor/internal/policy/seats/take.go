@@ -13,88 +13,158 @@ import (
 // ErrAtCapacity is why Take refuses.
 var ErrAtCapacity = errors.New("its service is at max_instances")
 
-// Take returns once the seat counts towards limit, where 0 is none. At the cap it
-// waits, for at most patience, for an instance that can be stopped, and then for its end.
-func (seat *Seat) Take(ctx context.Context, limit int, patience time.Duration) error {
-	if limit > 0 {
+// Terms says how long a newcomer waits at the cap.
+type Terms struct {
+	// Limit is max_instances, or 0 for none.
+	Limit int
+	// Patience is for an instance that is about to be evictable, and Queue for any.
+	Patience, Queue time.Duration
+	// LimitNow is asked by one who has a Queue, since a reload may come during so long a wait.
+	LimitNow func() int
+}
+
+// Take returns once the seat counts towards the limit. At the cap it waits, in
+// the order of arrival, for an instance that can be stopped, and then for its end.
+func (seat *Seat) Take(ctx context.Context, terms Terms) error {
+	if terms.Limit > 0 {
 		if err := seat.all.config.AwaitSweep(ctx); err != nil {
 			return err
 		}
 	}
-	arrived := time.Now()
+	n := &newcomer{Seat: seat, Terms: terms, arrived: time.Now()}
 	for {
-		full, taken := seat.tryTake(limit)
+		full, taken := seat.tryTake(n.Limit, arriving)
 		if taken {
 			return nil
 		}
-		// Newcomers search one at a time, so that each eviction knows of the last.
-		if err := full.evicting.Enter(ctx, 1); err != nil {
-			return err
-		}
-		leaving, err := seat.search(ctx, limit, arrived, patience)
-		full.evicting.Leave()
+		n.full = full
+		leaving, err := n.waitInLine(ctx)
 		if leaving == nil {
 			return err
 		}
 		err = leaving.Child.AwaitSettled(ctx)
-		if taken := seat.collect(leaving, limit); taken || err != nil {
+		if taken := seat.collect(leaving, n.Limit); taken || err != nil {
 			return err
 		}
 	}
 }
 
-// search reserves a seat whose child is stopping. It returns neither that nor an
+// newcomer is a seat that waits in the line of a full pool.
+type newcomer struct {
+	*Seat
+	Terms
+	full    *pool
+	arrived time.Time
+}
+
+// waitInLine reserves a seat whose child is stopping. It returns neither that nor an
 // error if a seat has come free by itself, and has been taken.
-func (seat *Seat) search(ctx context.Context, limit int, arrived time.Time, patience time.Duration) (*Seat, error) {
-	for {
-		if _, taken := seat.tryTake(limit); taken {
+func (n *newcomer) waitInLine(ctx context.Context) (*Seat, error) {
+	defer n.leaveLine(n.full)
+	// Newcomers search one at a time, so that each eviction knows of the last.
+	if err := n.full.evicting.Enter(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer n.full.evicting.Leave()
+	for shed := false; ; {
+		if n.Queue > 0 {
+			n.Limit = n.LimitNow()
+		}
+		if _, taken := n.tryTake(n.Limit, inTurn); taken {
 			return nil, nil
 		}
-		others, moved := seat.unpromised()
-		mayWait := func() bool { return keepsWaiting(time.Since(arrived), time.Since(moved), patience) }
-		leaving, soon := seat.reserveOne(ctx, others, mayWait)
+		leaving, found := n.reserveOne(ctx)
 		if leaving != nil {
 			return leaving, nil
 		}
-		if !soon || !mayWait() {
-			return nil, fmt.Errorf("%w, %d, and no instance can be stopped for it: stop one, or raise the cap", ErrAtCapacity, limit)
+		// Nobody is refused on a look that may have seen only a gateway's unused connections.
+		shed = found == inUse && !shed
+		if shed {
+			n.all.config.Shed(ctx, n.Service)
+			continue
 		}
-		if err := sleep.For(ctx, 20*time.Millisecond); err != nil {
+		pause, waits := n.pause(found)
+		if !waits {
+			return nil, n.refusal()
+		}
+		if err := sleep.For(ctx, pause); err != nil {
 			return nil, err
 		}
 	}
 }
 
-// reserveOne prefers a child that is stopping anyway to an eviction. If there is
-// none of either, soon says whether another search may find one.
-func (seat *Seat) reserveOne(ctx context.Context, others map[string]*Seat, mayWait func() bool) (leaving *Seat, soon bool) {
+// prospect is the best that a search has found, short of a seat.
+type prospect uint8
+
+const (
+	none prospect = iota
+	// inUse is an instance that could be evicted if nothing used it.
+	inUse
+	// soon is an instance that may be evictable in a moment.
+	soon
+	// moving is a seat on its way to another newcomer, which may be evictable after that.
+	moving
+)
+
+// reserveOne prefers a child that is stopping anyway to an eviction.
+func (n *newcomer) reserveOne(ctx context.Context) (leaving *Seat, found prospect) {
+	others, passing := n.unpromised()
+	if passing {
+		found = moving
+	}
 	var evictable []string
 	for id, other := range others {
 		if other.Child == nil {
-			soon = true // It is kept for a restart, which is about to take it or to give it up.
+			found = max(found, soon) // It is kept for a restart, which is about to take it or to give it up.
 			continue
 		}
 		switch state := other.Child.State(); {
 		case state.Phase() == idstate.Stopping && state.Cause() != idstate.Restart:
-			if seat.reserve(other) {
-				return other, false
+			if n.reserve(other) {
+				return other, found
 			}
-			soon = true
+			found = max(found, soon)
 		case state.Serving() && other.Idles:
 			evictable = append(evictable, id)
-		case state.Phase() == idstate.Dormant, !state.Settled() && state.Wanted() && other.Idles:
-			soon = true
+			found = max(found, inUse)
+		case state.Phase() == idstate.Dormant:
+			found = max(found, soon)
+		case !state.Settled() && state.Wanted() && other.Idles:
+			found = moving
 		}
 	}
-	evicted, evictableSoon := seat.all.config.Evict(ctx, evictable, mayWait, func(id string) bool { return seat.reserve(others[id]) })
-	return others[evicted], soon || evictableSoon
+	mayWait := func() bool {
+		_, waits := n.pause(soon)
+		return waits
+	}
+	evicted, evictableSoon := n.all.config.Evict(ctx, evictable, mayWait, func(id string) bool { return n.reserve(others[id]) })
+	if evictableSoon {
+		found = max(found, soon)
+	}
+	return others[evicted], found
 }
 
-// keepsWaiting reports whether a start at the cap should wait for an instance
-// that may soon be evictable. It does while the seats keep changing hands.
-func keepsWaiting(waited, sinceMove, patience time.Duration) bool {
-	const standstill = 3 * time.Second
-	return waited < patience && min(waited, sinceMove) < standstill
+// pause says whether to search again, and after how long.
+func (n *newcomer) pause(found prospect) (_ time.Duration, waits bool) {
+	const (
+		// briefRequest is waited for, so that one which happens to be open refuses nobody.
+		briefRequest = 100 * time.Millisecond
+		standstill   = 3 * time.Second
+	)
+	waited, moved := time.Since(n.arrived), n.lastMove(n.full, found == moving)
+	// Whoever has been seated since this one came is likely to be serving the request that woke it.
+	hopeful := found >= soon || found == inUse && (moved.After(n.arrived) || waited < briefRequest)
+	if hopeful && waited < n.Patience && min(waited, time.Since(moved)) < standstill {
+		return 20 * time.Millisecond, true
+	}
+	return min(200*time.Millisecond, n.Queue-waited), waited < n.Queue
+}
+
+func (n *newcomer) refusal() error {
+	if n.Queue > 0 {
+		return fmt.Errorf("%w, %d, and no instance could be stopped for it within queue_timeout: try again, or raise either", ErrAtCapacity, n.Limit)
+	}
+	return fmt.Errorf("%w, %d, and no instance can be stopped for it: stop one, raise the cap, or set queue_timeout", ErrAtCapacity, n.Limit)
 }
 
 // QueueToStart holds a taken seat back until fewer than limit of its service are
@@ -105,7 +175,7 @@ func (seat *Seat) QueueToStart(ctx context.Context, limit int) error {
 			return err
 		}
 	}
-	mine, _ := seat.tryTake(0)
+	mine, _ := seat.tryTake(0, inTurn)
 	if err := mine.starting.Enter(ctx, limit); err != nil {
 		return err
 	}

@@ -43,6 +43,14 @@ paths:
           content:
             text/plain: {schema: {type: string}}
             application/json: {schema: {type: object, required: [error], properties: {error: {$ref: "#/components/schemas/Error"}}}}
+  /v1/gateway:
+    get:
+      operationId: gateway
+      summary: Open the line on which a gateway hears of stops
+      description: Open to members of the access group, and only for `holdfast gateway`. It needs the header `Upgrade` with the value `holdfast-gateway`.
+      responses:
+        "101": {description: The connection now carries notices.}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/start:
     post:
       operationId: start

@@ -44,35 +44,30 @@ survives a crash or a reboot, and "holdfast stop" withdraws it.`,
 }
 
 func (a *app) restartCommand() *cobra.Command {
-	var service string
-	command := a.requestCommand((*ipc.Client).Restart, &cobra.Command{
+	var o options
+	command := &cobra.Command{
 		Use:   "restart ID [-- CMD...]",
 		Short: "Stop ID, then ensure it",
 		Long: `Stop the whole tree of ID, and once it is seen gone, ensure it again. A CMD
 replaces the one it ran. Nothing is stopped if the program cannot be found.
+Requests that a gateway has open finish first, and new ones wait.
 
---service restarts each live instance of a service in turn, and ends at the first
-that fails, with its exit code.`,
-		Example: "  holdfast restart cache\n  holdfast restart --service agent",
-	})
-	command.Flags().StringVar(&service, "service", "", "restart the live instances of the service with this `name`, one at a time")
-	restart := command.RunE
+--service restarts each live instance of a service, and prints a line for each.
+Once one has failed it begins no more, and ends with that one's exit code. With
+--outdated, running it again goes on where it stopped.`,
+		Example: "  holdfast restart cache\n  holdfast restart --service agent --outdated --parallel 4",
+	}
+	o.declare(command)
+	all := rollout{app: a}
+	all.declare(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
-		if !command.Flags().Changed("service") {
-			return restart(command, args)
+		switch wanted, err := all.wanted(command); {
+		case err != nil:
+			return err
+		case !wanted:
+			return a.runRequest(command, args, &o, (*ipc.Client).Restart)
 		}
-		ids, err := a.instancesOf(command.Context(), service, args, isLive)
-		for i := 0; i < len(ids) && err == nil; i++ {
-			// One may have been stopped while it waited for its turn.
-			var now ipc.Status
-			if now, err = a.status(command.Context(), ids[i]); err != nil || !isLive(now.IDs[0]) {
-				continue
-			}
-			if err = restart(command, ids[i:i+1]); err != nil && i < len(ids)-1 {
-				a.warnf("%s not restarted, from %s on", counted(len(ids)-1-i, "more instance"), shell.Printable(ids[i+1]))
-			}
-		}
-		return err
+		return all.run(command.Context(), args, func(id string) (ipc.EnsureRequest, error) { return o.parse(command, []string{id}) })
 	}
 	return command
 }
@@ -82,25 +77,29 @@ type sender func(*ipc.Client, context.Context, ipc.EnsureRequest) (ipc.Result, e
 func (a *app) requestCommand(send sender, command *cobra.Command) *cobra.Command {
 	var o options
 	o.declare(command)
-	command.RunE = func(command *cobra.Command, args []string) error {
-		request, err := o.parse(command, args)
-		if err != nil {
-			return err
-		}
-		result, err := a.request(command.Context(), send, request)
-		if err != nil {
-			return err
-		}
-		if !a.json && (result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning || result.Outcome == ipc.OutcomeOrdered) {
-			address := result.Socket
-			if result.Port != 0 {
-				address = result.Address
-			}
-			fmt.Fprintln(a.stdout, address)
-		}
-		return a.conclude(result)
-	}
+	command.RunE = func(command *cobra.Command, args []string) error { return a.runRequest(command, args, &o, send) }
 	return command
+}
+
+func (a *app) runRequest(command *cobra.Command, args []string, o *options, send sender) error {
+	request, err := o.parse(command, args)
+	if err != nil {
+		return err
+	}
+	done := a.showProgress(command.Context(), request.ID)
+	result, err := a.request(command.Context(), send, request)
+	done()
+	if err != nil {
+		return err
+	}
+	if !a.json && (result.Outcome == ipc.OutcomeReady || result.Outcome == ipc.OutcomeRunning || result.Outcome == ipc.OutcomeOrdered) {
+		address := result.Socket
+		if result.Port != 0 {
+			address = result.Address
+		}
+		fmt.Fprintln(a.stdout, address)
+	}
+	return a.conclude(result)
 }
 
 func (a *app) request(ctx context.Context, send sender, request ipc.EnsureRequest) (ipc.Result, error) {
@@ -112,7 +111,6 @@ func (a *app) request(ctx context.Context, send sender, request ipc.EnsureReques
 		ctx, cancel = context.WithDeadline(ctx, deadline.Add(time.Second))
 		defer cancel()
 	}
-	defer a.showProgress(ctx, request.ID)()
 	var result ipc.Result
 	if sent, err := await(ctx, a, func() (string, error) { return express.Result(), nil }); err != nil {
 		return result, err

@@ -61,8 +61,8 @@ func (a *app) refuseUnknownService(name string, status ipc.Status) error {
 	return nil
 }
 
-// instancesOf lists the IDs of a service that are wanted, and says so if there are none.
-func (a *app) instancesOf(ctx context.Context, service string, args []string, wanted func(ipc.Entry) bool) (ids []string, err error) {
+// instancesOf lists the IDs of a service that are wanted, and if there are none says that none is of that kind.
+func (a *app) instancesOf(ctx context.Context, service string, args []string, kind string, wanted func(ipc.Entry) bool) (ids []string, err error) {
 	if service, err = parseService(service, args); err != nil {
 		return nil, err
 	}
@@ -76,7 +76,7 @@ func (a *app) instancesOf(ctx context.Context, service string, args []string, wa
 		}
 	}
 	if err == nil && len(ids) == 0 {
-		a.warnf("no instance of %s is live", shell.Printable(service))
+		a.warnf("no instance of %s is %s", shell.Printable(service), kind)
 	}
 	return ids, err
 }
@@ -90,6 +90,7 @@ type selection struct {
 	service      string
 	states       []string
 	retainedOnly bool
+	outdatedOnly bool
 }
 
 func (s *selection) check(command *cobra.Command, args []string) (err error) {
@@ -107,5 +108,6 @@ func (s *selection) check(command *cobra.Command, args []string) (err error) {
 func (s *selection) leavesOut(entry ipc.Entry) bool {
 	return s.service != "" && !isInstanceOf(s.service, entry) ||
 		s.states != nil && !slices.Contains(s.states, string(entry.State)) ||
-		s.retainedOnly && entry.Retained == nil
+		s.retainedOnly && entry.Retained == nil ||
+		s.outdatedOnly && !entry.Outdated
 }

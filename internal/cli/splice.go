@@ -54,7 +54,9 @@ an ID that does not come up. A connection that breaks exits 1.`,
 
 func (a *app) reach(ctx context.Context, request ipc.EnsureRequest) (net.Conn, error) {
 	ensure := func() (ipc.Result, error) {
+		done := a.showProgress(ctx, request.ID)
 		result, err := a.request(ctx, (*ipc.Client).Ensure, request)
+		done()
 		if err == nil && result.Outcome != ipc.OutcomeReady && result.Outcome != ipc.OutcomeRunning {
 			err = a.conclude(result)
 		}

@@ -18,6 +18,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -48,6 +49,9 @@ next, and exits 4 if there is any.`,
 			if err != nil {
 				return err
 			}
+			if only.outdatedOnly && (status.Daemon == nil || status.Daemon.Unresponsive) && slices.ContainsFunc(status.IDs, isLive) {
+				return refuse.With(ipc.KindUnavailable, "only a daemon can tell which IDs are outdated, and none answers: `holdfast reload` starts one")
+			}
 			if status.IDs = slices.DeleteFunc(status.IDs, only.leavesOut); usage {
 				if err := a.addUsage(command.Context(), status); err != nil {
 					return err
@@ -71,6 +75,7 @@ next, and exits 4 if there is any.`,
 		},
 	}
 	command.Flags().BoolVar(&only.retainedOnly, "retained", false, "show only retained locks, with their evidence")
+	command.Flags().BoolVar(&only.outdatedOnly, "outdated", false, "show only live IDs whose service has changed since they were started")
 	command.Flags().StringVar(&only.service, "service", "", "show only the IDs of the service with this `name`")
 	command.Flags().StringSliceVar(&only.states, "state", nil, "show only IDs in these `states`, with commas between")
 	command.Flags().BoolVar(&usage, "usage", false, "add the memory and CPU time of each live ID")

@@ -19,11 +19,11 @@ func (a *app) stopCommand() *cobra.Command {
 		Use:   "stop ID...",
 		Short: "Stop the whole tree of each ID",
 		Long: `Withdraw each ID's order, send its tree the stop signal, and return once the
-tree is seen gone. SIGKILL follows at half of the grace, unless the ID was
-started with --no-force-kill. If anything outlives the grace, the lock is
-retained and this exits 4. Stopping a dormant ID succeeds, and resets the
-crash-loop brake. An ID is stopped before those that it requires. --json prints
-one object for each ID.`,
+tree is seen gone. Requests that a gateway has open finish first. SIGKILL
+follows at half of the grace, unless the ID was started with --no-force-kill. If
+anything outlives the grace, the lock is retained and this exits 4. Stopping a
+dormant ID succeeds, and resets the crash-loop brake. An ID is stopped before
+those that it requires. --json prints one object for each ID.`,
 		Example: "  holdfast stop cache agent@42\n  holdfast stop --service agent",
 		Args: func(command *cobra.Command, args []string) error {
 			if command.Flags().Changed("service") {
@@ -37,7 +37,7 @@ one object for each ID.`,
 			if command.Flags().Changed("service") {
 				// Only a daemon shows which have an order that is waiting for its turn.
 				if _, err = a.connect(ctx); err == nil {
-					ids, err = a.instancesOf(ctx, service, args, func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant })
+					ids, err = a.instancesOf(ctx, service, args, "live", func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant })
 				}
 			}
 			if err != nil || len(ids) == 0 {

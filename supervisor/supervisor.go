@@ -61,6 +61,12 @@ type Service struct {
 	// Requires lists IDs to ensure first. They must not form a cycle.
 	Requires    []string
 	User, Group string
+	// DataDir is made for the ID alone, and is its default working directory.
+	DataDir string
+	// ResumeIfExists is a path that decides whether a start is a resume, in place of the ID's past.
+	ResumeIfExists string
+	// DynamicUser runs the ID as a user and group of its own.
+	DynamicUser bool
 	// AccessGroup may connect to the socket.
 	AccessGroup string
 	// Autostart makes a stop hold against Supervisor.Autostart.

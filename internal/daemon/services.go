@@ -57,6 +57,7 @@ func (s *services) find(id, socket string) (supervisor.Service, bool, error) {
 	}
 	return supervisor.Service{
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, Requires: service.Requires,
+		DataDir: service.DataDir, ResumeIfExists: service.ResumeIfExists, DynamicUser: service.DynamicUser,
 		User: service.User, Group: service.Group, AccessGroup: group, Autostart: service.Autostart,
 		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting, QueueTimeout: service.QueueTimeout,
 	}, ok, err

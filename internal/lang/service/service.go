@@ -28,6 +28,12 @@ type Service struct {
 	// Requires holds the canonical IDs to ensure first.
 	Requires    []string
 	User, Group string
+	// DataDir is made for the ID alone, and is its default working directory.
+	DataDir string
+	// ResumeIfExists is a path that decides whether a start is a resume, in place of the ID's past.
+	ResumeIfExists string
+	// DynamicUser runs the ID as a user and group of its own.
+	DynamicUser bool
 	// Private keeps its socket from the access group.
 	Private   bool
 	Autostart bool

@@ -137,6 +137,10 @@ type Launch struct {
 	ResumeCommand []string `json:"resume_command,omitempty"`
 	User          string   `json:"user,omitempty"`
 	Group         string   `json:"group,omitempty"`
+	// These three are as in supervisor.Service.
+	DataDir        string `json:"data_dir,omitempty"`
+	ResumeIfExists string `json:"resume_if_exists,omitempty"`
+	DynamicUser    bool   `json:"dynamic_user,omitempty"`
 	// Traits are those of the caller who gave the command.
 	Traits *proc.Traits `json:"traits,omitempty"`
 	// Definition is a hash of the service that it comes from, if it does, and

@@ -18,6 +18,8 @@ type Service struct {
 	ResumeCommand             []string
 	Requires                  []string
 	User, Group               string
+	DataDir, ResumeIfExists   string
+	DynamicUser               bool
 	AccessGroup               string
 	Autostart                 bool
 	MaxInstances, MaxStarting int
@@ -53,6 +55,7 @@ func (p *Planner) declared(id string, asked ipc.Spec) (*record.Launch, error) {
 	}
 	return &record.Launch{
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, User: service.User, Group: service.Group,
+		DataDir: service.DataDir, ResumeIfExists: service.ResumeIfExists, DynamicUser: service.DynamicUser,
 		Definition: service.hash(), Overrides: &asked,
 		Declared: true, Requires: service.Requires, AccessGroup: service.AccessGroup,
 		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting, QueueTimeout: service.QueueTimeout,
@@ -80,7 +83,10 @@ func (service Service) hash() string {
 	text, _ := json.Marshal(struct {
 		ipc.Spec
 		Rest [][]string
-	}{service.Spec, [][]string{service.ResumeCommand, {service.User, service.Group}}})
+		// These are left out if unset, so that a life which an earlier release has started is not outdated.
+		DataDir, ResumeIfExists string `json:",omitempty"`
+		DynamicUser             bool   `json:",omitempty"`
+	}{service.Spec, [][]string{service.ResumeCommand, {service.User, service.Group}}, service.DataDir, service.ResumeIfExists, service.DynamicUser})
 	return ident.Hash(string(text))
 }
 

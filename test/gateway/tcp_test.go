@@ -436,3 +436,23 @@ func TestAConnectionMayHopOverTLS(t *testing.T) {
 	line := p.a.accessed("access.log", 1) // which shows that both hops have ended
 	check.Same(t, "what the second gateway logs", line.gist()+" for "+line.ForwardedFor, "tcp app   0  6/4 for 127.0.0.1")
 }
+
+func TestARestartWaitsForAConnectionUntilDrainTimeout(t *testing.T) {
+	r := newRig(t)
+	r.greeter(`drain_timeout = "1h"`)
+	address := r.serveTCP(tcpBlock("127.0.0.1:0"))
+	old := r.call(address).hears("app")
+	restart := r.Start("restart", "app")
+	r.Await("app", ipc.StateStopping)
+	newcomer := r.call(address)
+	old.echoes("draining")
+	check.NoError(t, old.Close())
+	check.Same(t, "the exit code", restart.Wait().Code, 0)
+	newcomer.hears("app")
+	check.Same(t, "the number of starts", r.noted("start"), 2)
+
+	r.greeter(`drain_timeout = "50ms"`)
+	r.Expect(0, "reload")
+	r.Expect(0, "stop", "app")
+	check.Same(t, "how a connection that stays is ended", newcomer.rest(), "RESET")
+}

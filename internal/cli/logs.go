@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/base/mask"
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/state/history"
@@ -57,6 +58,9 @@ approximate: up to half a second late, or more for lines written with no daemon.
 				objects := &lineObjects{a: a, id: id, stamped: stamped}
 				defer objects.flush()
 				w = objects
+			}
+			if strings.HasPrefix(id, "flow/") {
+				w = mask.TokenWriter{To: w}
 			}
 			if err := output.CopyTimed(command.Context(), w, a.dir.Output(id), lines, follow, since, stamped); !errors.Is(err, fs.ErrNotExist) {
 				return ownersOnly(err)

@@ -22,11 +22,8 @@ const (
 	EnvCallbackToken = "HOLDFAST_CALLBACK_TOKEN"
 )
 
-const (
-	tokenBytes = 32
-	// maxDepth keeps a result readable once documents have wrapped it.
-	maxDepth = 100
-)
+// maxDepth keeps a result readable once documents have wrapped it.
+const maxDepth = 100
 
 // Answer is the body of a callback.
 type Answer struct {

@@ -22,8 +22,8 @@ import (
 func (d *driver) runChild(ctx context.Context, next *start) schedule.Outcome {
 	step, child := &d.graph.Steps[next.step], d.engine.ledger.Run(next.ticket.ID)
 	snapshot := ledger.Snapshot{
-		Sources: d.snapshot.Sources.Child(step.Child), Environ: d.snapshot.Environ, Umask: d.snapshot.Umask,
-		MaxParallel: d.snapshot.MaxParallel, FailFast: d.snapshot.FailFast, Secrets: d.snapshot.Secrets,
+		Sources: d.childSources(step), Environ: d.snapshot.Environ, Umask: d.snapshot.Umask,
+		MaxParallel: d.snapshot.MaxParallel, FailFast: d.snapshot.FailFast, Secrets: next.secrets,
 		Exclusive: d.snapshot.Exclusive, Lifetime: d.snapshot.Lifetime,
 	}
 	if vars := next.launch.JSON; vars != nil && json.Unmarshal(vars, &snapshot.Sources.Values) != nil {

@@ -49,7 +49,7 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 		if refusal, ok := errors.AsType[*ipc.Error](err); err == nil || ok && refusal.Kind == ipc.KindInvalid {
 			return original, err
 		}
-		logs.Stdout = v.mask.Text(progress.Output.Stdout) // the original is purged
+		logs.Stdout = v.shownText(label, progress.Output.Stdout) // the original is purged
 		return logs, nil
 	}
 
@@ -60,7 +60,7 @@ func (e *Engine) Logs(ctx context.Context, id, name string, attempt int) (Logs, 
 	}
 	printed, stdoutErr := readFirst(ctx, files.Stdout())
 	warned, stderrErr := readFirst(ctx, stderr...)
-	logs.Stdout, logs.Stderr = v.mask.Text(printed), v.mask.Text(warned)
+	logs.Stdout, logs.Stderr = v.shownText(label, printed), v.shownText(label, warned)
 	return logs, cmp.Or(stdoutErr, stderrErr)
 }
 

@@ -218,6 +218,7 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 	}
 	legacy.Doubts = past.stillInDoubt(append(doubts, past.snapshot.Doubts...), legacy)
 	past.snapshot.Legacy = legacy
+	past.snapshot.Secrets = secretsOf(past.snapshot, past.history) // What is reused may show an old one.
 	return append(warnOfDoubts(legacy.Doubts, top), warnings...), nil
 }
 

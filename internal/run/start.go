@@ -193,7 +193,9 @@ func compile(ctx context.Context, snapshot ledger.Snapshot) (*flow.Graph, error)
 // describe lets a run be shown without compiling it.
 func describe(snapshot *ledger.Snapshot, graph *flow.Graph) {
 	for _, step := range graph.Steps {
-		snapshot.Outline = append(snapshot.Outline, ledger.Label{Name: step.Name, Kind: step.Kind, Commandless: step.Dispatches || step.Child != ""})
+		snapshot.Outline = append(snapshot.Outline, ledger.Label{
+			Name: step.Name, Kind: step.Kind, Commandless: step.Dispatches || step.Child != "", Sensitive: step.Sensitive, GivesSecret: step.GivesSecret,
+		})
 	}
 	snapshot.NewKeys = hasNewKeys(snapshot.Sources)
 	snapshot.Secrets = slices.Compact(slices.Sorted(slices.Values(slices.Concat(snapshot.Secrets, graph.Secrets))))

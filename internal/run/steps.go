@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
+	"github.com/holdfast/holdfast/internal/base/mask"
 	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/lang/flow"
 	"github.com/holdfast/holdfast/internal/run/ledger"
@@ -25,6 +26,8 @@ type start struct {
 	ticket *ledger.Ticket
 	token  string
 	launch flow.Launch
+	// secrets are those that a child flow is to mask.
+	secrets []string
 }
 
 // prepare names what an attempt will await, for the page that starts it.
@@ -39,7 +42,7 @@ func (d *driver) prepare(i, attempt int, at time.Time) *start {
 	switch {
 	case d.reuses(step):
 	case step.Async:
-		next.ticket, next.token = &ledger.Ticket{ID: d.run.ID + "-" + randomName(), Expires: after(step.Expires)}, randomHex(tokenBytes)
+		next.ticket, next.token = &ledger.Ticket{ID: d.run.ID + "-" + randomName(), Expires: after(step.Expires)}, mask.NewToken()
 	case step.Child != "":
 		next.ticket = &ledger.Ticket{ID: randomName(), Expires: after(step.Timeout), Child: true}
 	}
@@ -59,6 +62,9 @@ func (d *driver) begin(next *start) {
 	if d.reuses(step) {
 		d.inform(next.step, schedule.Outcome{State: ledger.Succeeded, Output: new(d.snapshot.Reuse[step.Name])})
 		return
+	}
+	if step.Child != "" {
+		next.secrets = secretsOf(d.snapshot, d.history)
 	}
 	inputs := d.inputs(step)
 	var shared *poll.Shared

@@ -147,7 +147,7 @@ func (e *Engine) view(id string) (*viewer, error) {
 		}
 		snapshot.Outline, history = nil, &ledger.History{} // the summary tells of the damage
 	}
-	v := &viewer{e.ledger, run, standing, snapshot.Outline, history, e.notesOn(id), mask.New(snapshot.Secrets), map[string][]Note{}}
+	v := &viewer{e.ledger, run, standing, snapshot.Outline, history, e.notesOn(id), newMask(run, snapshot, history), map[string][]Note{}}
 	_, err = v.readNotes()
 	return v, err
 }
@@ -226,6 +226,11 @@ func (v *viewer) shownOutputs() map[string]json.RawMessage {
 	for name, value := range values {
 		values[name] = v.mask.JSON(value)
 	}
+	for _, label := range v.outline {
+		if name := strings.TrimPrefix(label.Name, flow.OutputPrefix); label.Kind == flow.KindOutput && label.Sensitive && values[name] != nil {
+			values[name] = json.RawMessage(maskedJSON)
+		}
+	}
 	return values
 }
 
@@ -268,6 +273,9 @@ func (v *viewer) step(label ledger.Label, progress ledger.Progress) Step {
 		step.Detail = "no acknowledgement was seen, and it is not sent again"
 	case output.Garbled != "" && step.Detail == "":
 		step.Detail = "its stdout is not text: " + output.Garbled
+	}
+	if label.Sensitive {
+		return concealed(step)
 	}
 	return step
 }

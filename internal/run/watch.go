@@ -68,6 +68,7 @@ func (e *Engine) refresh(v *viewer, labels map[string]ledger.Label) (updates []U
 	}
 	v.notes = e.notesOn(v.run.ID)
 	moved := func(progress ledger.Progress) {
+		v.learn(labels[progress.Step], progress)
 		if label := labels[progress.Step]; listed(label, progress) {
 			updates = append(updates, Update{Step: new(v.step(label, progress))})
 		}

@@ -38,16 +38,22 @@ func TestRunsOfVersion3KeepTheirQueueAndTheirLine(t *testing.T) {
 	check.Same(t, "the number of retries that are kept", len(showRun(k, byKey["failed"]).Retries), 1)
 	check.Mentions(t, k.Expect(2, "flow", "retry", byKey["failed"]).Stderr, "has been purged")
 
-	asked := strings.Fields(k.Expect(0, "flow", "logs", byKey["holder"], "ask").Stdout)
-	complete(k, order{CallbackID: asked[0], token: asked[1]}, "1")
+	complete(k, printedOrder(k, byKey["holder"]), "1")
 	check.Same(t, "what the queued run printed", runFlow(k, 0, "watch", byKey["queued"]).Steps[0].Stdout, "admitted\n")
+}
+
+// printedOrder returns the callback and token that a fixture's task has printed. Only its file shows the token.
+func printedOrder(k *testkit.Kit, id string) order {
+	k.T.Helper()
+	asked := strings.Fields(k.Read("state/flows/output/" + id + "/f%3A%3Aask.1.stdout"))
+	check.Same(k.T, "the task's log", k.Expect(0, "flow", "logs", id, "ask").Stdout, asked[0]+" ***\n")
+	return order{CallbackID: asked[0], token: asked[1]}
 }
 
 func TestRunsOfVersion2Resume(t *testing.T) {
 	k := withRuns(t, "version2.txtar")
 	parent := showRun(k, listRuns(k, "--label", "a=b")[0].Run)
-	asked := strings.Fields(k.Expect(0, "flow", "logs", stepIn(t, parent, "f::child[asked]").Child, "ask").Stdout)
-	complete(k, order{CallbackID: asked[0], token: asked[1]}, `"yes"`)
+	complete(k, printedOrder(k, stepIn(t, parent, "f::child[asked]").Child), `"yes"`)
 	check.Same(t, "the output", string(runFlow(k, 0, "watch", parent.Run).Outputs["answer"]), `"yes ***"`)
 }
 
@@ -62,8 +68,7 @@ func TestRunsOfTheFirstReleaseOpenResumeAndRetry(t *testing.T) {
 	check.Same(t, "an old log", k.Expect(0, "flow", "logs", byKey["failed"], "ship").Stdout, "shipping\n")
 	wantFailure(t, runFlow(k, 3, "watch", byKey["stopped"]).Steps[0], ledger.Exited, "told to stop")
 
-	asked := strings.Fields(k.Expect(0, "flow", "logs", byKey["waiting"], "ask").Stdout)
-	complete(k, order{CallbackID: asked[0], token: asked[1]}, `{"ticket": "OPS-7"}`)
+	complete(k, printedOrder(k, byKey["waiting"]), `{"ticket": "OPS-7"}`)
 	check.Same(t, "what the resume printed", stepIn(t, runFlow(k, 0, "watch", byKey["waiting"]), "f::use").Stdout, "OPS-7\n")
 
 	k.Write("mended", "")

@@ -17,11 +17,26 @@ const Mark = "***"
 // stub is the least of a secret that is hidden when the rest has been cut off.
 const stub = 6
 
-// Mask hides some secrets. The zero Mask hides nothing.
+// Mask hides some secrets. Even the zero Mask hides those of NewToken.
 type Mask struct {
 	forms []string
 	// encoded has the forms in base64, which tools wrap at any column.
-	encoded []string
+	encoded      []string
+	isPlainToken func(word string) bool
+}
+
+// With returns a Mask that knows more secrets.
+func (m Mask) With(secrets []string) Mask {
+	more := New(secrets)
+	m.forms = slices.Concat(m.forms, more.forms)
+	m.encoded = slices.Concat(m.encoded, more.encoded)
+	return m
+}
+
+// WithPlainTokens returns a Mask that also hides each word of 64 hex digits that is says so of.
+func (m Mask) WithPlainTokens(is func(word string) bool) Mask {
+	m.isPlainToken = is
+	return m
 }
 
 // New returns a Mask that knows each secret as it is, line by line, and as
@@ -43,7 +58,7 @@ func New(secrets []string) Mask {
 			}
 		}
 	}
-	return Mask{distinct(forms), distinct(encoded)}
+	return Mask{forms: distinct(forms), encoded: distinct(encoded)}
 }
 
 // inBase64 has a form for each place in a group of three bytes that the secret
@@ -69,7 +84,7 @@ func (m Mask) Text(text string) string { return blot(text, m.find(text), "") }
 
 // Lines is Text for the last lines of some output, where a line may have lost its beginning.
 func (m Mask) Lines(lines []string) []string {
-	if len(lines) == 0 || len(m.forms) == 0 {
+	if len(lines) == 0 {
 		return lines
 	}
 	text := strings.Join(lines, "\n")
@@ -97,7 +112,9 @@ func overlap(form, line string) int {
 
 // find marks the bytes of text that belong to a secret. It returns nil if none does.
 func (m Mask) find(text string) (hidden []bool) {
-	search(text, m.forms, func(start, end int) { hidden = hide(hidden, len(text), start, end) })
+	found := func(start, end int) { hidden = hide(hidden, len(text), start, end) }
+	search(text, m.forms, found)
+	m.findTokens(text, found)
 	if len(m.encoded) == 0 {
 		return hidden
 	}
@@ -166,7 +183,7 @@ func blot(text string, hidden []bool, spared string) string {
 
 // JSON hides the secrets in the strings and numbers of valid JSON, and keeps it valid.
 func (m Mask) JSON(value json.RawMessage) json.RawMessage {
-	if len(m.forms) == 0 {
+	if len(m.forms) == 0 && m.find(string(value)) == nil {
 		return value
 	}
 	var out json.RawMessage

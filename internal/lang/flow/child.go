@@ -50,12 +50,17 @@ func (c *compiler) checkChild(step *stepNode, scope hclfile.Scope) {
 	}
 	child := newCompiler(c.Report, sources.Dir, c.root.Functions)
 	child.family, child.depth = c.family, c.depth+1
+	child.sensitive = step.SensitiveChild
 	outputs := fields{}
 	steps := child.compile(bodies, given)
 	step.acts = actsOf(steps)
 	for _, node := range steps {
 		if node.Kind == KindOutput {
 			outputs[node.Label] = &schema{kind: anything}
+		}
+		if node.Kind == KindOutput && node.Sensitive && !step.SensitiveChild {
+			step.Sensitive = true
+			step.GivesSecret = true
 		}
 		step.ChildLooks = step.ChildLooks || node.Kind == KindWait || node.Kind == KindGate || node.Ensures || node.ChildLooks
 	}
@@ -74,7 +79,7 @@ func (c *compiler) childInputs(step *stepNode, scope hclfile.Scope) (given input
 		c.Addf(given.at, "vars must be an object, not %s", shapeOf(value)).Hint = `write vars = { NAME = "value" }`
 		return given, false
 	}
-	given.taint = c.taintOf(vars.Expr.Variables()...)
+	given.taint = c.taintIn(step, vars.Expr)
 	if given.needed = value.IsKnown(); !given.needed {
 		return given, true
 	}
@@ -82,7 +87,7 @@ func (c *compiler) childInputs(step *stepNode, scope hclfile.Scope) (given input
 	if written, ok := hclfile.Unwrap(vars.Expr).(*hclsyntax.ObjectConsExpr); ok {
 		for _, item := range written.Items {
 			if name, _ := scope.Peek(item.KeyExpr); name.IsKnown() && shapeOf(name) == aString {
-				given.taints[name.AsString()] = c.taintOf(item.ValueExpr.Variables()...)
+				given.taints[name.AsString()] = c.taintIn(step, item.ValueExpr)
 			}
 		}
 	}

@@ -38,6 +38,8 @@ type compiler struct {
 	dir string
 	// depth counts the flows above this one.
 	depth int
+	// sensitive is as in Sources.
+	sensitive bool
 	// root has the variables and locals, and within adds its each to them.
 	root   *hcl.EvalContext
 	within instance
@@ -74,6 +76,7 @@ func compile(sources Sources, vars map[string]string, needValues bool) (*Graph, 
 	}
 	c := newCompiler(report, sources.Dir, eval.Functions())
 	c.children = sources.Children
+	c.sensitive = sources.Sensitive
 	given := inputs{texts: vars, values: map[string]cty.Value{}, needed: needValues}
 	for name, data := range sources.Values {
 		if given.values[name], err = eval.FromJSON(data); err != nil {

@@ -117,7 +117,7 @@ func (c *compiler) expand(block *hclsyntax.Block) (instances []instance, inOrder
 	items, at := c.Value(written.Expr), written.Expr.Range()
 	switch from = c.taintOf(written.Expr.Variables()...); {
 	case from&fromSecret != 0:
-		c.Addf(at, "for_each cannot use a sensitive variable, since its keys become names").
+		c.Addf(at, "for_each cannot use a sensitive variable or result, since its keys become names").
 			Hint = "go over a list of plain names, and look each secret up by each.key"
 		return standIn(undecided), inOrder
 	case shapeOf(items) != aList && shapeOf(items) != anObject && shapeOf(items) != anything:

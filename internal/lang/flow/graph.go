@@ -111,6 +111,12 @@ type Step struct {
 	// that is known before the run.
 	Waiver string
 
+	// Sensitive has all that the step gives or prints masked. GivesSecret marks a
+	// task that is so of itself, and not for what it uses.
+	Sensitive, GivesSecret bool
+	// SensitiveChild makes every step of the task's child flow sensitive.
+	SensitiveChild bool
+
 	// Timeout bounds one attempt of a task, where zero means never, or the
 	// whole of a gate or wait.
 	Timeout time.Duration

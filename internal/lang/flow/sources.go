@@ -28,6 +28,8 @@ type Sources struct {
 	Files []hclfile.Source `json:"files"`
 	// Values are the variables that a file or a parent flow has set.
 	Values map[string]json.RawMessage `json:"values,omitempty"`
+	// Sensitive is set for the child of a sensitive task, whose steps are all so too.
+	Sensitive bool `json:"sensitive,omitempty"`
 	// Calls has the absolute paths of its child flows. Children has those and
 	// all below them by path, and is set only for the flow at the top.
 	Calls    []string           `json:"calls,omitempty"`

@@ -22,6 +22,7 @@ const maxChecked = 16 * eval.MaxSize
 
 // checkAction completes a task, gate or output.
 func (c *compiler) checkAction(step *stepNode) {
+	c.markSensitive(step)
 	switch step.Kind {
 	case KindGate:
 		c.readGate(step)
@@ -85,8 +86,8 @@ func (c *compiler) readTask(step *stepNode) {
 	case "ensure", "restart":
 		step.gives, step.Ensures, step.Restarts = ensureSchema(), true, does == "restart"
 		c.refuse(block, "needs a command, which hands the callback on", "async", "expires")
-		if id := block.Body.Attributes[does].Expr; c.taintOf(id.Variables()...)&fromSecret != 0 {
-			c.Addf(id.Range(), "%s cannot use a sensitive variable, since an ID shows in status and events", does).
+		if id := block.Body.Attributes[does].Expr; c.taintIn(step, id)&fromSecret != 0 {
+			c.Addf(id.Range(), "%s cannot use a sensitive variable or result, since an ID shows in status and events", does).
 				Hint = "give the ID a plain name, and pass the secret in env"
 		}
 		return

@@ -59,6 +59,7 @@ func (c *compiler) checkWait(step *stepNode) {
 	} else if step.action != nil {
 		c.rehearse(step)
 	}
+	c.markSensitive(step)
 	if probe := step.Target.Probe; probe != nil {
 		c.readPolling(step, probe.Interval, probe.Timeout)
 	} else {

@@ -147,6 +147,8 @@ var Task = &Block{
 			Help: "Further attempts after a failure, up to 1,000"},
 		{Name: "leftovers", Type: Enum, Values: []string{"wait", "stop"}, Default: `"wait"`,
 			Help: "With `command`: what to do about [processes that outlive it](flows.md#leftovers)"},
+		{Name: "sensitive", Type: Bool, Otherwise: "`true` if it uses a sensitive step's value",
+			Help: "[Masks](flows.md#secrets) its results and output, and whatever is made from them"},
 		{Name: "async", Type: Bool, Default: "false",
 			Help: "The task only hands the work on, and the result comes by [callback](callbacks.md)"},
 		{Name: "expires", Type: Duration, Default: `"7d"`,

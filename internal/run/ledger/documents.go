@@ -82,6 +82,9 @@ type Label struct {
 	Kind flow.Kind `json:"kind"`
 	// Commandless marks a task that has no exit status.
 	Commandless bool `json:"commandless,omitempty"`
+	// Sensitive and GivesSecret are as in flow.Step.
+	Sensitive   bool `json:"sensitive,omitempty"`
+	GivesSecret bool `json:"gives_secret,omitempty"`
 }
 
 // Header is what makes a run exist: created after the snapshot, deleted before it.

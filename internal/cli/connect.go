@@ -19,7 +19,6 @@ import (
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/refuse"
-	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -121,7 +120,11 @@ func (a *app) autostart(ctx context.Context) error {
 // startDaemon goes through `daemon --detach`, so that the daemon is not our
 // child: `holdfast exec` becomes a program that would not expect one.
 func (a *app) startDaemon(ctx context.Context) error {
-	command, err := a.daemonProcess(ctx, "--detach", "--autostarted")
+	surroundings, err := daemon.OnDemand(a.dir, a.configFlag)
+	if err != nil {
+		return err
+	}
+	command, err := a.daemonProcess(ctx, surroundings, "--detach", "--autostarted")
 	if err != nil {
 		return err
 	}
@@ -135,21 +138,17 @@ func (a *app) startDaemon(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// daemonProcess prepares `holdfast daemon` for the places in force, in a new
+// daemonProcess prepares `holdfast daemon` for our state directory, in a new
 // session and with none of our descriptors.
-func (a *app) daemonProcess(ctx context.Context, flags ...string) (*exec.Cmd, error) {
+func (a *app) daemonProcess(ctx context.Context, surroundings daemon.Surroundings, flags ...string) (*exec.Cmd, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
 	}
-	config, err := places.Config(a.configFlag)
-	if err != nil {
-		return nil, err
-	}
-	command := exec.CommandContext(ctx, self, append([]string{"daemon", "--dir", string(a.dir), "--config", config}, flags...)...)
+	command := exec.CommandContext(ctx, self, append([]string{"daemon", "--dir", string(a.dir), "--config", surroundings.Config}, flags...)...)
 	command.Dir = "/"
 	command.SysProcAttr = &unix.SysProcAttr{Setsid: true}
-	command.Env = slices.DeleteFunc(os.Environ(), func(entry string) bool {
+	command.Env = slices.DeleteFunc(surroundings.Environ, func(entry string) bool {
 		name, _, _ := strings.Cut(entry, "=")
 		return host.IsSystemdVariable(name)
 	})

@@ -87,7 +87,12 @@ func (a *app) detach(ctx context.Context, options daemon.Options) error {
 	if err := daemon.PrepareDir(a.dir); err != nil {
 		return err
 	}
-	command, err := a.daemonProcess(context.WithoutCancel(ctx), "--report", fmt.Sprint("--delegated=", options.Delegated),
+	config, err := places.Config(a.configFlag)
+	if err != nil {
+		return err
+	}
+	own := daemon.Surroundings{Config: config, Environ: os.Environ()}
+	command, err := a.daemonProcess(context.WithoutCancel(ctx), own, "--report", fmt.Sprint("--delegated=", options.Delegated),
 		fmt.Sprint("--stop-on-exit=", options.StopOnExit), fmt.Sprint("--autostarted=", options.Autostarted))
 	if err != nil {
 		return err

@@ -119,6 +119,9 @@ func (d *daemon) open() (err error) {
 	if err != nil {
 		return err
 	}
+	if err := d.recordSurroundings(); err != nil {
+		d.log.Warn().Err(err).Msg("cannot record how the daemon was started, so the next may be started otherwise")
+	}
 	if d.Autostarted {
 		d.inherited = host.Inherited()
 	}

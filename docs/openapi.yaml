@@ -592,6 +592,7 @@ components:
       properties:
         memory_bytes: {type: integer}
         cpu_seconds: {type: number}
+        connections: {type: integer, description: "Those to its socket and port, open or queued. Absent if they could not be counted."}
 
     Event:
       type: object

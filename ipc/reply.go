@@ -148,6 +148,8 @@ type Usage struct {
 	MemoryBytes int64 `json:"memory_bytes"`
 	// CPUSeconds is the time that it has run for since it started.
 	CPUSeconds float64 `json:"cpu_seconds"`
+	// Connections counts those to its socket and port, open or queued. It is nil if they could not be counted.
+	Connections *int `json:"connections,omitempty"`
 }
 
 // Event is one line of the history: something observed or decided.

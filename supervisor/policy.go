@@ -100,7 +100,7 @@ func (p *policies) lookAtConnections(children []idle.Child) []idle.Look {
 		lives[i] = c.(ward).life() // The Watch has only what guard has given it.
 	}
 	for i, use := range p.machine.Sockets.Connections(lives) {
-		looks[i] = idle.Look(use)
+		looks[i] = idle.Look{Connected: use.Connected, Err: use.Err}
 	}
 	return looks
 }
@@ -170,7 +170,10 @@ func (w ward) Warn(err error) {
 	w.machine.Emit(ipc.Event{Type: "warning", ID: w.id(), Generation: w.life().Generation, Detail: err.Error()})
 }
 
-func (w ward) LastLook() idle.Look { return idle.Look(w.machine.Sockets.LastLook(w.life())) }
+func (w ward) LastLook() idle.Look {
+	use := w.machine.Sockets.LastLook(w.life())
+	return idle.Look{Connected: use.Connected, Err: use.Err}
+}
 
 func (w ward) RunBusyCheck(ctx context.Context) (ipc.Exit, error) {
 	life := w.life()

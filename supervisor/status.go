@@ -13,7 +13,6 @@ import (
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
-	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
@@ -41,18 +40,18 @@ func (s *Supervisor) BriefStatus() (entries []ipc.Entry, dormant int) {
 func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 	var all errgroup.Group
 	all.SetLimit(64) // Several are read at once, so that they share their passes over /proc.
+	lives := make([]record.Life, len(entries))
 	for i := range entries {
 		if entries[i].PID == 0 {
 			continue
 		}
 		all.Go(func() error {
-			var tree proc.Tree
 			_, _ = s.with(entries[i].ID, func(sl *slot) (none ipc.Result, _ error) {
 				_, now := sl.current()
-				tree = machine.OwnTree(now.life)
+				lives[i] = now.life
 				return none, nil
 			})
-			if memory, cpu, err := s.machine.Processes.Usage(tree); err != nil {
+			if memory, cpu, err := s.machine.Processes.Usage(machine.OwnTree(lives[i])); err != nil {
 				entries[i].Detail = cmp.Or(entries[i].Detail, "cannot read its usage: "+err.Error())
 			} else if memory > 0 {
 				entries[i].Usage = &ipc.Usage{MemoryBytes: memory, CPUSeconds: cpu.Seconds()}
@@ -61,6 +60,20 @@ func (s *Supervisor) AddUsage(entries []ipc.Entry) {
 		})
 	}
 	_ = all.Wait()
+	var measured []*ipc.Entry
+	var measuredLives []record.Life
+	for i := range entries {
+		if entries[i].Usage != nil {
+			measured = append(measured, &entries[i])
+			measuredLives = append(measuredLives, lives[i])
+		}
+	}
+	for i, use := range s.machine.Sockets.Connections(measuredLives) {
+		measured[i].Usage.Connections = use.Known()
+		if use.Err != nil {
+			measured[i].Detail = cmp.Or(measured[i].Detail, "cannot count its connections: "+use.Err.Error())
+		}
+	}
 }
 
 func (s *Supervisor) status(ids []string, onlyListed bool) ([]ipc.Entry, error) {

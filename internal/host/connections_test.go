@@ -20,15 +20,15 @@ import (
 // A container's runtime may hold the port with a listener that NAT lets nobody reach.
 func TestAClientOfAPortBehindNATIsSeen(t *testing.T) {
 	at := netip.MustParseAddrPort
-	for state, connected := range map[sockdiag.States]bool{sockdiag.Established: true, sockdiag.PeerClosed: false} {
+	for state, count := range map[sockdiag.States]int{sockdiag.Established: 1, sockdiag.PeerClosed: 0} {
 		table := socketTable{tcp: func() (tcpSockets, error) {
 			return indexTCP([]sockdiag.TCPSocket{
 				{State: sockdiag.Listening, Local: at("127.0.0.1:20000"), Inode: 1},
 				{State: state, Local: at("127.0.0.1:40000"), Remote: at("127.0.0.1:20000"), Inode: 2},
 			}), nil
 		}}
-		check.Same(t, "the port's use", table.portUse("127.0.0.1:20000", true), Use{Connected: connected})
-		check.Same(t, "another port's use", table.portUse("127.0.0.1:20001", false), Use{})
+		check.Same(t, "the port's use", table.portUse(record.Life{Port: 20000}), counted(count))
+		check.Same(t, "another port's use", table.portUse(record.Life{Port: 20001}), Use{})
 	}
 }
 
@@ -38,12 +38,14 @@ func socketLife(r *rig) record.Life {
 
 func (r *rig) useOf(life record.Life) Use { return r.Connections([]record.Life{life})[0] }
 
+func uncounted(use Use) Use { return Use{Connected: use.Connected, Err: use.Err} }
+
 // followClients takes a listener through each kind of client.
 func followClients(t *testing.T, r *rig, life record.Life, listener net.Listener, address string) {
 	becomes := func(when string, want Use) {
 		t.Helper()
-		eventually(t, "the use was right "+when, func() bool { return r.useOf(life) == want })
-		check.Same(t, "the last look "+when, r.LastLook(life), want)
+		eventually(t, "the use was right "+when, func() bool { return uncounted(r.useOf(life)) == want })
+		check.Same(t, "the last look "+when, uncounted(r.LastLook(life)), want)
 	}
 	becomes("with no client", Use{})
 	client := dial(t, listener.Addr().Network(), address)
@@ -103,8 +105,8 @@ func TestADumpThatFailsIsNotIdle(t *testing.T) {
 		unix: func() (unixSockets, error) { return unixSockets{}, failure },
 		tcp:  func() (tcpSockets, error) { return tcpSockets{}, failure },
 	}
-	check.Same(t, "a socket's use", table.use(socketLife(newRig(t))), Use{Err: failure})
-	check.Same(t, "a port's use", table.use(record.Life{Port: 20000}), Use{Err: failure})
+	check.Same(t, "a socket's use", table.use(socketLife(newRig(t))).Use, Use{Err: failure})
+	check.Same(t, "a port's use", table.use(record.Life{Port: 20000}).Use, Use{Err: failure})
 }
 
 func TestAClientInAnotherNetworkIsSeenThoughTheChildHidesItsDescriptors(t *testing.T) {

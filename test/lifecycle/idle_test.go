@@ -111,7 +111,17 @@ func TestAClientInAnotherNetworkNamespaceIsSeen(t *testing.T) {
 func TestAServerThatCannotBeSeenIsNotIdle(t *testing.T) {
 	k := testkit.Parallel(t)
 	testkit.NeedRoot(t)
-	k.Expect(0, testkit.With("ensure a --idle-timeout 200ms", append([]string{testkit.Need(t, "unshare"), "--net"}, k.Child()...)...)...)
+	// It leaves its listener in a network namespace that no process is in.
+	const server = `
+import ctypes, os, socket, sys
+libc, network, home = ctypes.CDLL(None), 0x40000000, os.open("/proc/self/ns/net", os.O_RDONLY)
+assert libc.unshare(network) == 0
+listener = socket.socket(socket.AF_UNIX)
+assert libc.setns(home, network) == 0
+listener.bind(sys.argv[1])
+listener.listen()
+while True: listener.accept()[0].close()`
+	k.Expect(0, testkit.With("ensure a --idle-timeout 200ms", testkit.Need(t, "python3"), "-c", server, "{socket}")...)
 	outlast(k, "200ms")
 	check.Mentions(t, k.Await("a", ipc.StateReady).Detail, "cannot tell")
 }

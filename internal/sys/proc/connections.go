@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -13,18 +14,19 @@ import (
 )
 
 // HasConnection reports whether the process has a Unix connection with a live peer
-// that was accepted at an address with this base name, leaving out the sockets that
-// are known. It is ErrHidden if its descriptors may not be seen, or not be copied.
-func (id Identity) HasConnection(base string, known func(inode uint64) bool) (bool, error) {
+// that was accepted at an address with the base name of one of names, or a listener
+// there with a queue. It leaves out the sockets that are known.
+// It is ErrHidden if its descriptors may not be seen, or not be copied.
+func (id Identity) HasConnection(names []string, known func(inode uint64) bool) (bool, error) {
 	return anyDescriptor(id.PID, func(d descriptor) (bool, error) {
 		if d.socket() == 0 || known(d.socket()) {
 			return false, nil
 		}
-		return id.isConnection(d, base)
+		return id.isConnection(d, names)
 	})
 }
 
-func (id Identity) isConnection(d descriptor, base string) (bool, error) {
+func (id Identity) isConnection(d descriptor, names []string) (bool, error) {
 	protocol := make([]byte, 32)
 	if _, err := unix.Getxattr(d.path(), "system.sockprotoname", protocol); err != nil || !bytes.HasPrefix(protocol, []byte("UNIX")) {
 		return false, err
@@ -43,10 +45,20 @@ func (id Identity) isConnection(d descriptor, base string) (bool, error) {
 		return false, err
 	}
 	address, _ := name.(*unix.SockaddrUnix)
+	if address == nil || !slices.ContainsFunc(names, func(name string) bool { return filepath.Base(name) == filepath.Base(address.Name) }) {
+		return false, nil
+	}
+	listening, err := unix.GetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_ACCEPTCONN)
+	if err != nil {
+		return false, err
+	}
+	state := []unix.PollFd{{Fd: int32(socket), Events: unix.POLLIN}}
+	_, pollErr := unix.Poll(state, 0) // after a failure a client counts as there
+	if listening != 0 {
+		return pollErr != nil || state[0].Revents&unix.POLLIN != 0, nil
+	}
 	_, unconnected := unix.Getpeername(socket)
-	state := []unix.PollFd{{Fd: int32(socket)}}
-	_, _ = unix.Poll(state, 0) // after a failure the peer counts as live
-	return address != nil && filepath.Base(address.Name) == base && unconnected == nil && state[0].Revents&unix.POLLHUP == 0, nil
+	return unconnected == nil && state[0].Revents&unix.POLLHUP == 0, nil
 }
 
 // borrow returns a copy of one of the process's descriptors.

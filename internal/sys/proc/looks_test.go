@@ -228,7 +228,7 @@ func TestAHiddenListenerIsNotCalledAStranger(t *testing.T) {
 	_, err = tree.Owns(id)
 	check.Same(t, "whether it cannot tell", errors.Is(err, ErrHidden), true)
 	check.Same(t, "whether it hides its descriptors", id.HidesDescriptors(), true)
-	_, err = id.HasConnection("sock", func(uint64) bool { return false })
+	_, err = id.HasConnection([]string{"sock"}, func(uint64) bool { return false })
 	check.Same(t, "whether it cannot tell of its connections", errors.Is(err, ErrHidden), true)
 	owned, err := r.tree("later").Owns(id)
 	check.NoError(t, err)
@@ -242,7 +242,7 @@ func TestASocketIsNotBorrowedWhereThatKills(t *testing.T) {
 	}
 	_, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	check.NoError(t, err)
-	_, err = r.tree("a").Reaper.HasConnection("sock", func(uint64) bool { return false })
+	_, err = r.tree("a").Reaper.HasConnection([]string{"sock"}, func(uint64) bool { return false })
 	check.Same(t, "whether it cannot tell", errors.Is(err, ErrHidden), true)
 	check.Mentions(t, err.Error(), "pidfd_getfd", "seccomp")
 }

@@ -145,10 +145,18 @@ func parseUnix(line string) (row unixRow, ok bool) {
 // unixFromProc lists the Unix sockets, without their files.
 func unixFromProc(dir string) (sockets []UnixSocket, err error) {
 	rows, isPeerless, err := readOwnUnixRows(dir)
+	return socketsOf(rows, isPeerless), err
+}
+
+func socketsOf(rows []unixRow, isPeerless func(unixRow) bool) (sockets []UnixSocket) {
 	for _, row := range rows {
-		sockets = append(sockets, UnixSocket{Inode: row.inode, Name: row.name, Listening: row.listening, InUse: row.connected && !isPeerless(row)})
+		socket := UnixSocket{Inode: row.inode, Name: row.name, Listening: row.listening}
+		if row.connected && !isPeerless(row) {
+			socket.Clients = 1
+		}
+		sockets = append(sockets, socket)
 	}
-	return distinct(sockets), err
+	return distinct(sockets)
 }
 
 // HasPeers reports whether any socket, in any network namespace, may be connected

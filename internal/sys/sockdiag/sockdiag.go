@@ -1,6 +1,6 @@
 // Package sockdiag lists sockets as the kernel knows them, through sock_diag(7),
 // or from /proc where that is denied or missing. It sees those of this network
-// namespace, whoever owns them.
+// namespace, whoever owns them, and through /proc those of others.
 package sockdiag
 
 import (
@@ -99,9 +99,11 @@ type UnixSocket struct {
 	File      uint32
 	Device    uint64
 	Listening bool
-	// InUse is true if it has a peer that is still open, or such a one waits in its
-	// queue. A list from /proc has an entry with no inode for the one that waits.
-	InUse bool
+	// Accepted is true of an end of a stream connection, but not in a list from /proc.
+	Accepted bool
+	// Clients counts its peer if that is still open, or such ones that wait in its queue.
+	// A list from /proc has one entry with no inode for all that wait at a name.
+	Clients int
 }
 
 // Unix lists the Unix sockets. One that was accepted is in its client's network namespace.
@@ -123,6 +125,7 @@ func unixFromNetlink() (sockets []UnixSocket, err error) {
 	binary.NativeEndian.PutUint32(request[12:], 1<<name|1<<file|1<<peer|1<<queue)
 	err = dump(request, 16, func(reply []byte) { // struct unix_diag_msg
 		socket := UnixSocket{Inode: uint64(binary.NativeEndian.Uint32(reply[4:])), Listening: States(1)<<reply[2] == Listening}
+		socket.Accepted = reply[1] != unix.SOCK_DGRAM && States(1)<<reply[2] == Established
 		for rest := reply[16:]; len(rest) >= 4; {
 			size := min(max(int(binary.NativeEndian.Uint16(rest)), 4), len(rest))
 			switch kind, value := binary.NativeEndian.Uint16(rest[2:]), rest[4:size]; {
@@ -132,7 +135,11 @@ func unixFromNetlink() (sockets []UnixSocket, err error) {
 				device := binary.NativeEndian.Uint32(value[4:]) // as the kernel has it
 				socket.File, socket.Device = binary.NativeEndian.Uint32(value), unix.Mkdev(device>>20, device&(1<<20-1))
 			case kind == peer, kind == queue: // inodes, which are 0 once closed
-				socket.InUse = socket.InUse || slices.ContainsFunc(value, func(b byte) bool { return b != 0 })
+				for inode := range slices.Chunk(value, 4) {
+					if slices.Max(inode) != 0 {
+						socket.Clients++
+					}
+				}
 			}
 			rest = rest[min((size+3)&^3, len(rest)):]
 		}

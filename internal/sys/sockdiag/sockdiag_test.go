@@ -73,5 +73,5 @@ func TestCountsOfReferencesThatCannotBeCheckedLeaveAConnectionInUse(t *testing.T
 	check.NoError(t, os.WriteFile(dir+"unix", []byte("Num Inode Path\n0: 00000002 00000000 00000000 0001 03     1 /run/a\n"), 0o600))
 	sockets, err := unixFromProc(dir)
 	check.NoError(t, err)
-	check.Same(t, "the socket", sockets[0], UnixSocket{Inode: 1, Name: "/run/a", InUse: true})
+	check.Same(t, "the socket", sockets[0], UnixSocket{Inode: 1, Name: "/run/a", Clients: 1})
 }

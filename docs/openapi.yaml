@@ -466,7 +466,7 @@ components:
         stop_command: {$ref: "#/components/schemas/Strings", description: "Asks a ready program to stop, with its pid in `$MAINPID`. The stop signal follows only if that does not work."}
         force_kill: {type: boolean, default: true, description: "Send SIGKILL halfway through `kill_grace`."}
         launcher: {type: boolean, default: false, description: "The command starts the real process elsewhere, as `docker run -d` does, so its exit 0 proves nothing."}
-        cwd: {type: string, description: "The working directory. The path must be absolute. Default: the user's home."}
+        cwd: {type: string, description: "The working directory. The path must be absolute. Default: `data_dir`, else the user's home."}
         env: {type: object, additionalProperties: {type: string}, description: "`{ NAME = \"value\" }`, added to a small fixed environment."}
         env_file: {type: string, description: "A [file](usage.md#environment-files) of `NAME=value` lines, read at each start. `env` outweighs it. The path must be absolute."}
         pre_start: {$ref: "#/components/schemas/Strings", description: "Runs [before](usage.md#preparing-a-start) each start, under the ID's lock, and must exit 0."}

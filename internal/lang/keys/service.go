@@ -12,6 +12,7 @@ var ServiceVariables = []Key{
 	{Name: "instance", Type: String, Help: "What follows the `@` in the ID, or nothing"},
 	{Name: "socket", Type: String, Help: "The `socket` key, else the default path"},
 	{Name: "port", Type: String, Help: "The port of a service with the `port` key, as text"},
+	{Name: "data_dir", Type: String, Help: "The ID's own directory, in a service with the `data_dir` key"},
 }
 
 // Service has its keys in the order of the reference and of the flags.
@@ -22,7 +23,11 @@ var Service = &Block{
 		{Name: "command", Type: Command, Required: true, Varies: true,
 			Help: "The program and its arguments, as a list. No shell reads it"},
 		{Name: "resume_command", Type: Command, Otherwise: "`command`", Varies: true,
-			Help: "Used instead of `command` once the ID has been ready"},
+			Help: "Used instead of `command` once the ID has been ready, or as `resume_if_exists` says"},
+		{Name: "resume_if_exists", Type: Path, Varies: true,
+			Help: "A start is a resume if this path exists, whether or not the ID has been ready"},
+		{Name: "data_dir", Type: Path, Varies: true,
+			Help: "A directory for the ID alone, such as `\"/srv/app/${instance}\"`, which is made before `pre_start`. Also in `$HOLDFAST_DATA_DIR`"},
 		{Name: "socket", Type: Path, Otherwise: "a short path in the state directory", Varies: true,
 			Help: "Where the program listens; at most 107 bytes",
 			Flag: "the child's control socket, at `path`: {socket} in CMD, and $HOLDFAST_SOCKET (default: one in the state directory)"},
@@ -53,7 +58,7 @@ var Service = &Block{
 		{Name: "launcher", Type: Bool, Default: "false",
 			Help: "The command starts the real process elsewhere, as `docker run -d` does, so its exit 0 proves nothing",
 			Flag: "CMD starts the real process elsewhere, as tmux new-window does"},
-		{Name: "cwd", Type: Path, Otherwise: "the user's home", Varies: true,
+		{Name: "cwd", Type: Path, Otherwise: "`data_dir`, else the user's home", Varies: true,
 			Help: "The working directory",
 			Flag: "the child's `directory` (default: the caller's)"},
 		{Name: "env", Type: Object, Varies: true,
@@ -114,6 +119,8 @@ var Service = &Block{
 			Help: "The user to run as, by name or number; the daemon must be root to change it"},
 		{Name: "group", Type: String, Otherwise: "the daemon's",
 			Help: "The group to run as, by name or number; the daemon must be root to change it"},
+		{Name: "dynamic_user", Type: Bool, Default: "false",
+			Help: "Run each ID as a user and group of its own; the daemon must be root"},
 		{Name: "share_socket", Type: Bool, Default: "true",
 			Help: "Let the `access` group connect to the program's socket"},
 		{Name: "instance_pattern", Type: String, Otherwise: "a lower-case DNS label",

@@ -35,6 +35,7 @@ type Config struct {
 
 	templates map[string]*template
 	patterns  map[string]Pattern
+	territory territory
 }
 
 // Store says where runs are kept. Location is absolute, or empty for the default.
@@ -81,6 +82,7 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 		l.file(body)
 	}
 	l.checkRequires()
+	l.checkDataDirs()
 	l.checkRoutes()
 	if err := report.Err(); err != nil {
 		return nil, err

@@ -21,7 +21,11 @@ func (l *loader) service(block *hclsyntax.Block) {
 	l.Allow(block.Body, keys.Service)
 	l.Require(block, "command", `["my-server", "--socket", socket]`)
 	t := &template{dir: l.dir, declared: block.DefRange(), keys: l.usableKeys(block.Body.Attributes)}
+	if len(block.Labels) > 0 {
+		t.name, _ = ident.Parse(block.Labels[0]) // A mistake in it is reported below.
+	}
 	l.readFixed(t)
+	t.layout = l.readLayout(t, t.name)
 	l.refuseShellCode(t.keys)
 	before := l.Count()
 	if evaluated := t.evaluate(l.Report, unknownVariables()); l.Count() == before && before == clean {
@@ -54,6 +58,15 @@ func unknownVariables() *hcl.EvalContext {
 	return &hcl.EvalContext{Variables: variables}
 }
 
+// variablesOf returns the variables that the ID alone decides. The others are unknown.
+func variablesOf(id string) *hcl.EvalContext {
+	_, instance, _ := strings.Cut(id, "@")
+	context := unknownVariables()
+	context.Variables["id"] = cty.StringVal(id)
+	context.Variables["instance"] = cty.StringVal(instance)
+	return context
+}
+
 // usableKeys returns the keys that use only the variables that they may.
 func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
 	usable, variables := hclsyntax.Attributes{}, unknownVariables().Variables
@@ -71,8 +84,10 @@ func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
 				l.Addf(at, "this service has no port").Hint = `add port = "auto"`
 			case name == "port" && (key == "requires" || described != nil && described.Type == keys.Path):
 				l.Addf(at, "%s cannot use port", key).Hint = "it is chosen only at the start; build this from id or instance"
-			case name == "socket" && (key == "socket" || key == "requires"):
-				l.Addf(at, "%s cannot use socket", key).Hint = "build it from id or instance"
+			case name == "data_dir" && written["data_dir"] == nil:
+				l.Addf(at, "this service has no data_dir").Hint = `add one, as in data_dir = "/srv/app/${instance}"`
+			case (name == "socket" || name == "data_dir") && (key == name || key == "requires" || key == "data_dir"):
+				l.Addf(at, "%s cannot use %s", key, name).Hint = "build it from id or instance"
 			}
 		}
 		if l.Count() == before {
@@ -85,6 +100,10 @@ func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
 func (l *loader) readFixed(t *template) {
 	t.read(l.Scope, &t.fixed.Spec, func(key *keys.Key) bool { return !key.Varies })
 	t.fixed.User, t.fixed.Group = l.account(t.keys["user"]), l.account(t.keys["group"])
+	t.fixed.DynamicUser, _ = l.Bool(t.keys["dynamic_user"])
+	if t.fixed.DynamicUser {
+		l.checkDynamicUser(t)
+	}
 	if share, ok := l.Bool(t.keys["share_socket"]); ok {
 		t.fixed.Private = !share
 	}
@@ -95,6 +114,17 @@ func (l *loader) readFixed(t *template) {
 	}
 	t.drainTimeout = l.Duration(t.keys["drain_timeout"])
 	t.autostart, _ = l.Bool(t.keys["autostart"])
+}
+
+func (l *loader) checkDynamicUser(t *template) {
+	for _, key := range []string{"user", "group"} {
+		if account := t.keys[key]; account != nil {
+			l.Addf(account.NameRange, "%s cannot be set with dynamic_user, which gives each ID a %[1]s of its own", key).Hint = "remove one of the two"
+		}
+	}
+	if t.fixed.Launcher {
+		l.Addf(t.keys["launcher"].NameRange, "dynamic_user cannot reach what a launcher starts").Hint = "choose the user where it launches"
+	}
 }
 
 func (l *loader) cap(attribute *hclsyntax.Attribute) int {

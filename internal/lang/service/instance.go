@@ -20,7 +20,11 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 	refuse := func(script hclsyntax.Expression, allowSocket bool, hint string) {
 		for _, use := range script.Variables() {
 			if use.RootName() != "port" && (use.RootName() != "socket" || !allowSocket) {
-				l.Addf(use.SourceRange(), "%s would become shell code here, and callers choose it", use.RootName()).Hint = hint
+				problem := l.Addf(use.SourceRange(), "%s would become shell code here, and callers choose it", use.RootName())
+				problem.Hint = hint
+				if use.RootName() == "data_dir" {
+					problem.Hint = `let the shell read "$HOLDFAST_DATA_DIR"`
+				}
 			}
 		}
 		if socketVaries && strings.Contains(strings.ReplaceAll(l.Text(script.Range()), "${socket}", ""), "{socket}") {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"path/filepath"
 	"reflect"
 	"strconv"
 	"strings"
@@ -45,11 +46,13 @@ type Service struct {
 
 // template is a service block, which serves NAME and NAME@ANYTHING.
 type template struct {
+	name     string
 	dir      string
 	declared hcl.Range
 	keys     hclsyntax.Attributes
 	// fixed holds the keys that are the same for every instance.
 	fixed        Service
+	layout       layout
 	autostart    bool
 	drainTimeout time.Duration
 }
@@ -66,16 +69,15 @@ func (c *Config) DrainTimeout(name string) time.Duration {
 // Service evaluates the service that matches a canonical ID, and says whether
 // one does. An error is an *ipc.Error: the instance does not fit the service.
 func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
-	name, instance, _ := strings.Cut(id, "@")
+	name, _, _ := strings.Cut(id, "@")
 	t, found := c.templates[name]
 	if !found {
 		return Service{}, false, nil
 	}
 	var report hclfile.Report
-	service := t.evaluate(&report, &hcl.EvalContext{Variables: map[string]cty.Value{
-		"id": cty.StringVal(id), "instance": cty.StringVal(instance), "socket": cty.StringVal(defaultSocket),
-		"port": cty.StringVal(spec.PortMark),
-	}})
+	variables := variablesOf(id)
+	variables.Variables["socket"] = cty.StringVal(defaultSocket)
+	service := c.instantiate(&report, t, id, variables)
 	if report.Count() > 0 {
 		caps := Service{MaxInstances: t.fixed.MaxInstances, MaxStarting: t.fixed.MaxStarting, QueueTimeout: t.fixed.QueueTimeout}
 		caps.Scope = t.fixed.Scope
@@ -89,6 +91,24 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 	return service, true, nil
 }
 
+// instantiate is evaluate for one ID, which gets its data directory first.
+func (c *Config) instantiate(report *hclfile.Report, t *template, id string, variables *hcl.EvalContext) Service {
+	if t.layout == "" {
+		return t.evaluate(report, variables)
+	}
+	dir, err := t.dataDir(id)
+	if err == nil && t.layout.varies() {
+		err = c.territory.admit(dir)
+	}
+	if !report.Check(t.keys["data_dir"].Expr.Range(), err) {
+		return Service{}
+	}
+	variables.Variables["data_dir"] = cty.StringVal(dir)
+	service := t.evaluate(report, variables)
+	service.DataDir = dir
+	return service
+}
+
 // evaluate adds the varying keys to the fixed ones. With unknown variables it
 // finds the mistakes that every instance would meet.
 func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) Service {
@@ -99,6 +119,9 @@ func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) 
 	}
 	t.read(scope, &service.Spec, func(key *keys.Key) bool { return key.Varies && key.Name != "socket" })
 	service.ResumeCommand = t.command(scope, "resume_command")
+	if path := t.path(scope, "resume_if_exists"); path != "" {
+		service.ResumeIfExists = filepath.Clean(path)
+	}
 	if requires, ok := scope.Strings(t.keys["requires"]); ok {
 		for _, required := range requires {
 			// For the bare NAME, "db@${instance}" means the bare db.

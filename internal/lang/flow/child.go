@@ -53,7 +53,7 @@ func (c *compiler) checkChild(step *stepNode, scope hclfile.Scope) {
 	child.sensitive = step.SensitiveChild
 	outputs := fields{}
 	steps := child.compile(bodies, given)
-	step.acts = actsOf(steps)
+	step.acts = actsOfChild(steps)
 	for _, node := range steps {
 		if node.Kind == KindOutput {
 			outputs[node.Label] = &schema{kind: anything}

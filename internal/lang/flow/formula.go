@@ -42,7 +42,7 @@ type stepNode struct {
 	// A wait has one of these: the path of its probe or service, or the wait that is its target.
 	subject path
 	follows *stepNode
-	// service is set for a wait on one, and acts for a task that may ensure or restart some.
+	// service is set for a wait on one, and acts for a task that may act on some.
 	service *subjectID
 	acts    []act
 }

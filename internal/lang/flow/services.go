@@ -1,12 +1,8 @@
 package flow
 
 import (
-	"cmp"
 	"slices"
 
-	"github.com/zclconf/go-cty/cty"
-
-	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/toposort"
 )
 
@@ -14,21 +10,9 @@ import (
 // the process that one of them is about to replace. These edges are implied, so none
 // may make a mistake of a flow: each gives way to whatever order is written.
 
-// subjectID is an ID, or with partial only how one begins that is not yet known.
-type subjectID struct {
-	text    string
-	partial bool
-}
-
-// act is an ensure or a restart, by a task or anywhere in its child flow.
-type act struct {
-	id       subjectID
-	restarts bool
-}
-
 type actor struct {
 	*stepNode
-	restarts bool
+	act
 }
 
 // impliedEdge has a wait follow a task.
@@ -36,37 +20,6 @@ type impliedEdge struct{ wait, task *stepNode }
 
 // maxPairs bounds the waits times the tasks that act on their targets.
 const maxPairs = 100_000_000
-
-// noteAct takes the ID of a task that ensures or restarts, which is "" if it is not yet known.
-func noteAct(step *stepNode, id string, scope hclfile.Scope) {
-	known := subjectID{text: id}
-	if key := cmp.Or(step.action.key("ensure"), step.action.key("restart")); id == "" && key != nil {
-		value, _ := scope.Peek(key.Expr)
-		known = subjectID{knownPrefix(value), true}
-	}
-	step.acts = []act{{known, step.Restarts}}
-}
-
-func knownPrefix(value cty.Value) string {
-	if value.IsKnown() || value.Type() != cty.String {
-		return ""
-	}
-	return value.Range().StringPrefix()
-}
-
-// actsOf gathers those of a child flow's steps, but for its handlers'.
-func actsOf(steps []*stepNode) (acts []act) {
-	seen := map[act]bool{}
-	for _, step := range steps {
-		for _, one := range step.acts {
-			if !seen[one] && !step.formula.Handler && step.Waiver == "" {
-				seen[one] = true
-				acts = append(acts, one)
-			}
-		}
-	}
-	return acts
-}
 
 // followActors adds the implied edges to a sound flow, and returns its steps in their new order.
 func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
@@ -80,7 +33,7 @@ func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
 			waits = append(waits, step)
 		}
 		for _, one := range step.acts {
-			actors[one.id] = append(actors[one.id], actor{step, one.restarts})
+			actors[one.id] = append(actors[one.id], actor{step, one})
 		}
 	}
 	if len(waits) == 0 || len(actors) == 0 {
@@ -165,13 +118,13 @@ func actorsOn(id subjectID, actors map[subjectID][]actor) []actor {
 // It also leaves out another formula's ensure, where that could only find the service up.
 func chooseActors(wait *stepNode, candidates []actor, isBefore, isAfter func(actor) bool) (edges []impliedEdge) {
 	broughtUp := slices.ContainsFunc(candidates, func(task actor) bool {
-		return isBefore(task) || task.formula == wait.formula && !isAfter(task)
+		return task.bringsUp && (isBefore(task) || task.formula == wait.formula && !isAfter(task))
 	})
 	for _, task := range candidates {
 		switch {
 		case isBefore(task), isAfter(task):
 		case task.formula.Handler && !wait.formula.Handler:
-		case broughtUp && !task.restarts && task.formula != wait.formula:
+		case broughtUp && !task.stops && task.formula != wait.formula:
 		default:
 			edges = append(edges, impliedEdge{wait, task.stepNode})
 		}

@@ -69,6 +69,12 @@ func TestAWaitFollowsWhatActsOnItsService(t *testing.T) {
 			task "web" {{ restart = "web@${task.p.stdout}" }} task "db" {{ restart = "db@${task.p.stdout}" }} }}`, "f::w < f::any f::web"},
 		"a cycle of two waits": {`formula "f" {{ WAIT(s, "s") task "t2" {{ restart = "t" ;; depends_on = [wait.s] }}
 			WAIT(t, "t") task "s2" {{ restart = "s" ;; depends_on = [wait.t] }} }}`, "f::s <; f::t < f::t2"},
+		"calls of holdfast": {`formula "f" {{ WAIT(w, "s") task "stop" {{ command = ["holdfast", "stop", "t", "s"] }}
+			task "adhoc" {{ command = "/bin/holdfast ensure 's' -- sleep 9" }} task "any" {{ command = "holdfast restart \"$ID\"" }}
+			task "other" {{ command = "holdfast ensure t -- s" }} task "look" {{ command = "holdfast status s" }}
+			task "client" {{ command = "holdfast ensure s && ./load-test" }} }}`, "f::w < f::stop f::adhoc f::any"},
+		"an ensure after a stop": {`formula "f" {{ task "stop" {{ command = "holdfast stop s" }} WAIT(w, "s") }} formula "g" {{ task "e" {{ ensure = "s" }} }}`,
+			"f::w < f::stop g::e"},
 		"a child flow": {`formula "f" {{ WAIT(s, "s") WAIT(t, "t") task "c" {{ flow = "child" ;; vars = { id = "s" } }} }}`, "f::s < f::c; f::t <"},
 	} {
 		sources := sourcesOf(unfold(test.flow))

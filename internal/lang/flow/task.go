@@ -54,7 +54,9 @@ func (c *compiler) rehearse(step *stepNode) {
 	case step.Child != "":
 		c.checkChild(step, scope)
 	case step.Ensures:
-		noteAct(step, launch.Ensure, scope)
+		step.acts = actsOfTask(step, launch.Ensure, scope)
+	case step.RunsCommand():
+		step.acts = actsOfCommand(step, scope)
 	}
 	if c.checked += budget.Spent(); c.checked > maxChecked || budget.Err() != nil && c.Count() == before {
 		c.Addf(step.block.DefRange(), "the flow's expressions are too costly to check").Hint = "put what many steps share in a local"

@@ -27,7 +27,7 @@ func (c *compiler) linkWait(step *stepNode) {
 			c.linkAction(step, probe.block, probeKeys()...)
 		}
 	case len(p) == 2 && p[0].name() == "service":
-		step.service = &subjectID{knownPrefix(p[1].key), true}
+		step.service = new(subjectOf(p[1].key))
 		if p[1].key.IsKnown() {
 			var err error
 			step.Target.Service, err = ident.Parse(p[1].name())

@@ -17,6 +17,9 @@ func newTaskKeys() []string { return []string{"leftovers", "sensitive"} }
 
 // hasNewKeys reports whether a task of the flow, or of a child flow, has one of those.
 func hasNewKeys(sources flow.Sources) bool {
+	if sources.Sensitive { // Its parent's key stands for one in each task.
+		return true
+	}
 	for _, child := range sources.Children {
 		if hasNewKeys(child) {
 			return true

@@ -37,12 +37,13 @@ func (m Mask) findTokens(text string, found func(start, end int)) {
 	if m.isPlainToken == nil {
 		return
 	}
-	for start, end := 0, 0; start < len(text); start = end + 1 {
-		end = len(text) - len(strings.TrimLeft(text[start:], hexDigits))
+	for start := 0; start < len(text); {
+		end := len(text) - len(strings.TrimLeft(text[start:], hexDigits))
 		// A few letters or an escape such as %20 may stand before it.
 		if word := max(start, end-tokenLength); end-word == tokenLength && m.isPlainToken(text[word:end]) {
 			found(word, end)
 		}
+		start = end + 1
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/state/places"
+	"github.com/holdfast/holdfast/internal/state/tenancy"
 	"github.com/holdfast/holdfast/internal/sys/fswatch"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 )
@@ -42,8 +43,12 @@ type Host struct {
 	traits  proc.Traits
 	warn    func(id string, err error)
 
-	scope scope
-	ports portHistories
+	// inherited are the traits of a child that is given none.
+	inherited proc.Traits
+
+	scope   scope
+	ports   portHistories
+	tenants *tenancy.Store
 
 	mu      sync.Mutex
 	tracked map[string]*tracked
@@ -59,6 +64,7 @@ func Observe(dir places.Dir) *Host {
 	h := &Host{dir: dir, realDir: places.Dir(path), name: ident.Hash(path)[:10]}
 	h.Keepers = dir.Keepers()
 	h.alias = h.lastAlias()
+	h.tenants = tenancy.New(dir, places.HostUsers(), func(id string, err error) { h.warn(id, err) })
 	return h
 }
 
@@ -86,6 +92,7 @@ func Open(dir places.Dir, tracking string, delegated bool, warn func(id string, 
 		return nil, err
 	}
 	h.UseParent(h.parent)
+	h.inherited = h.parent.HandsDown(h.traits)
 	if err := h.chooseTracking(tracking, delegated); err != nil {
 		h.parent.Close()
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"os/user"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,15 +20,18 @@ import (
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
+	"github.com/holdfast/holdfast/internal/sys/dirtree"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 )
 
 const defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
+const dataDirVariable = "HOLDFAST_DATA_DIR"
+
 // Prepare finds the program, directory and user of a launch, and changes nothing.
 func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.Command, error) {
-	account, credential, err := lookUp(launch)
+	account, credential, err := h.runsAs(id, launch)
 	if err != nil {
 		return proc.Command{}, err
 	}
@@ -35,12 +39,12 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 	if life.Resumed && len(launch.ResumeCommand) > 0 {
 		words = launch.ResumeCommand
 	}
-	command := proc.Command{Args: launch.Expand(words, life), Dir: launch.Cwd, Credential: credential, Traits: launch.Traits, Limits: life.Limits}
-	if command.Dir == "" {
-		command.Dir = "/"
-		if info, err := os.Stat(account.HomeDir); err == nil && info.IsDir() {
-			command.Dir = account.HomeDir
-		}
+	command := proc.Command{Args: launch.Expand(words, life), Credential: credential, Traits: launch.Traits, Limits: life.Limits}
+	command.Dir = workingDir(life, launch, account)
+	if launch.DynamicUser {
+		restricted := *cmp.Or(launch.Traits, &h.inherited)
+		restricted.NoNewPrivs = true
+		command.Traits = &restricted
 	}
 	if life.Preparing {
 		command.Args = launch.Expand(launch.PreStart, life)
@@ -62,8 +66,36 @@ func (h *Host) Prepare(id string, life record.Life, launch record.Launch) (proc.
 		command.PIDVariable = "WATCHDOG_PID"
 		command.Env = slices.DeleteFunc(command.Env, func(entry string) bool { return strings.HasPrefix(entry, "WATCHDOG_PID=") })
 	}
-	command.Path, err = proc.FindProgram(command.Args[0], cmp.Or(env["PATH"], defaultPath), command.Dir)
+	find := proc.FindProgram
+	if launch.DataDir != "" && dirtree.Within(launch.DataDir, command.Dir) {
+		find = proc.FindProgramFrom // Settle makes the directory, or says what is wrong with it.
+	}
+	command.Path, err = find(command.Args[0], cmp.Or(env["PATH"], defaultPath), command.Dir)
 	return command, cmp.Or(err, h.checkLimits(life.Limits))
+}
+
+// workingDir is cwd, or else the data directory, the user's home or the root. If cwd is yet to be
+// made, pre_start runs in the data directory, or else in the nearest parent that there is.
+func workingDir(life record.Life, launch record.Launch, account *user.User) string {
+	dir := cmp.Or(launch.Cwd, launch.DataDir)
+	if dir == "" {
+		if info, err := os.Stat(account.HomeDir); err == nil && info.IsDir() {
+			return account.HomeDir
+		}
+		return "/"
+	}
+	for life.Preparing && isMissing(dir) && dir != filepath.Dir(dir) {
+		if launch.DataDir != "" {
+			return launch.DataDir
+		}
+		dir = filepath.Dir(dir)
+	}
+	return dir
+}
+
+func isMissing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // getsWatchdogPID is false for a launcher, since what that starts has another pid, and
@@ -82,6 +114,10 @@ func environment(id string, life record.Life, launch record.Launch, account *use
 			env[name] = value
 		}
 	}
+	delete(env, dataDirVariable) // The caller may be a child with a directory of its own.
+	if launch.DynamicUser {
+		maps.Copy(env, map[string]string{"HOME": account.HomeDir, "USER": account.Username, "LOGNAME": account.Username})
+	}
 	if launch.EnvFile != "" {
 		listed, err := readEnvFile(launch.EnvFile)
 		if err != nil {
@@ -93,6 +129,9 @@ func environment(id string, life record.Life, launch record.Launch, account *use
 		env[name] = spec.WithPort(value, life.Port, launch.Verbatim)
 	}
 	maps.Copy(env, Variables(id, life.Socket, life.Generation, life.Resumed))
+	if launch.DataDir != "" {
+		env[dataDirVariable] = launch.DataDir
+	}
 	delete(env, "HOLDFAST_PORT") // The caller may be a child with a port of its own.
 	if life.Port != 0 {
 		env["PORT"] = strconv.Itoa(life.Port)
@@ -153,6 +192,9 @@ func IsSystemdVariable(name string) bool {
 
 // Spawn starts the child of a life, and tracks it. After an error there is none.
 func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child proc.Identity, err error) {
+	if err := checkNumbered(command); err != nil {
+		return child, err
+	}
 	if err := h.makeSocketDir(id, life, command.Credential); err != nil {
 		return child, err
 	}

@@ -12,10 +12,46 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/internal/sys/seccomp"
 )
 
-// lookUp returns whom a launch runs as, with a credential if that is not us.
+// noNumber stands for a user or group that there is not. The kernel refuses it, whereas 0 would be root.
+const noNumber = 1<<32 - 1
+
+// runsAs returns whom a launch runs as, with a credential if that is not us.
+// A dynamic user has noNumber until Settle has given it one.
+func (h *Host) runsAs(id string, launch record.Launch) (*user.User, *syscall.Credential, error) {
+	if !launch.DynamicUser {
+		return lookUp(launch)
+	}
+	if launch.User != "" || launch.Group != "" {
+		return nil, nil, errors.New("cannot use dynamic_user together with user or group: remove one")
+	}
+	if os.Geteuid() != 0 {
+		return nil, nil, errors.New("cannot use dynamic_user, since the daemon does not run as root: use the system's daemon, or remove the key")
+	}
+	if obstacle := cmp.Or(mayChangeUser(), h.tenants.CheckMapped()); obstacle != nil {
+		return nil, nil, fmt.Errorf("cannot use dynamic_user: %w", obstacle)
+	}
+	given, err := h.tenants.Number(id)
+	if err != nil {
+		return nil, nil, fmt.Errorf("cannot tell which user it has: %w", err)
+	}
+	uid := cmp.Or(given, noNumber)
+	account := &user.User{Username: fmt.Sprint("holdfast-", uid), HomeDir: cmp.Or(launch.DataDir, "/")}
+	return account, &syscall.Credential{Uid: uid, Gid: uid}, nil
+}
+
+// checkNumbered refuses a command that was prepared before its dynamic user had a number.
+func checkNumbered(command proc.Command) error {
+	if command.Credential != nil && command.Credential.Uid == noNumber {
+		return errors.New("its dynamic user has no number on record, so nothing is run as that: restart the ID")
+	}
+	return nil
+}
+
+// lookUp is runsAs for the host's own accounts.
 func lookUp(launch record.Launch) (*user.User, *syscall.Credential, error) {
 	account, err := user.Current() // The result is cached.
 	if err != nil {
@@ -75,7 +111,7 @@ func GroupID(name string) (uint32, error) {
 func number(id string) uint32 {
 	n, err := strconv.ParseUint(id, 10, 32)
 	if err != nil {
-		return 1<<32 - 1 // The kernel refuses this, whereas 0 would be root.
+		return noNumber
 	}
 	return uint32(n)
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"strconv"
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 )
@@ -23,6 +24,14 @@ func State(flag string) (Dir, error) {
 // Config returns where the service files are: flag, else $HOLDFAST_CONFIG, else the default.
 func Config(flag string) (string, error) {
 	return choose(cmp.Or(flag, os.Getenv("HOLDFAST_CONFIG")), "/etc/holdfast", "XDG_CONFIG_HOME", ".config")
+}
+
+// HostUsers is where all daemons of the host list the numbers that they have given to dynamic users.
+func HostUsers() string {
+	if dir := os.Getenv("HOLDFAST_USERS_DIR"); filepath.IsAbs(dir) {
+		return filepath.Clean(dir)
+	}
+	return "/var/lib/holdfast-users"
 }
 
 func choose(given, forRoot, xdgVariable, inHome string) (string, error) {
@@ -80,6 +89,17 @@ func (d Dir) Claims() string { return d.Join("claims") }
 
 // Witness is the file that an ID's processes keep locked under process tracking.
 func (d Dir) Witness(id string) string { return d.Join("witnesses", ident.FileName(id)) }
+
+// Tenant is the record of an ID's data directory and dynamic user.
+func (d Dir) Tenant(id string) string { return d.Join("tenants", ident.FileName(id)+".json") }
+
+// Titles mirrors the path of each data directory, with a file that says whose it is.
+func (d Dir) Titles() string { return d.Join("titles") }
+
+// User is the file that says which ID a number was given to.
+func (d Dir) User(number uint32) string {
+	return d.Join("users", strconv.FormatUint(uint64(number), 10)+".json")
+}
 
 // Keepers holds a FIFO for each pid namespace that a daemon has run in.
 func (d Dir) Keepers() string { return d.Join("namespaces") }

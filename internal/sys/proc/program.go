@@ -20,6 +20,11 @@ func FindProgram(name, searchPath, dir string) (string, error) {
 	} else if !info.IsDir() {
 		return "", fmt.Errorf("cannot use the working directory %q: it is not a directory", dir)
 	}
+	return FindProgramFrom(name, searchPath, dir)
+}
+
+// FindProgramFrom is FindProgram for a directory that need not exist yet.
+func FindProgramFrom(name, searchPath, dir string) (string, error) {
 	within := func(path string) string {
 		if filepath.IsAbs(path) {
 			return path

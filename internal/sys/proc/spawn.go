@@ -189,10 +189,16 @@ func (p *Parent) start(command Command, attr *syscall.ProcAttr) (Identity, error
 // passesOn returns the traits that a child would inherit from this thread, and whether they are those wanted.
 func (p *Parent) passesOn(wanted Traits) (own Traits, same bool) {
 	own, err := TraitsOf(unix.Gettid())
-	own.Limits[unix.RLIMIT_NOFILE] = p.childsOpenFiles(own.Limits[unix.RLIMIT_NOFILE])
+	own = p.HandsDown(own)
 	own.NoNewPrivs = wanted.NoNewPrivs
 	own.Mounts = wanted.Mounts
 	return own, err == nil && own == wanted
+}
+
+// HandsDown returns what a child inherits of our own traits.
+func (p *Parent) HandsDown(own Traits) Traits {
+	own.Limits[unix.RLIMIT_NOFILE] = p.childsOpenFiles(own.Limits[unix.RLIMIT_NOFILE])
+	return own
 }
 
 // childsOpenFiles is the limit that Go gives a child. Go has raised its own to one

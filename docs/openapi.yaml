@@ -152,22 +152,31 @@ paths:
   /v1/logs:
     get:
       operationId: logs
-      summary: Read what the ID's processes wrote
+      summary: Read what the processes of an ID, or of a service's IDs, wrote
       parameters:
-        - {name: id, in: query, required: true, schema: {$ref: "#/components/schemas/ID"}}
-        - {name: lines, in: query, description: Begin with this many last lines., schema: {type: integer, minimum: 0}}
+        - {name: id, in: query, description: Give either this or `service`., schema: {$ref: "#/components/schemas/ID"}}
+        - {name: service, in: query, description: "Read all its IDs. Each line is `ID | TEXT`, with control characters escaped.", schema: {type: string}}
+        - {name: format, in: query, description: "`json` needs `service`, and gives an object for each line.", schema: {type: string, enum: [text, json], default: text}}
+        - {name: lines, in: query, description: Begin with this many last lines of each ID., schema: {type: integer, minimum: 0}}
         - {name: timestamps, in: query, description: Begin each line with its approximate time., schema: {type: boolean}}
         - {name: since, in: query, description: "Leave out what is older than this duration, or this time.", schema: {type: string}}
         - $ref: "#/components/parameters/follow"
       responses:
-        "200": {$ref: "#/components/responses/Text"}
+        "200":
+          description: The output.
+          content:
+            text/plain: {schema: {type: string}}
+            application/x-ndjson: {schema: {$ref: "#/components/schemas/OutputLine"}}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/events:
     get:
       operationId: events
-      summary: Read the history of one ID or run, or of everything
+      summary: Read the history of one ID or run, of a service, or of everything
       parameters:
         - {name: id, in: query, schema: {$ref: "#/components/schemas/ID"}}
+        - {name: service, in: query, description: "Read the events of all its IDs, in place of `id`.", schema: {type: string}}
+        - {name: lines, in: query, description: Begin with this many last events., schema: {type: integer, minimum: 0}}
+        - {name: since, in: query, description: "Leave out what is older than this duration, or this time.", schema: {type: string}}
         - $ref: "#/components/parameters/follow"
       responses:
         "200":
@@ -593,6 +602,15 @@ components:
         memory_bytes: {type: integer}
         cpu_seconds: {type: number}
         connections: {type: integer, description: "Those to its socket and port, open or queued. Absent if they could not be counted."}
+
+    OutputLine:
+      type: object
+      required: [id, line]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        line: {type: string}
+        time: {$ref: "#/components/schemas/Time"}
+        partial: {type: boolean, description: "No newline came after it, and the ID's next line continues it."}
 
     Event:
       type: object

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/cli/top"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/state/places"
@@ -72,6 +73,7 @@ func flagValues(flag *pflag.Flag) cobra.CompletionFunc {
 		"stop-mode":    {"tree", "main"},
 		"health-check": {"http:", "check:"},
 		"state":        stateNames(),
+		"sort":         top.Orders(),
 		"restart":      {"never", "on-failure", "always"},
 		"stop-signal":  {"TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "KILL"},
 		"format":       {"text", "json", "dot", "mermaid"},

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -21,10 +22,57 @@ import (
 // Both commands read the files themselves, so they work, and keep following,
 // with no daemon.
 
+// excerpt is the flags that logs and events share.
+type excerpt struct {
+	follow             bool
+	lines              int
+	sinceText, service string
+
+	// These are set by check.
+	id    string
+	since time.Time
+}
+
+func (e *excerpt) check(command *cobra.Command, args []string) (err error) {
+	if command.Flags().Changed("service") {
+		e.service, err = parseService(e.service, args)
+	} else if len(args) > 0 {
+		e.id, err = parseID(args[0])
+	}
+	if err != nil {
+		return err
+	}
+	if !command.Flags().Changed("lines") {
+		e.lines = output.AllLines
+	} else if e.lines < 0 {
+		return usagef("-n must be 0 or more")
+	}
+	if e.since, err = duration.Since(e.sinceText, time.Now()); err != nil {
+		return usagef("bad --since: %v", err)
+	}
+	return nil
+}
+
+// checkService refuses a service that nothing is known of. A follower is only warned, since its IDs may yet appear.
+func (a *app) checkService(ctx context.Context, e excerpt) error {
+	if outputs, err := daemon.Outputs(a.dir, e.service); err != nil || len(outputs) > 0 {
+		return ownersOnly(err)
+	}
+	status, err := a.askStatus(ctx, []string{e.service}) // for the place of the service files
+	if err != nil {
+		return err
+	}
+	err = a.refuseUnknownService(e.service, ipc.Status{Daemon: status.Daemon})
+	if err != nil && e.follow {
+		a.warnf("warning: %v", err)
+		return nil
+	}
+	return err
+}
+
 func (a *app) logsCommand() *cobra.Command {
-	var follow, stamped bool
-	var lines int
-	var sinceText string
+	var wanted excerpt
+	var stamped bool
 	command := &cobra.Command{
 		Use:   "logs ID",
 		Short: "Print the output of ID",
@@ -32,47 +80,65 @@ func (a *app) logsCommand() *cobra.Command {
 10 MiB are kept. This needs no daemon, and -f follows across restarts of the
 child and of the daemon. --json prints an object for each line.
 
+--service prints that of all its IDs, ordered by time. Each line begins with its
+ID, and has its control characters escaped. -n then counts for each ID, and -f
+also follows the IDs that appear later.
+
 A child writes straight to its file, so the times of --timestamps and --since are
 approximate: up to half a second late, or more for lines written with no daemon.`,
-		Example: "  holdfast logs cache -n 20 -f\n  holdfast logs cache --since 10min --timestamps",
-		Args:    cobra.ExactArgs(1),
+		Example: "  holdfast logs cache -n 20 -f\n  holdfast logs cache --since 10min --timestamps\n  holdfast logs --service app -n 0 -f",
+		Args: func(command *cobra.Command, args []string) error {
+			if command.Flags().Changed("service") {
+				return nil
+			}
+			return cobra.ExactArgs(1)(command, args)
+		},
 		RunE: func(command *cobra.Command, args []string) error {
-			id, err := parseID(args[0])
-			if err != nil {
+			if err := wanted.check(command, args); err != nil {
 				return err
 			}
-			if !command.Flags().Changed("lines") {
-				lines = output.AllLines
-			} else if lines < 0 {
-				return usagef("-n must be 0 or more")
-			}
-			since, err := duration.Since(sinceText, time.Now())
-			if err != nil {
-				return usagef("bad --since: %v", err)
-			}
-			if (stamped || sinceText != "") && !a.json {
+			if (stamped || wanted.sinceText != "") && !a.json {
 				a.warnf("times are approximate: a line may be up to half a second older, or more if no daemon ran")
 			}
-			w := a.stdout
-			if a.json {
-				objects := &lineObjects{a: a, id: id, stamped: stamped}
-				defer objects.flush()
-				w = objects
+			if wanted.service != "" {
+				return a.printServiceLogs(command.Context(), wanted, stamped)
 			}
-			if strings.HasPrefix(id, "flow/") {
-				w = mask.TokenWriter{To: w}
-			}
-			if err := output.CopyTimed(command.Context(), w, a.dir.Output(id), lines, follow, since, stamped); !errors.Is(err, fs.ErrNotExist) {
-				return ownersOnly(err)
-			}
-			return daemon.NoOutput(a.dir, id)
+			return a.printLogs(command.Context(), wanted, stamped)
 		},
 	}
-	command.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing as output is written")
-	command.Flags().IntVarP(&lines, "lines", "n", 0, "begin with the last `N` lines (default: all)")
+	command.Flags().BoolVarP(&wanted.follow, "follow", "f", false, "keep printing as output is written")
+	command.Flags().IntVarP(&wanted.lines, "lines", "n", 0, "begin with the last `N` lines (default: all)")
 	command.Flags().BoolVarP(&stamped, "timestamps", "t", false, "begin each line with its approximate time")
-	command.Flags().StringVar(&sinceText, "since", "", "leave out what was written before this `time`, or this long ago")
+	command.Flags().StringVar(&wanted.sinceText, "since", "", "leave out what was written before this `time`, or this long ago")
+	command.Flags().StringVar(&wanted.service, "service", "", "print the output of all IDs of the service with this `name`")
 	return command
+}
+
+func (a *app) printLogs(ctx context.Context, wanted excerpt, stamped bool) error {
+	w := a.stdout
+	if a.json {
+		objects := &lineObjects{a: a, id: wanted.id, stamped: stamped}
+		defer objects.flush()
+		w = objects
+	}
+	if strings.HasPrefix(wanted.id, "flow/") {
+		w = mask.TokenWriter{To: w}
+	}
+	if err := output.CopyTimed(ctx, w, a.dir.Output(wanted.id), wanted.lines, wanted.follow, wanted.since, stamped); !errors.Is(err, fs.ErrNotExist) {
+		return ownersOnly(err)
+	}
+	return daemon.NoOutput(a.dir, wanted.id)
+}
+
+func (a *app) printServiceLogs(ctx context.Context, wanted excerpt, stamped bool) error {
+	if err := a.checkService(ctx, wanted); err != nil {
+		return err
+	}
+	logs := daemon.ServiceLogs{
+		Dir: a.dir, Service: wanted.service, Lines: wanted.lines, Since: wanted.since,
+		Follow: wanted.follow, Stamped: stamped, JSON: a.json,
+	}
+	return ownersOnly(logs.Copy(ctx, a.stdout))
 }
 
 // lineObjects turns output into JSON, a line at a time.
@@ -114,25 +180,46 @@ func ownersOnly(err error) error {
 }
 
 func (a *app) eventsCommand() *cobra.Command {
-	var follow bool
+	var wanted excerpt
 	command := &cobra.Command{
 		Use:   "events [ID]",
 		Short: "Show what was observed and decided, and when",
-		Long: `Show the history of one ID or run, or of everything; the newest 4 to 8 MiB are
-kept. Each release names the observation that allowed it. This needs no daemon.
---json prints an object for each event.`,
-		Example: "  holdfast events cache\n  holdfast events -f --json",
+		Long: `Show the history of one ID or run, of a service, or of everything; the newest 4 to
+8 MiB are kept. Each release names the observation that allowed it. This needs no
+daemon. --json prints an object for each event.`,
+		Example: "  holdfast events cache\n  holdfast events --service app --since 1h\n  holdfast events -f --json",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			ids, err := parseIDs(args)
-			if err != nil {
+			if err := wanted.check(command, args); err != nil {
 				return err
 			}
-			return ownersOnly(history.Read(command.Context(), a.dir.History(), strings.Join(ids, ""), follow, a.printEvent))
+			return ownersOnly(a.printEvents(command.Context(), wanted))
 		},
 	}
-	command.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing as events happen")
+	command.Flags().BoolVarP(&wanted.follow, "follow", "f", false, "keep printing as events happen")
+	command.Flags().IntVarP(&wanted.lines, "lines", "n", 0, "begin with the last `N` events (default: all)")
+	command.Flags().StringVar(&wanted.sinceText, "since", "", "leave out what happened before this `time`, or this long ago")
+	command.Flags().StringVar(&wanted.service, "service", "", "show the events of all IDs of the service with this `name`")
 	return command
+}
+
+func (a *app) printEvents(ctx context.Context, wanted excerpt) error {
+	if wanted.service != "" {
+		// The history outlasts both a service's file and its IDs.
+		found := errors.New("the service has an event")
+		err := history.Read(ctx, a.dir.History(), history.Query{Service: wanted.service}, func(ipc.Event) error { return found })
+		if err == nil {
+			err = a.checkService(ctx, wanted)
+		}
+		if err != nil && !errors.Is(err, found) {
+			return err
+		}
+	}
+	query := history.Query{ID: wanted.id, Service: wanted.service, Since: wanted.since, Follow: wanted.follow}
+	if wanted.lines != output.AllLines {
+		query.Last = &wanted.lines
+	}
+	return history.Read(ctx, a.dir.History(), query, a.printEvent)
 }
 
 func (a *app) printEvent(event ipc.Event) error {

@@ -42,6 +42,8 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(200, "POST /v1/resolve", `{"id": "lost", "attest": "it was only true"}`)
 	api.call(200, "POST /v1/stop", `{"id": "a"}`)
 	api.call(200, "GET /v1/logs?id=exits&lines=1", "")
+	api.call(200, "GET /v1/logs?service=exits&format=json&timestamps=true", "")
+	api.call(404, "GET /v1/logs?service=unknown", "")
 	api.call(200, "POST /v1/prune", `{"ids": ["exits"]}`)
 	api.call(404, "POST /v1/ensure", `{"id": "exits"}`)
 	api.call(400, "GET /v1/logs", "")

@@ -11,6 +11,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 	"sync"
 	"time"
 
@@ -103,20 +104,33 @@ func (w *Writer) close() {
 	}
 }
 
-// Read calls each with the events about id, oldest first; a run's ID also
-// matches, and "" matches all. With follow it goes on until ctx ends.
-func Read(ctx context.Context, path, id string, follow bool, each func(ipc.Event) error) error {
-	r := &reader{id: id, each: each}
+// Query says which events to read. The zero Query is for all that are kept.
+type Query struct {
+	// ID may also be a run's. Service is the part of an ID before any @.
+	ID, Service string
+	Since       time.Time
+	// Last, if it is set, is how many of the events so far to begin with.
+	Last *int
+	// Follow goes on with new events until the context ends.
+	Follow bool
+}
+
+func (q Query) matches(event ipc.Event) bool {
+	service, _, _ := strings.Cut(event.ID, "@")
+	return (q.ID == "" || event.ID == q.ID || event.Run == q.ID) && (q.Service == "" || service == q.Service) && !event.Time.Before(q.Since)
+}
+
+// Read calls each with the events that match, oldest first.
+func Read(ctx context.Context, path string, query Query, each func(ipc.Event) error) error {
+	r := &reader{query: query, each: each}
 	defer r.close()
-	for {
-		// Open the newer first: whichever way a rotation falls, the older
-		// is then its predecessor or the same file.
-		newer, err := openIfExists(path)
-		if err != nil {
+	if query.Last != nil {
+		if err := r.readLast(path, *query.Last); err != nil || !query.Follow {
 			return err
 		}
-		older, err := openIfExists(path + olderSuffix)
-		if err = errors.Join(err, r.advance(older), r.advance(newer)); err != nil || !follow {
+	}
+	for {
+		if err := r.readNew(path); err != nil || !query.Follow {
 			return err
 		}
 		select {
@@ -138,7 +152,7 @@ func openIfExists(path string) (*os.File, error) {
 // reader remembers how far it has read in the last two files. It keeps them
 // open so that their inodes cannot be reused.
 type reader struct {
-	id    string
+	query Query
 	each  func(ipc.Event) error
 	files []*cursor
 }
@@ -147,6 +161,38 @@ type cursor struct {
 	file   *os.File
 	info   fs.FileInfo
 	offset int64
+}
+
+func (r *reader) readNew(path string) error {
+	// Open the newer first: whichever way a rotation falls, the older
+	// is then its predecessor or the same file.
+	newer, err := openIfExists(path)
+	if err != nil {
+		return err
+	}
+	older, err := openIfExists(path + olderSuffix)
+	return errors.Join(err, r.advance(older), r.advance(newer))
+}
+
+// readLast is readNew for only the last few events.
+func (r *reader) readLast(path string, count int) error {
+	each := r.each
+	defer func() { r.each = each }()
+	var last []ipc.Event
+	r.each = func(event ipc.Event) error {
+		last = append(last, event)
+		last = last[max(len(last)-count, 0):]
+		return nil
+	}
+	if err := r.readNew(path); err != nil {
+		return err
+	}
+	for _, event := range last {
+		if err := each(event); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // advance reads what is new in file, which it takes over.
@@ -187,7 +233,7 @@ func (r *reader) drain(c *cursor) error {
 		if json.Unmarshal(bytes.TrimSpace(text), &stored) != nil || stored.Type == "" {
 			continue // damage costs that line only
 		}
-		if r.id == "" || stored.ID == r.id || stored.Run == r.id {
+		if r.query.matches(stored.Event) {
 			if err := r.each(stored.Event); err != nil {
 				return err
 			}

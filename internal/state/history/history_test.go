@@ -21,7 +21,7 @@ func appendNumbered(t *testing.T, w *Writer, from, to int) {
 }
 
 func numbers(ctx context.Context, t *testing.T, path, id string, follow bool) (got []int) {
-	err := Read(ctx, path, id, follow, func(event ipc.Event) error {
+	err := Read(ctx, path, Query{ID: id, Follow: follow}, func(event ipc.Event) error {
 		got = append(got, event.PID)
 		return nil
 	})

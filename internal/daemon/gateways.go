@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"strings"
 
 	"github.com/holdfast/holdfast/internal/gateway/notice"
 	"github.com/holdfast/holdfast/ipc"
@@ -25,8 +24,7 @@ func (d *daemon) openGateways() gateways {
 
 // Drain goes by the files in force, so that a reload can change how long the next restart waits.
 func (g gateways) Drain(ctx context.Context, id string, generation uint64) error {
-	name, _, _ := strings.Cut(id, "@")
-	within := g.services.current.Load().DrainTimeout(name)
+	within := g.services.current.Load().DrainTimeout(id)
 	if g.Hub.Drain(ctx, notice.Drain{ID: id, Generation: generation, Within: within}) || ctx.Err() != nil {
 		return nil
 	}

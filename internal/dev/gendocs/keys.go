@@ -89,6 +89,9 @@ func keyTable(paths []string, shown map[*keys.Block]bool) (string, error) {
 			if key.Varies {
 				kind += "; varies"
 			}
+			if key.Shared {
+				kind += "; shared"
+			}
 			fmt.Fprintf(&table, "| `%s` | %s | %s | %s |\n", name, kind, key.DefaultText(), strings.ReplaceAll(key.Help, "|", `\|`))
 		}
 	}

@@ -20,6 +20,9 @@ const (
 
 // Report collects problems. The zero Report works, but quotes no source.
 type Report struct {
+	// Suffix ends the message of each new problem. It does not make a repeated one new.
+	Suffix string
+
 	texts       map[string][]byte
 	problems    Problems
 	comparisons int
@@ -55,6 +58,7 @@ func (r *Report) Addf(at hcl.Range, format string, args ...any) *Problem {
 		r.seen = map[sighting]bool{}
 	}
 	r.seen[sighting{at, problem.Message}] = true
+	problem.Message += r.Suffix
 	problem.quote(r.texts[at.Filename], at)
 	r.problems.List = append(r.problems.List, problem)
 	return problem

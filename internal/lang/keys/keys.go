@@ -55,6 +55,8 @@ type Key struct {
 	// Varies lets a key of a service use the ServiceVariables. The caller
 	// chooses the instance, so a key such as user must not.
 	Varies bool
+	// Shared marks a key of a service as a whole, which no override for one ID may set.
+	Shared bool
 	// Flag is the help of a service key's flag; without it there is no flag.
 	Flag string
 }

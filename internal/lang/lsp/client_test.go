@@ -243,6 +243,10 @@ func inService(text string) string {
 	return "service \"db\" { command = [\"db\"] }\nservice \"app\" {\n  command = [\"app\"]\n  " + text + "\n}\n"
 }
 
+func inOverride(text string) string {
+	return inService(`memory_max = "1GiB"`) + "service \"app@big\" {\n  " + text + "\n}\n"
+}
+
 func besideShared(t *testing.T) *editor {
 	e := newEditor(t)
 	e.save("shared.hcl", shared)

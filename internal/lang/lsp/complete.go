@@ -35,6 +35,8 @@ func (c *cursor) complete(snippets bool) []completion {
 		return c.completeName(span{c.point, c.point}, snippets)
 	case c.item.nameSpan().touches(c.point):
 		return c.completeName(c.item.nameSpan(), snippets)
+	case inLabel && label.kind == tokenText && c.item.block == keys.Service:
+		return c.completeText(label, c.overridable())
 	case inLabel && label.kind == tokenText && c.item.block != nil:
 		return c.completeText(label, c.declared(labelled(c.item.block)))
 	}
@@ -87,7 +89,11 @@ func (c *cursor) completeName(replaced span, snippets bool) []completion {
 	}
 	// If something follows the name already, only the name is wanted.
 	fresh := c.item == nil || c.item.kind == nodeBegun && len(c.item.labels) == 0
+	_, isOverride := c.overridden(c.block)
 	for i, key := range kind.Keys {
+		if isOverride && key.Shared {
+			continue
+		}
 		if present := c.block.child(key.Name); present == nil || present == c.item {
 			offer := o.add(completesProperty, key.Name, key.Name)
 			offer.Detail, offer.Documentation = string(key.Type), markdown(keyHelp(&kind.Keys[i]))

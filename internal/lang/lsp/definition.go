@@ -33,6 +33,9 @@ func (c *cursor) definition() []location {
 // A label or a string that names a block counts as one.
 func (c *cursor) pathAtPoint() []string {
 	if label, ok := c.inLabel(); ok && c.item.block != nil {
+		if service, isOverride := c.overridden(c.item); isOverride {
+			return []string{keys.Service.Name, service}
+		}
 		return []string{labelled(c.item.block), c.unquote(label)}
 	}
 	if !c.inValue() {

@@ -15,6 +15,9 @@ func TestHover(t *testing.T) {
 	for text, want := range map[string][]string{
 		inService(`kill_gr‸ace = "1s"`):             {keys.Service.Key("kill_grace").Help, "duration", "Default: `\"10s\"`"},
 		inService(`cwd = inst‸ance`):                {"instance: string", "follows the `@`"},
+		inService(`cwd = data‸_dir`):                {"data_dir: string", "own directory"},
+		inService(`sco‸pe = "host"`):                {"cannot be overridden"},
+		inOverride(`mem‸ory_max = "4GiB"`):          {"The service has", `memory_max = "1GiB"`},
 		inTask(`as‸ync = true`):                     {"comes by callback."},
 		inWait(`‸until = true`):                     {"predicate", "Required"},
 		inFormula(`wa‸it "w" {}`):                   {`wait "NAME"`, keys.Wait.Help},
@@ -49,6 +52,7 @@ func TestDefinition(t *testing.T) {
 		inWait(`until = probe["odd‸ name"].n`):                `shared.hcl:16 "odd name"`,
 		inFormula(`after "sto‸rage" {}`):                      `shared.hcl:21 "storage"`,
 		inService(`requires = ["d‸b@${instance}"]`):           `main.hcl:1 "db"`,
+		inService("") + `service "app@b‸ig" {}`:               `main.hcl:2 "app"`,
 		inTask(`command = [task.d‸b.socket]`):                 ``,
 	} {
 		got := ""

@@ -15,7 +15,7 @@ func (c *cursor) hover() *hover {
 	case c.item == nil:
 		return nil
 	case c.item.nameSpan().touches(c.point) && c.item.key != nil:
-		return show(c.item.nameSpan(), keyHelp(c.item.key))
+		return show(c.item.nameSpan(), keyHelp(c.item.key)+c.inheritedHelp(c.item.key))
 	case c.item.nameSpan().touches(c.point) && c.item.block != nil:
 		return show(c.item.nameSpan(), blockHelp(c.item.block))
 	}
@@ -51,6 +51,9 @@ func keyHelp(key *keys.Key) string {
 	fallback := "Default: " + key.DefaultText()
 	if key.Required {
 		fallback = "Required"
+	}
+	if key.Shared {
+		fallback += ". It cannot be overridden for one ID"
 	}
 	return fmt.Sprintf("`%s`: %s\n\n%s\n\n%s.", key.Name, key.TypeText(), help(key.Help), fallback)
 }

@@ -2,11 +2,13 @@
 package service
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"maps"
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/hcl/v2"
@@ -33,7 +35,9 @@ type Config struct {
 	// Fleet is nil on a host that is in none.
 	Fleet *Fleet
 
+	// templates has the services by name, and overrides the blocks for one ID by that ID.
 	templates map[string]*template
+	overrides map[string]*template
 	patterns  map[string]Pattern
 	territory territory
 }
@@ -75,11 +79,15 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 			FlowStore:     Store{Backend: "file"},
 			FlowRetention: 30 * 24 * time.Hour,
 			templates:     map[string]*template{},
+			overrides:     map[string]*template{},
 		},
 		settings: map[string]hcl.Range{},
 	}
 	for _, body := range bodies {
 		l.file(body)
+	}
+	for _, block := range l.overrides {
+		l.override(block)
 	}
 	l.checkRequires()
 	l.checkDataDirs()
@@ -93,9 +101,27 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 // Names returns the names of the services, sorted.
 func (c *Config) Names() []string { return slices.Sorted(maps.Keys(c.templates)) }
 
-// Autostart returns the names of the services that start with the daemon, sorted.
-func (c *Config) Autostart() []string {
-	return slices.DeleteFunc(c.Names(), func(name string) bool { return !c.templates[name].autostart })
+// Autostart returns the IDs that start with the daemon, sorted.
+func (c *Config) Autostart() (ids []string) {
+	for _, t := range c.blocks() {
+		if t.autostart {
+			ids = append(ids, t.name)
+		}
+	}
+	return ids
+}
+
+// blocks returns the services and the overrides, sorted by name.
+func (c *Config) blocks() []*template {
+	all := slices.AppendSeq(slices.Collect(maps.Values(c.templates)), maps.Values(c.overrides))
+	slices.SortFunc(all, func(a, b *template) int { return strings.Compare(a.name, b.name) })
+	return all
+}
+
+// serving returns the block that serves a canonical ID, or nil.
+func (c *Config) serving(id string) *template {
+	name, _, _ := strings.Cut(id, "@")
+	return cmp.Or(c.overrides[id], c.templates[name])
 }
 
 // loader fills a Config. Its Scope has no variables.
@@ -105,6 +131,8 @@ type loader struct {
 	config *Config
 	// settings holds the place of each block that may appear once.
 	settings map[string]hcl.Range
+	// overrides wait until every file is read, since their services may come later.
+	overrides []*hclsyntax.Block
 }
 
 func (l *loader) file(body *hclsyntax.Body) {
@@ -112,7 +140,11 @@ func (l *loader) file(body *hclsyntax.Body) {
 	for _, block := range body.Blocks {
 		switch block.Type {
 		case "service":
-			l.service(block)
+			if len(block.Labels) == 1 && strings.Contains(block.Labels[0], "@") {
+				l.overrides = append(l.overrides, block)
+			} else {
+				l.service(block)
+			}
 		case "access":
 			l.access(block)
 		case "events":

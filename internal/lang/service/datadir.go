@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -23,7 +22,7 @@ import (
 const anyInstance = "\x01"
 
 // layout is a clean, absolute data_dir with anyInstance in place of the instance.
-// It is empty for a service that has none.
+// It is empty for a service that has none. That of an override is its ID's directory.
 type layout string
 
 func (d layout) varies() bool { return strings.Contains(string(d), anyInstance) }
@@ -37,8 +36,7 @@ func (d layout) root() string {
 	return before
 }
 
-// readLayout checks the data_dir of the block with that name.
-func (l *loader) readLayout(t *template, name string) layout {
+func (l *loader) readLayout(t *template) layout {
 	attribute := t.keys["data_dir"]
 	if attribute == nil {
 		return ""
@@ -49,10 +47,8 @@ func (l *loader) readLayout(t *template, name string) layout {
 			Hint = `write it like "/srv/app/${instance}"`
 		return ""
 	}
-	if !strings.Contains(name, "@") {
-		name += "@" + anyInstance
-	}
-	written, ok := hclfile.Scope{Report: l.Report, Context: variablesOf(name)}.String(attribute)
+	name, _, _ := strings.Cut(t.name, "@")
+	written, ok := hclfile.Scope{Report: l.Report, Context: variablesOf(name + "@" + anyInstance)}.String(attribute)
 	if !ok {
 		return ""
 	}
@@ -117,7 +113,10 @@ func (t *template) dataDir(id string) (string, error) {
 	case instance == "." || instance == "..":
 		return "", fmt.Errorf("the instance %q would lead data_dir out of its directory: choose another", instance)
 	}
-	return dir, checkLength(dir)
+	if err := checkLength(dir); err != nil {
+		return "", err
+	}
+	return dir, nil
 }
 
 func uses(expr hclsyntax.Expression, variable string) bool {
@@ -133,20 +132,14 @@ type territory struct {
 // checkDataDirs reports layouts that are the same or nest whatever the instance.
 func (l *loader) checkDataDirs() {
 	owners, above := map[string]*template{}, map[string]*template{}
-	var blocks []*template
-	for _, name := range slices.Sorted(maps.Keys(l.config.templates)) {
-		if t := l.config.templates[name]; t.layout != "" {
-			blocks = append(blocks, t)
-		}
-	}
+	blocks := slices.DeleteFunc(l.config.blocks(), func(t *template) bool { return t.layout == "" })
 	// A directory is entered before those that it holds.
 	slices.SortStableFunc(blocks, func(a, b *template) int { return len(a.layout) - len(b.layout) })
 	for _, t := range blocks {
 		for dir := range upFrom(string(t.layout)) {
 			if other := owners[dir]; other != nil {
-				at := other.keys["data_dir"].Range()
-				l.Addf(t.keys["data_dir"].Expr.Range(), "the data_dir of %q is that of %q, or lies inside it", t.name, other.name).
-					Hint = fmt.Sprintf("the other is at %s:%d; give each a directory of its own", at.Filename, at.Start.Line)
+				l.Addf(t.declared, "the data_dir of %q is that of %q, or lies inside it", t.name, other.name).
+					Hint = fmt.Sprintf("the other is at %s:%d; give each a directory of its own", other.declared.Filename, other.declared.Start.Line)
 				break
 			}
 		}

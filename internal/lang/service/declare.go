@@ -1,6 +1,7 @@
 package service
 
 import (
+	"fmt"
 	"maps"
 	"math"
 	"strings"
@@ -20,32 +21,53 @@ func (l *loader) service(block *hclsyntax.Block) {
 	clean := l.Count()
 	l.Allow(block.Body, keys.Service)
 	l.Require(block, "command", `["my-server", "--socket", socket]`)
-	t := &template{dir: l.dir, declared: block.DefRange(), keys: l.usableKeys(block.Body.Attributes)}
-	if len(block.Labels) > 0 {
-		t.name, _ = ident.Parse(block.Labels[0]) // A mistake in it is reported below.
+	t := &template{dir: l.dir, declared: block.DefRange(), written: block.Body.Attributes}
+	name, named := l.name(block)
+	t.name = name
+	l.compile(t, clean)
+	if t.autostart && t.layout != "" {
+		if _, err := t.dataDir(name); err != nil {
+			l.Addf(t.keys["autostart"].NameRange, "autostart would start the ID %q, which has no instance for data_dir", name).
+				Hint = fmt.Sprintf(`start one instance, with service "%s@NAME" { autostart = true }`, name)
+		}
 	}
-	l.readFixed(t)
-	t.layout = l.readLayout(t, t.name)
-	l.refuseShellCode(t.keys)
-	before := l.Count()
-	if evaluated := t.evaluate(l.Report, unknownVariables()); l.Count() == before && before == clean {
-		l.Check(block.DefRange(), spec.CheckTogether(evaluated.Spec))
-	}
-
-	label, ok := l.Label(block)
-	if !ok {
-		return
-	}
-	name, err := ident.Parse(label)
 	switch first := l.config.templates[name]; {
-	case !l.Check(block.LabelRanges[0], err):
-	case strings.Contains(name, "@"):
-		l.Addf(block.LabelRanges[0], "a service's name cannot contain @").
-			Hint = `service "NAME" serves NAME@ANYTHING too, with ANYTHING in the variable instance`
+	case !named:
 	case first != nil:
 		l.Duplicate(t.declared, first.declared, l.Text(t.declared))
 	default:
 		l.config.templates[name] = t
+	}
+}
+
+// name returns a service block's label as a canonical ID.
+func (l *loader) name(block *hclsyntax.Block) (string, bool) {
+	label, ok := l.Label(block)
+	if !ok {
+		return "", false
+	}
+	name, err := ident.Parse(label)
+	return name, l.Check(block.LabelRanges[0], err)
+}
+
+// compile checks the keys of a template, and reads those that are the same for
+// every instance. Clean is the count of problems before its block. The keys are
+// compared only if it has not risen, since a wrong key looks like a missing one.
+func (l *loader) compile(t *template, clean int) {
+	t.keys = hclsyntax.Attributes{}
+	for key, attribute := range t.written {
+		if l.usable(attribute, t.written) {
+			t.keys[key] = attribute
+		}
+	}
+	if t.inheritedEnv != nil && !l.usable(t.inheritedEnv, t.written) {
+		t.inheritedEnv = nil
+	}
+	l.readFixed(t)
+	t.layout = l.readLayout(t)
+	l.refuseShellCode(t.keys)
+	if evaluated := t.evaluate(l.Report, unknownVariables()); l.Count() == clean {
+		l.Check(t.declared, spec.CheckTogether(evaluated.Spec))
 	}
 }
 
@@ -67,34 +89,31 @@ func variablesOf(id string) *hcl.EvalContext {
 	return context
 }
 
-// usableKeys returns the keys that use only the variables that they may.
-func (l *loader) usableKeys(written hclsyntax.Attributes) hclsyntax.Attributes {
-	usable, variables := hclsyntax.Attributes{}, unknownVariables().Variables
-	for key, attribute := range written {
-		before, described := l.Count(), keys.Service.Key(key)
-		for _, use := range attribute.Expr.Variables() {
-			name, at := use.RootName(), use[0].SourceRange()
-			_, exists := variables[name]
-			switch {
-			case !exists:
-				l.Addf(at, "unknown variable %q", name).Hint = l.Suggest(name, maps.Keys(variables)) + hclfile.TextHint
-			case described != nil && !described.Varies:
-				l.Addf(at, "%s cannot use %s", key, name).Hint = "it is the same for every instance; declare another service for another value"
-			case name == "port" && written["port"] == nil:
-				l.Addf(at, "this service has no port").Hint = `add port = "auto"`
-			case name == "port" && (key == "requires" || described != nil && described.Type == keys.Path):
-				l.Addf(at, "%s cannot use port", key).Hint = "it is chosen only at the start; build this from id or instance"
-			case name == "data_dir" && written["data_dir"] == nil:
-				l.Addf(at, "this service has no data_dir").Hint = `add one, as in data_dir = "/srv/app/${instance}"`
-			case (name == "socket" || name == "data_dir") && (key == name || key == "requires" || key == "data_dir"):
-				l.Addf(at, "%s cannot use %s", key, name).Hint = "build it from id or instance"
-			}
-		}
-		if l.Count() == before {
-			usable[key] = attribute
+// usable reports whether one of the written keys uses only the variables that it may.
+func (l *loader) usable(attribute *hclsyntax.Attribute, written hclsyntax.Attributes) bool {
+	key, before := attribute.Name, l.Count()
+	described, variables := keys.Service.Key(key), unknownVariables().Variables
+	for _, use := range attribute.Expr.Variables() {
+		name, at := use.RootName(), use[0].SourceRange()
+		_, exists := variables[name]
+		switch {
+		case !exists:
+			l.Addf(at, "unknown variable %q", name).Hint = l.Suggest(name, maps.Keys(variables)) + hclfile.TextHint
+		case described != nil && !described.Varies:
+			l.Addf(at, "%s cannot use %s", key, name).Hint = "it is the same for every instance; declare another service for another value"
+		case name != "id" && name != "instance" && isHTTPCheck(attribute):
+			l.Addf(at, "an http: check cannot use %s", name).Hint = "it goes to the ID's own port or socket, and its path may use id and instance"
+		case name == "port" && written["port"] == nil:
+			l.Addf(at, "this service has no port").Hint = `add port = "auto"`
+		case name == "port" && (key == "requires" || described != nil && described.Type == keys.Path):
+			l.Addf(at, "%s cannot use port", key).Hint = "it is chosen only at the start; build this from id or instance"
+		case name == "data_dir" && written["data_dir"] == nil:
+			l.Addf(at, "this service has no data_dir").Hint = `add one, as in data_dir = "/srv/app/${instance}"`
+		case (name == "socket" || name == "data_dir") && (key == name || key == "requires" || key == "data_dir"):
+			l.Addf(at, "%s cannot use %s", key, name).Hint = "build it from id or instance"
 		}
 	}
-	return usable
+	return l.Count() == before
 }
 
 func (l *loader) readFixed(t *template) {

@@ -43,8 +43,10 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 			}
 		}
 	}
-	if ready := written["ready"]; ready != nil && !strings.HasPrefix(scope.Prefix(ready.Expr), "tcp:") {
-		refuse(ready.Expr, false, `only a tcp: address may use variables; a check can read "$HOLDFAST_ID" and "$HOLDFAST_SOCKET"`)
+	for _, key := range []string{"ready", "health_check"} {
+		if check := written[key]; check != nil && !isHTTPCheck(check) && !strings.HasPrefix(scope.Prefix(check.Expr), "tcp:") {
+			refuse(check.Expr, false, `only a tcp: address or an http: path may use variables; a check can read "$HOLDFAST_ID" and "$HOLDFAST_SOCKET"`)
+		}
 	}
 }
 

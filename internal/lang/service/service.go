@@ -3,6 +3,7 @@ package service
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
 	"path/filepath"
 	"reflect"
@@ -14,7 +15,6 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/lang/hclfile"
 	"github.com/holdfast/holdfast/internal/lang/keys"
 	"github.com/holdfast/holdfast/internal/lang/spec"
@@ -44,12 +44,16 @@ type Service struct {
 	QueueTimeout time.Duration
 }
 
-// template is a service block, which serves NAME and NAME@ANYTHING.
+// template is a service block, which serves NAME and NAME@ANYTHING, or an override, which serves one ID.
 type template struct {
+	// name is that of the service, or the override's ID.
 	name     string
 	dir      string
 	declared hcl.Range
-	keys     hclsyntax.Attributes
+	// keys are those of written that can be evaluated.
+	written, keys hclsyntax.Attributes
+	// inheritedEnv is the service's env, where an override has one of its own.
+	inheritedEnv *hclsyntax.Attribute
 	// fixed holds the keys that are the same for every instance.
 	fixed        Service
 	layout       layout
@@ -57,10 +61,10 @@ type template struct {
 	drainTimeout time.Duration
 }
 
-// DrainTimeout is how long a stop of one of a service's IDs waits for a gateway's open requests.
-func (c *Config) DrainTimeout(name string) time.Duration {
+// DrainTimeout is how long a stop of an ID waits for a gateway's open requests.
+func (c *Config) DrainTimeout(id string) time.Duration {
 	const byDefault = 10 * time.Second
-	if t := c.templates[name]; t != nil && t.drainTimeout > 0 {
+	if t := c.serving(id); t != nil && t.drainTimeout > 0 {
 		return t.drainTimeout
 	}
 	return byDefault
@@ -70,8 +74,8 @@ func (c *Config) DrainTimeout(name string) time.Duration {
 // one does. An error is an *ipc.Error: the instance does not fit the service.
 func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 	name, _, _ := strings.Cut(id, "@")
-	t, found := c.templates[name]
-	if !found {
+	t := c.serving(id)
+	if t == nil {
 		return Service{}, false, nil
 	}
 	var report hclfile.Report
@@ -86,7 +90,7 @@ func (c *Config) Service(id, defaultSocket string) (Service, bool, error) {
 			Message: fmt.Sprintf("cannot use service %q for ID %q: %s", name, id, report.Brief()),
 		}
 	}
-	service.Autostart = t.autostart && id == name
+	service.Autostart = t.autostart && id == t.name
 	service.Verbatim = strings.Contains(id, "{socket}") || service.Port != "" && strings.Contains(id, "{port}")
 	return service, true, nil
 }
@@ -124,11 +128,7 @@ func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) 
 	}
 	if requires, ok := scope.Strings(t.keys["requires"]); ok {
 		for _, required := range requires {
-			// For the bare NAME, "db@${instance}" means the bare db.
-			if name, instance, _ := strings.Cut(required, "@"); instance == "" {
-				required = name
-			}
-			id, err := ident.Parse(required)
+			id, err := requiredID(required)
 			scope.Check(t.keys["requires"].Expr.Range(), err)
 			service.Requires = append(service.Requires, id)
 		}
@@ -153,7 +153,7 @@ func (t *template) read(scope hclfile.Scope, into *ipc.Spec, wanted func(*keys.K
 			list, _ := scope.Strings(attribute)
 			field.Set(reflect.ValueOf(list))
 		case keys.Object:
-			field.Set(reflect.ValueOf(scope.Env(attribute)))
+			field.Set(reflect.ValueOf(t.env(scope)))
 		case keys.Path:
 			field.SetString(t.path(scope, key.Name))
 		case keys.Bool:
@@ -163,12 +163,25 @@ func (t *template) read(scope hclfile.Scope, into *ipc.Spec, wanted func(*keys.K
 			value, ok := scope.Whole(attribute, cmp.Or(key.Max, math.MaxInt32))
 			text, known = strconv.Itoa(value), ok
 		default:
-			text, known = scope.String(attribute)
+			if len(attribute.Expr.Variables()) > 0 && isHTTPCheck(attribute) {
+				text, known = forURL(scope).String(attribute)
+			} else {
+				text, known = scope.String(attribute)
+			}
 		}
 		if known {
 			scope.Check(attribute.Expr.Range(), cmp.Or(spec.Set(field, text), spec.CheckField(key, field)))
 		}
 	}
+}
+
+func (t *template) env(scope hclfile.Scope) map[string]string {
+	inherited, own := scope.Env(t.inheritedEnv), scope.Env(t.keys["env"])
+	if inherited == nil {
+		return own
+	}
+	maps.Copy(inherited, own)
+	return inherited
 }
 
 func (t *template) command(scope hclfile.Scope, key string) []string {

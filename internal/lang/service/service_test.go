@@ -84,7 +84,7 @@ func TestSettings(t *testing.T) {
 	if got := fmt.Sprint(config.Names(), config.Autostart()); got != "[agent cache db] [cache]" {
 		t.Errorf("got the names %s", got)
 	}
-	config.templates, config.patterns, config.territory = nil, nil, territory{}
+	config.templates, config.overrides, config.patterns, config.territory = nil, nil, nil, territory{}
 	want := &Config{
 		AccessGroup:   "web",
 		Events:        Events{"nats://127.0.0.1:4222, tls://[::1]:4223", "holdfast"},

@@ -58,7 +58,7 @@ func ParseReady(text string) (Ready, error) {
 		if _, err := url.ParseRequestURI(target); err != nil || strings.HasPrefix(target, "//") || !strings.HasPrefix(target, "/") {
 			return Ready{}, fmt.Errorf("%q needs a path, as in http:/health: it goes to the ID's own port or socket", text)
 		}
-		return Ready{Kind: ReadySocket, HTTP: target}, nil
+		return Ready{Kind: ReadySocket, HTTP: escapeStrays(target)}, nil
 	case ReadyTCP:
 		_, port, err := net.SplitHostPort(WithPort(target, 1, false))
 		if number, _ := strconv.Atoi(port); err != nil || number < 1 || number > 65535 {
@@ -72,6 +72,21 @@ func ParseReady(text string) (Ready, error) {
 		return ready, nil
 	}
 	return Ready{}, fmt.Errorf("unknown ready kind %q: use socket, tcp:HOST:PORT, http:/PATH, notify, check:COMMAND or none", text)
+}
+
+// escapeStrays escapes the bytes that cannot stand in the path of a URL. On
+// meeting one, net/url would encode the whole path anew, and turn a %2F into a /.
+func escapeStrays(target string) string {
+	end := strings.IndexAny(target+"?", "?#")
+	var path strings.Builder
+	for _, c := range []byte(target[:end]) {
+		if c <= ' ' || c > '~' || strings.IndexByte("\"<>\\^`{|}", c) >= 0 {
+			fmt.Fprintf(&path, "%%%02X", c)
+		} else {
+			path.WriteByte(c)
+		}
+	}
+	return path.String() + target[end:]
 }
 
 // ParseSignal reads a signal's name or number; the empty one means TERM.

@@ -101,6 +101,7 @@ func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, err
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 	}
+	x.presence.watch(r.Body != nil || r.Header["Upgrade"] != nil)
 	if r.Body != nil {
 		return x.forwardBody(x.toPeer(r, peer, hopPlain))
 	}
@@ -139,7 +140,6 @@ func (x *exchange) forwardBody(out *http.Request) (*http.Response, error) {
 	if x.expects {
 		out.Header.Set(hopHeader, hopContinue)
 	}
-	x.presence.watch()
 	x.body.atFirstRead = func() {
 		x.presence.confirm()
 		if out.Context().Err() != nil {

@@ -101,6 +101,7 @@ func TestAWaitGoesOnBetweenReloads(t *testing.T) {
 
 		check.Same(t, "the answer to a new try", summary(browse(g, "GET", "/a/")), waitingPage)
 		time.Sleep(vigilTime + time.Second)
+		synctest.Wait()
 		check.Same(t, "the ensures given up once the page is closed", givenUp.Load(), 1)
 		check.Same(t, "what is left", len(g.proxy.vigils.byTarget)+len(g.proxy.pool.backends), 0)
 	})

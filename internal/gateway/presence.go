@@ -33,8 +33,10 @@ type presence struct {
 	mu sync.Mutex
 	// answering is set before the final answer begins, and over once the connection is another's.
 	answering, over bool
-	timer           *time.Timer
-	looks           int
+	// waiting is set while the request may be waiting for a wake.
+	waiting bool
+	timer   *time.Timer
+	looks   int
 	// nextProbe is the look at which one is due. There are few, so they come ever more seldom.
 	nextProbe, probeGap int
 
@@ -63,6 +65,7 @@ func (p *presence) answer() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.answering = true
+	p.waiting = false
 }
 
 // release stops watching, and leaves the context as it is.
@@ -83,13 +86,15 @@ func (p *presence) end() {
 	}
 }
 
-// watch looks at the client for as long as some of its body is unread. After that the server does.
-func (p *presence) watch() {
-	if p.client == nil || !p.body.pending() {
+// watch looks at the client while some of its body is unread; and, if waiting,
+// until confirm, since the server also stops looking once a byte follows the request.
+func (p *presence) watch(waiting bool) {
+	if p.client == nil {
 		return
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.waiting = waiting
 	p.lookAgain()
 }
 
@@ -126,7 +131,7 @@ func (p *presence) look(sawEnd bool) {
 			p.nextProbe = p.looks + p.probeGap
 		}
 	}
-	if !p.isReset() && (p.finished || p.body.pending()) {
+	if !p.isReset() && (p.finished || p.waiting || p.body.pending()) {
 		p.lookAgain()
 	}
 }
@@ -160,6 +165,7 @@ func (p *presence) confirm() {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.waiting = false
 	if p.answering || p.isReset() {
 		return
 	}

@@ -32,6 +32,7 @@ func TestAnAbandonedRequestLosesItsPlaceAndIsNotDelivered(t *testing.T) {
 		"small":     aPost + "Content-Length: 4\n\ngone",
 		"chunked":   aPost + "Transfer-Encoding: chunked\n\n4\ngone\n0\n\n",
 		"expecting": aPost + "Content-Length: 4\nExpect: 100-continue\n\n",
+		"followed":  anUpgrade + "\nearly",
 		"large":     aPost + largeBody,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -39,6 +40,9 @@ func TestAnAbandonedRequestLosesItsPlaceAndIsNotDelivered(t *testing.T) {
 				wake := s.sleep()
 				client := s.call(request)
 				s.awaitWaiting(1)
+				if name == "followed" {
+					client.say("more") // which ends the server's own watch
+				}
 				check.NoError(t, client.tcp.Close())
 				s.awaitWaiting(0)
 				s.onlyTheNextArrives(wake)

@@ -106,7 +106,7 @@ func (x *exchange) relay() {
 	}
 	defer x.presence.end()
 	if x.in.ContentLength < 0 || x.in.ContentLength > backlog {
-		x.presence.watch() // since the process may be slow to take it
+		x.presence.watch(false) // since the process may be slow to take it
 	}
 	x.trace.Got1xxResponse = x.relayInterim
 	response, err := x.deliver(x.outbound(httptrace.WithClientTrace(ctx, &x.trace)))
@@ -127,7 +127,7 @@ func (x *exchange) relay() {
 // dial is the dialer of a request, which may have to wait for its process to wake.
 func (x *exchange) dial(ctx context.Context, b *backend) (*link, error) {
 	defer visitOf(ctx).waitedSince(time.Now())
-	x.presence.watch()
+	x.presence.watch(true)
 	defer x.presence.confirm()
 	limits := x.settings
 	dial := func(ctx context.Context, b *backend) (*link, error) {

@@ -67,7 +67,7 @@ func TestAnAbandonedStreamOfHTTP2IsNotDelivered(t *testing.T) {
 	s := newStage(t, way{secure: true}, plainRoute)
 	wake := s.sleep()
 	ctx, leave := context.WithCancel(t.Context())
-	go s.http2().Do(s.post(ctx, strings.NewReader("gone"))) //nolint:bodyclose,errcheck // it is cancelled
+	go s.http2().Do(s.post(ctx, strings.NewReader("gone"))) //nolint:errcheck // it is cancelled
 	s.awaitWaiting(1)
 	leave()
 	s.awaitWaiting(0)
@@ -111,11 +111,13 @@ func TestAClientThatLeavesAQuietStreamIsNoticed(t *testing.T) {
 func TestAClientThatLeavesAnUploadThatIsNotReadIsNoticed(t *testing.T) {
 	eachWay(t, plainRoute, func(t *testing.T, s *stage) {
 		client := s.call(aPost + "Content-Length: 1000000000\n\n")
-		s.request()
+		process, _ := s.request()
 		client.flood()
 		check.NoError(t, client.tcp.SetLinger(0))
 		check.NoError(t, client.tcp.Close())
 		s.awaitRest()
+		// Otherwise the daemon would still count the connection.
+		testkit.Eventually(t, "the process's socket is reset", func() bool { return eventsOf(process.tcp)&unix.POLLHUP != 0 })
 	})
 }
 

@@ -278,7 +278,7 @@ func TestTheRedirectKeepsATrustedPrefix(t *testing.T) {
 		return s.call("GET /u/a?q=1 HTTP/1.1\nHost: app\nX-Forwarded-Prefix: " + prefix + "\n\n").head()
 	}
 	check.Mentions(t, location(wary, "/tools"), "Location: /u/a/?q=1\n")
-	for prefix, want := range map[string]string{"/tools": "/tools", "/a%2Fb/": "/a%2Fb", "/": "", "//other": "", `/\other`: "/%5Cother", "http://other": ""} {
+	for prefix, want := range map[string]string{"/tools": "/tools", "/a%2Fb/": "/a%2Fb", "/": "", "//other": "", `/\x`: "/%5Cx", "http://other": ""} {
 		check.Mentions(t, location(trusting, prefix), "Location: "+want+"/u/a/?q=1\n")
 	}
 }

@@ -135,21 +135,13 @@ func (c *client) hasSentBody() bool { return c.pastHead.Load() || eventsOf(c.Con
 
 // isHeldUp reports whether so much is unread that the client's FIN may be unable to come.
 func (c *client) isHeldUp() bool {
-	unread, err := c.queued(unix.SIOCINQ)
+	unread, err := queued(c.Conn, unix.SIOCINQ)
 	return err == nil && unread >= backlog
 }
 
 func (c *client) hasAcknowledgedAll() bool {
-	unacknowledged, err := c.queued(unix.SIOCOUTQ)
+	unacknowledged, err := queued(c.Conn, unix.SIOCOUTQ)
 	return err == nil && unacknowledged == 0
-}
-
-func (c *client) queued(queue uint) (size int, err error) {
-	err = control(c.Conn, func(fd int) (err error) {
-		size, err = unix.IoctlGetInt(fd, queue)
-		return err
-	})
-	return size, err
 }
 
 // abort makes Close a reset.

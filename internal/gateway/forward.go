@@ -39,6 +39,9 @@ type peers struct {
 	recent sync.Map
 }
 
+// plainPeerKey is in the context of a request to a gateway whose scheme is http.
+type plainPeerKey struct{}
+
 func newPeerTransport() *http.Transport {
 	const dialTime = 5 * time.Second
 	dialer := net.Dialer{Timeout: dialTime}
@@ -50,7 +53,7 @@ func newPeerTransport() *http.Transport {
 			if err != nil {
 				return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 			}
-			return &wire{Conn: conn, toPeer: true}, nil
+			return &wire{Conn: conn, toPeer: true, underTLS: ctx.Value(plainPeerKey{}) == nil}, nil
 		},
 	}
 }
@@ -120,7 +123,11 @@ func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, err
 }
 
 func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Request {
-	out := r.Clone(r.Context())
+	ctx := r.Context()
+	if peer.Scheme == "http" {
+		ctx = context.WithValue(ctx, plainPeerKey{}, true)
+	}
+	out := r.Clone(ctx)
 	out.URL.Scheme, out.URL.Host, out.URL.Path, out.URL.RawPath = peer.Scheme, peer.Host, x.in.URL.Path, x.in.URL.RawPath
 	out.Trailer = r.Trailer // which is filled in as the body ends
 	out.Header.Set(hopHeader, hop)

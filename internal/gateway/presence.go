@@ -151,9 +151,12 @@ func (p *presence) isReset() bool {
 // If more of the answer follows soon, that is one. Otherwise the client has left a quiet stream.
 func (p *presence) staysSilent() bool {
 	writes, writing := p.client.written()
-	p.tested = writing || p.silentLooks > 0 && writes != p.writes
+	p.tested = p.silentLooks > 0 && writes != p.writes
 	p.writes = writes
 	p.silentLooks++
+	if writing {
+		p.silentLooks = 1 // that is no silence; nor is it a test, since the client may have read it all
+	}
 	return !p.tested && p.silentLooks > maxSilentLooks
 }
 

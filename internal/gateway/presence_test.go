@@ -82,7 +82,7 @@ func TestAClientThatHasOnlyFinishedSendingIsAnswered(t *testing.T) {
 				client := s.call(request)
 				client.finish()
 				testkit.Eventually(t, "it has been probed", func() bool {
-					unread, err := unreadBy(client)
+					unread, err := queued(client.tcp, unix.SIOCINQ)
 					return err == nil && unread > 0
 				})
 				wake()
@@ -109,16 +109,21 @@ func TestAClientThatLeavesAQuietStreamIsNoticed(t *testing.T) {
 }
 
 func TestAClientThatLeavesAnUploadThatIsNotReadIsNoticed(t *testing.T) {
+	// With the smaller one, no write of the gateway's is held up, but its FIN would be.
+	for name, send := range map[string]func(*actor){"flood": (*actor).flood, "some": func(a *actor) { a.say(strings.Repeat("x", 400<<10)) }} {
+		t.Run(name, func(t *testing.T) { leaveAnUpload(t, send) })
+	}
+}
+
+func leaveAnUpload(t *testing.T, send func(*actor)) {
 	eachWay(t, plainRoute, func(t *testing.T, s *stage) {
 		client := s.call(aPost + "Content-Length: 1000000000\n\n")
 		process, _ := s.request()
-		client.flood()
+		send(client)
 		check.NoError(t, client.tcp.SetLinger(0))
 		check.NoError(t, client.tcp.Close())
 		s.awaitRest()
 		// Otherwise the daemon would still count the connection.
-		testkit.Eventually(t, "the process's socket is reset", func() bool { return eventsOf(process.tcp)&unix.POLLHUP != 0 })
+		testkit.Eventually(t, "the process's socket has ended", func() bool { return eventsOf(process.tcp)&unix.POLLRDHUP != 0 })
 	})
 }
-
-func unreadBy(a *actor) (int, error) { return (&client{Conn: a.tcp}).queued(unix.SIOCINQ) }

@@ -54,3 +54,12 @@ func resetOnClose(conn net.Conn) {
 		return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
 	})
 }
+
+// queued is the size of one of a socket's queues.
+func queued(conn net.Conn, queue uint) (size int, err error) {
+	err = control(conn, func(fd int) (err error) {
+		size, err = unix.IoctlGetInt(fd, queue)
+		return err
+	})
+	return size, err
+}

@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"net"
 	"slices"
 	"sync"
@@ -21,8 +23,10 @@ const maxHeard = 4 << 10
 type wire struct {
 	net.Conn
 	// toPeer says that the other end is a gateway, which reads on after an early answer.
-	toPeer  bool
-	writing atomic.Bool
+	toPeer bool
+	// underTLS says that the other end may have finished without a FIN, which would set sawEnd.
+	underTLS        bool
+	writing, sawEnd atomic.Bool
 	// writes counts those that may have reached the other end, and reads those that brought anything.
 	writes, reads atomic.Int64
 	// pastHead is true if the last read did not stop at the end of a head.
@@ -45,6 +49,9 @@ func (w *wire) closed() *flag {
 
 func (w *wire) Read(data []byte) (int, error) {
 	n, err := w.Conn.Read(data)
+	if errors.Is(err, io.EOF) {
+		w.sawEnd.Store(true)
+	}
 	if n > 0 {
 		w.reads.Add(1)
 		w.pastHead.Store(!mayEndHead(data[:n]))
@@ -120,8 +127,18 @@ func (w *wire) Close() error {
 		body.stop()
 	}
 	// A FIN would be stuck behind what the other end does not read, and it would never learn that we have gone.
-	if w.writing.Load() {
+	if cutShort := w.writing.Load() || !w.underTLS && !w.sawEnd.Load(); cutShort && w.isHeldUp() {
 		resetOnClose(w.Conn)
 	}
 	return w.Conn.Close()
+}
+
+// isHeldUp reports whether the other end of a TCP connection has not taken all, or takes no more.
+func (w *wire) isHeldUp() bool {
+	var info *unix.TCPInfo
+	err := control(w.Conn, func(fd int) (err error) {
+		info, err = unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		return err
+	})
+	return err == nil && (info.Notsent_bytes > 0 || info.Unacked > 0 || info.Snd_wnd == 0)
 }

@@ -40,7 +40,7 @@ const (
 func settings(environ []string) []string {
 	return slices.DeleteFunc(slices.Clone(environ), func(entry string) bool {
 		switch name, _, _ := strings.Cut(entry, "="); name {
-		case configVariable, "HOLDFAST_DIR", "HOLDFAST_TRACKING", "PATH", "HOME", "USER", "LOGNAME", "LANG", "TZ", "TMPDIR",
+		case configVariable, "HOLDFAST_DIR", "HOLDFAST_TRACKING", "HOLDFAST_USERS_DIR", "PATH", "HOME", "USER", "LOGNAME", "LANG", "TZ", "TMPDIR",
 			"SSL_CERT_FILE", "SSL_CERT_DIR", "XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS", "DBUS_SYSTEM_BUS_ADDRESS",
 			"GODEBUG", "GOGC", "GOMAXPROCS", "GOMEMLIMIT", "GOTRACEBACK", "GORACE", "GOCOVERDIR":
 			return false

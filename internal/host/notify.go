@@ -90,8 +90,7 @@ func (n *notifySocket) bind() error {
 		box.file, err = os.Stat(n.path)
 	}
 	if err == nil && os.Geteuid() == 0 {
-		// The child may turn into any user, so anyone may send, and it is the sender that is checked.
-		err = cmp.Or(n.h.openToSearch(), changeSocket(n.path, 0, func(pinned string, _ uint32) error { return unix.Chmod(pinned, 0o666) }))
+		err = n.h.shareNotify(n.id, n.path)
 	}
 	if err != nil {
 		return errors.Join(err, conn.Close())

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/dynuser"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/probe"
@@ -113,6 +114,27 @@ func shareSocket(life record.Life, listener proc.Identity) error {
 		}
 		return unix.Chmod(pinned, mode|0o060)
 	})
+}
+
+// shareNotify lets the child of a root daemon send to its notify socket. One that may turn into any user
+// needs it open to all, and it is the sender that is checked. A dynamic user has it to itself.
+func (h *Host) shareNotify(id, path string) error {
+	var dir unix.Stat_t
+	private := unix.Stat(h.dir.SocketDir(id), &dir) == nil && dynuser.Is(dir.Uid)
+	return cmp.Or(h.openToSearch(), changeSocket(path, 0, func(pinned string, _ uint32) error {
+		if !private {
+			return unix.Chmod(pinned, 0o666)
+		}
+		info, err := os.Stat(pinned)
+		if err != nil {
+			return err
+		}
+		// It stays root's, so that the tenant cannot open it to others.
+		if err := changeOwner(info, -1, int(dir.Uid), func(uid, gid int) error { return unix.Chown(pinned, uid, gid) }); err != nil {
+			return err
+		}
+		return unix.Chmod(pinned, 0o660)
+	}))
 }
 
 // changeSocket goes through a descriptor, since the child may control the

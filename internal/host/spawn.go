@@ -212,7 +212,24 @@ func (h *Host) Spawn(id string, life record.Life, command proc.Command) (child p
 	if err == nil {
 		h.boundOutput(id, life)
 	}
-	return child, err
+	return child, explainDenial(err, command)
+}
+
+// explainDenial names a directory that is closed to the child's user, since the kernel's error blames the program.
+func explainDenial(err error, command proc.Command) error {
+	user := command.Credential
+	if !errors.Is(err, unix.EACCES) || user == nil {
+		return err
+	}
+	for _, dir := range []string{command.Dir, filepath.Dir(command.Path)} {
+		for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+			var info unix.Stat_t
+			if unix.Stat(dir, &info) == nil && info.Mode&0o001 == 0 && info.Uid != user.Uid && info.Gid != user.Gid && !slices.Contains(user.Groups, info.Gid) {
+				return fmt.Errorf("%w: uid %d may not pass through %s (try chmod o+x)", err, user.Uid, dir)
+			}
+		}
+	}
+	return err
 }
 
 // openFiles opens the files that a child begins with, and by which it is known.

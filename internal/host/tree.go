@@ -13,7 +13,7 @@ import (
 // nothing but the ID, so it can be found even when every record of it is lost.
 func (h *Host) Tree(id string) proc.Tree {
 	tree := proc.Tree{
-		Tag: proc.TagFor(h.name + id), Since: proc.Now(), Reaper: h.self,
+		Tag: proc.TagFor(h.name + id), Since: proc.Now(), Reaper: h.self, Strangers: h.tenants.NeighboursOf(id),
 		// The output is in this list because the daemons of version 1 locked it too.
 		Locked: []string{h.dir.Output(id), h.dir.Witness(id)},
 		Output: h.dir.Output(id), OutputLocked: h.lacksLeases,
@@ -52,6 +52,7 @@ func (h *Host) LostTree(id string) (tree proc.Tree, alive bool, err error) {
 // not visible is in another pid namespace, and keeps none of its pids.
 func (h *Host) Locate(id string, life record.Life) (tree proc.Tree, visible bool, err error) {
 	tree = life.Tree
+	tree.Strangers = h.tenants.NeighboursOf(id)
 	if tree.Namespace == nil {
 		if tree.Namespace, err = h.inferNamespace(life.Leader()); err != nil {
 			return tree, false, err

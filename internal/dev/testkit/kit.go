@@ -64,7 +64,7 @@ func New(t testing.TB) *Kit {
 	k.Dir, k.Config = places.Dir(k.Path("state")), k.Path("config")
 	k.Env = []string{
 		"PATH=" + bin + ":" + os.Getenv("PATH") + ":/usr/sbin", "HOME=" + scratch, "LANG=C.UTF-8", "GORACE=atexit_sleep_ms=0",
-		"HOLDFAST_TRACKING=" + os.Getenv("HOLDFAST_TRACKING"),
+		"HOLDFAST_TRACKING=" + os.Getenv("HOLDFAST_TRACKING"), "HOLDFAST_USERS_DIR=" + k.Path("host-users"),
 	}
 	t.Cleanup(func() {
 		cancel()

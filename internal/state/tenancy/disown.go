@@ -99,7 +99,7 @@ func openParent(data directory) (*dirtree.Dir, error) {
 	}
 	if parent.Inode() != data.Parent {
 		parent.Close()
-		return nil, fmt.Errorf("%s has been replaced, mounted or unmounted since the ID last ran: put it back", filepath.Dir(data.Real))
+		return nil, fmt.Errorf("%s has been replaced, mounted or unmounted since the ID last ran: put it back, or start the ID once", filepath.Dir(data.Real))
 	}
 	return parent, nil
 }

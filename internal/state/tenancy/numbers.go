@@ -12,14 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/dynuser"
+	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
-)
-
-// The range lies above what useradd, SSSD and systemd's containers use, and below both systemd's
-// foreign users and 2^31, where programs with a signed uid go wrong.
-const (
-	firstNumber = 0x7800_0000
-	lastNumber  = 0x7ffd_ffff
 )
 
 // Number returns the number of an ID's dynamic user, or 0 if Settle has yet to give it one.
@@ -29,6 +24,24 @@ func (s *Store) Number(id string) (uint32, error) {
 		return 0, nil
 	}
 	return t.Number, err
+}
+
+// Neighbours are the dynamic users of all IDs but one.
+type Neighbours struct {
+	dir places.Dir
+	id  string
+}
+
+// NeighboursOf reads nothing.
+func (s *Store) NeighboursOf(id string) Neighbours { return Neighbours{s.dir, id} }
+
+// Has is true only if the number is listed as another ID's.
+func (n Neighbours) Has(number uint32) bool {
+	if !dynuser.Is(number) {
+		return false
+	}
+	holder, err := holderOf(n.dir.User(number))
+	return err == nil && holder != "" && holder != n.id
 }
 
 // loadChecked is load, but takes a record for damaged if its number is listed as another ID's.
@@ -52,7 +65,7 @@ func (s *Store) loadChecked(id string) (t tenant, listed bool, err error) {
 // whose record is lost comes to its own number again, and others are spread far from it.
 func (s *Store) candidate(id string, n int) uint32 {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s\x00%s\x00%d", s.dir, id, n))
-	return firstNumber + uint32(binary.BigEndian.Uint64(sum[:])%(lastNumber-firstNumber+1))
+	return dynuser.First + uint32(binary.BigEndian.Uint64(sum[:])%(dynuser.Last-dynuser.First+1))
 }
 
 // takeNumber finds the number that is listed as the ID's, or lists one that nobody has ever had.
@@ -83,7 +96,7 @@ func (s *Store) takeNumber(id string) (uint32, error) {
 			return number, err
 		}
 	}
-	return 0, fmt.Errorf("/etc/subuid or /etc/subgid takes up the numbers from %d to %d: leave those to dynamic users", firstNumber, lastNumber)
+	return 0, fmt.Errorf("/etc/subuid or /etc/subgid takes up the numbers from %d to %d: leave those to dynamic users", dynuser.First, dynuser.Last)
 }
 
 // listOnHost keeps a number from every other daemon, and from this one should it lose its state.

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/holdfast/holdfast/internal/base/dynuser"
 )
 
 // span is count numbers, from first on.
@@ -66,12 +68,12 @@ func (s *Store) CheckMapped() error {
 		var mapped uint64
 		for row := range strings.Lines(string(text)) {
 			fields := strings.Fields(row)
-			from := max(field(fields, 0), firstNumber)
-			to := min(field(fields, 0)+field(fields, 2), lastNumber+1)
+			from := max(field(fields, 0), dynuser.First)
+			to := min(field(fields, 0)+field(fields, 2), dynuser.Last+1)
 			mapped += max(to, from) - from
 		}
-		if mapped <= lastNumber-firstNumber {
-			return fmt.Errorf("the daemon's user namespace does not map the users and groups from %d to %d: map them, or run it outside the namespace", firstNumber, lastNumber)
+		if mapped <= dynuser.Last-dynuser.First {
+			return fmt.Errorf("the daemon's user namespace does not map the users and groups from %d to %d: map them, or run it outside the namespace", dynuser.First, dynuser.Last)
 		}
 	}
 	return nil

@@ -176,7 +176,12 @@ func (s *Store) makeDir(t tenant, p place, user dirtree.User) (directory, error)
 		return directory{}, err
 	}
 	defer dir.Close()
-	s.stepDone()
+	if !existed {
+		if t.Data.Real == p.real {
+			s.warn(t.ID, fmt.Errorf("its data directory %s was missing, and has been made anew", p.real))
+		}
+		s.stepDone()
+	}
 	made := directory{Path: p.path, Real: p.real, Parent: parent.Inode(), Owner: user.UID}
 	known := existed && made == t.Data
 	if err := dir.MakePrivate(); err != nil {

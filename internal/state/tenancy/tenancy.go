@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/holdfast/holdfast/internal/base/dynuser"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 )
@@ -96,7 +97,7 @@ func (t tenant) plausible() bool {
 			return false
 		}
 	}
-	return (t.Number == 0 || firstNumber <= t.Number && t.Number <= lastNumber) &&
+	return (t.Number == 0 || dynuser.Is(t.Number)) &&
 		(t.Data == directory{} && t.Aside == "" || isProper(t.Data.Path) && isProper(t.Data.Real)) &&
 		(t.Aside == "" || isAside(t.Aside) && filepath.Base(t.Aside) == t.Aside)
 }

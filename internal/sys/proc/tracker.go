@@ -220,7 +220,7 @@ func (tree Tree) holders() (sighting, error) {
 // marked finds the processes in the tree's cgroup, or if it has none, with its tag.
 func (k *Tracker) marked(tree Tree) (sighting, error) {
 	if tree.Cgroup == "" {
-		return k.tagged(tree.Tag)
+		return k.tagged(tree)
 	}
 	pids, err := cgroupMembers(tree.Cgroup)
 	if errors.Is(err, errNoCgroup) {
@@ -254,14 +254,16 @@ func (k *Tracker) inLostCgroup(tree Tree) (sighting, error) {
 	if hides, err := HidesProcesses(); !hides || err != nil {
 		return sighting{}, err
 	}
-	return k.tagged(tree.Tag)
+	return k.tagged(tree)
 }
 
-func (k *Tracker) tagged(tag uint64) (sighting, error) {
+func (k *Tracker) tagged(tree Tree) (sighting, error) {
+	tag := tree.Tag
 	if tag == 0 {
 		return sighting{}, nil
 	}
 	seen, err := k.tags.find(tag, tagsOf)
+	seen.members = tree.withoutStrangers(seen.members)
 	if err == nil && !seen.any() {
 		seen.unseen, err = k.parent.hiddenChild(tag)
 	}

@@ -17,6 +17,8 @@ type Tree struct {
 	Cgroup string `json:"cgroup,omitempty"`
 	// Tag is inherited by every descendant; see tag.go.
 	Tag uint64 `json:"tag,omitempty"`
+	// Strangers, if set, cannot join by copying the tag. It is not stored.
+	Strangers Strangers `json:"-"`
 	// Locked lists files that stay locked while any process has them open.
 	Locked []string `json:"locked,omitempty"`
 	// Output is the file that its processes have open for writing.
@@ -200,7 +202,7 @@ func (id Identity) descendsFrom(ancestor Identity) (bool, error) {
 // marks reports whether pid carries the tree's tag or is in its cgroup.
 func (tree Tree) marks(pid int) (bool, error) {
 	if tree.Tag != 0 {
-		if tagged, err := carries(pid, tree.Tag, tagsOf); tagged || err != nil {
+		if tagged, err := carries(pid, tree.Tag, tagsOf); err != nil || tagged && !tree.isStranger(pid) {
 			return tagged, err
 		}
 	}

@@ -33,7 +33,14 @@ func Dial(ctx context.Context, path string) (conn net.Conn, err error) {
 		conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
 		return err
 	})
-	return conn, err
+	if err != nil {
+		return nil, err
+	}
+	if err := checkServer(conn.(*net.UnixConn), path); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	return conn, nil
 }
 
 // Listen listens at path. Closing the listener leaves the file alone, since by

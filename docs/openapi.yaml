@@ -75,6 +75,52 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Result"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/disable:
+    post:
+      operationId: disable
+      summary: Stop the ID, and keep it from being started until it is enabled
+      description: The outcome is that of a stop. An ensure is then `occupied`, with the reason `disabled`.
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/DisableRequest"}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/enable:
+    post:
+      operationId: enable
+      summary: Let a disabled ID start again
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/IDRequest"}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/remove:
+    post:
+      operationId: remove
+      summary: Stop the ID and forget it, with no start in between
+      description: With any outcome but `removed`, or an error, the ID stays down and the daemon goes on trying, unless another host holds it.
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/RemoveRequest"}}
+      responses:
+        "200": {$ref: "#/components/responses/Result"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/as-service:
+    post:
+      operationId: asService
+      summary: Say how the service of an ID is run, for the exec that holds that ID
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/IDRequest"}}
+      responses:
+        "200": {description: Its user and directory have been made., content: {application/json: {schema: {$ref: "#/components/schemas/ServiceTerms"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/exec:
     post:
       operationId: exec
@@ -511,7 +557,7 @@ components:
       required: [id, outcome, spawned, managed, timed_out]
       properties:
         id: {$ref: "#/components/schemas/ID"}
-        outcome: {type: string, enum: [ready, running, exited, start-failed, retained, occupied, pending, ordered, stopped, released]}
+        outcome: {type: string, enum: [ready, running, exited, start-failed, retained, occupied, pending, ordered, stopped, released, enabled, removed]}
         spawned: {type: boolean, description: The attempt that this caller began or joined spawned a process.}
         managed: {type: boolean, description: False for a server that holdfast found but did not start.}
         pid: {type: integer}
@@ -593,7 +639,49 @@ components:
         requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
         scope: {type: string, enum: [fleet], description: It is live under a claim in the fleet.}
         outdated: {type: boolean, description: Its service has been changed or removed since it started.}
+        data_dir: {type: string, description: "The one that it last ran with, or for an ID that is named would run with."}
+        disabled: {$ref: "#/components/schemas/Disabled"}
+        removing: {type: boolean, description: "Its removal has begun. If that is stuck, `detail` says why."}
         detail: {type: string, description: "What the ID is waiting for, or what is wrong with it."}
+
+    Disabled:
+      type: object
+      required: [reason, since]
+      properties:
+        reason: {type: string}
+        since: {$ref: "#/components/schemas/Time"}
+
+    IDRequest:
+      type: object
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+
+    DisableRequest:
+      type: object
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        reason: {type: string, description: At most 1000 bytes.}
+
+    RemoveRequest:
+      type: object
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        data: {type: boolean, description: Delete the data directory that is recorded for it.}
+
+    ServiceTerms:
+      type: object
+      required: [environ, cwd, umask, uid, gid, groups, no_new_privs]
+      properties:
+        environ: {type: string, description: "Base64 of NAME=VALUE entries, each ended by a NUL."}
+        cwd: {type: string}
+        umask: {type: integer}
+        uid: {type: integer}
+        gid: {type: integer}
+        groups: {type: array, items: {type: integer}}
+        no_new_privs: {type: boolean}
 
     Usage:
       type: object

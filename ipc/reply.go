@@ -23,6 +23,12 @@ const (
 	OutcomeReleased Outcome = "released"
 )
 
+// The outcomes of enable and remove. That of disable is that of a stop, and a removal may also be retained or occupied.
+const (
+	OutcomeEnabled Outcome = "enabled"
+	OutcomeRemoved Outcome = "removed"
+)
+
 // Result answers a request about one ID.
 type Result struct {
 	ID      string  `json:"id"`
@@ -39,7 +45,7 @@ type Result struct {
 	Port        int      `json:"port,omitempty"`
 	IdleTimeout Duration `json:"idle_timeout,omitempty"`
 	Generation  uint64   `json:"generation,omitempty"`
-	// Resumed is true if the ID had been ready before this generation.
+	// Resumed is true if the ID had been ready before this generation, or as its resume_if_exists has decided.
 	Resumed bool `json:"resumed,omitempty"`
 	// TimedOut is true if ready_timeout passed first.
 	TimedOut bool `json:"timed_out"`
@@ -139,8 +145,19 @@ type Entry struct {
 	Requires []string `json:"requires,omitempty"`
 	// Outdated is true of a live ID whose service has been changed or removed.
 	Outdated bool `json:"outdated,omitempty"`
+	// DataDir is the data_dir that it last ran with, or for an ID that is named would run with.
+	DataDir string `json:"data_dir,omitempty"`
+	// Disabled is set while it is kept from being started, and Removing from the start of its removal.
+	Disabled *Disabled `json:"disabled,omitempty"`
+	Removing bool      `json:"removing,omitempty"`
 	// Detail says what the ID is waiting for, or what is wrong with it.
 	Detail string `json:"detail,omitempty"`
+}
+
+// Disabled says why an operator keeps an ID down.
+type Disabled struct {
+	Reason string    `json:"reason"`
+	Since  time.Time `json:"since"`
 }
 
 // Usage is what the tree of a live ID takes.

@@ -77,16 +77,21 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 		}
 		var holder *child
 		err := sl.inTurn(func() (err error) {
+			bar := peek(sl, func() record.Bar { return sl.bar })
+			if bar.Removal != nil {
+				return barred{bar}
+			}
 			holder, now = sl.current()
 			if holder == nil {
 				life := s.machine.Planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
+				life.WhileDisabled = bar.Disabled != nil
 				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, &request{})
 			}
 			return err
 		})
 		switch {
 		case err != nil:
-			return ipc.Result{}, err
+			return notBegun(sl, err)
 		case holder == nil:
 			// The caller must learn whether it has the ID, even if its patience ends now.
 			return now.attempt.await(context.WithoutCancel(ctx), sl)

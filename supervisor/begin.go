@@ -43,14 +43,23 @@ type plannedStart struct {
 	awaitRequired func(context.Context) error
 	// catchUp applies any reload that has come since the plan was made.
 	catchUp func()
+	// removal is set in place of all the rest for a monitor that only gives up the ID's data.
+	removal *record.Removal
 }
 
 // begin starts an attempt if the ID is still dormant. It returns the ID's child, as that was then.
 func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err error) {
 	err = sl.inTurn(func() error {
+		if err := peek(sl, sl.checkBar); err != nil {
+			return err
+		}
 		c, now = sl.current()
 		if c != nil {
 			return nil
+		}
+		// It may have been removed while this caller waited.
+		if asked.Existing && peek(sl, sl.neverRan) {
+			return errNeverRan(sl.id)
 		}
 		if peek(sl, func() bool { return sl.orders.BrakedFor(time.Now()) > 0 }) {
 			return errBraked
@@ -72,7 +81,9 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 
 // notBegun answers for an error of begin.
 func notBegun(sl *slot, err error) (result ipc.Result, _ error) {
-	switch {
+	switch met, isBarred := errors.AsType[barred](err); {
+	case isBarred:
+		return answer.Barred(sl.id, met.Bar), nil
 	case errors.Is(err, errBraked):
 		sl.read(func() { result = answer.Braked(sl.id, sl.summary, sl.orders.BrakedFor(time.Now())) })
 		return result, nil

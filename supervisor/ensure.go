@@ -28,7 +28,10 @@ func (s *Supervisor) Ensure(ctx context.Context, request ipc.EnsureRequest) (ipc
 
 func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 	for {
-		c, now := sl.current()
+		c, now, err := sl.unbarred()
+		if err != nil {
+			return notBegun(sl, err)
+		}
 		if c == nil {
 			// A caller that has waited for the stop of a restart must not bring back the command that it replaces.
 			err := sl.await(ctx, func() bool { return sl.restarts == 0 || asked.restarts || sl.child != nil })
@@ -57,8 +60,8 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.
 
 		case now.attempt != nil:
 			result, err := now.attempt.await(ctx, sl)
-			// A restart that cuts an attempt short makes another, which will do.
-			if result.Reason != answer.ReasonStopped || c.now().state.Cause() != idstate.Restart {
+			// A restart that cuts an attempt short makes another, which will do, and a bar has its own answer.
+			if result.Reason != answer.ReasonStopped || c.now().state.Cause() != idstate.Restart && peek(sl, sl.checkBar) == nil {
 				return answer.NoteOtherCommand(result, now.life, asked.Command), err
 			}
 
@@ -137,6 +140,15 @@ func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []stri
 	return cmp.Or(failures...)
 }
 
+// neverRan is also true of an ID that is being removed, and false of one that is disabled. It needs the mutex held.
+func (sl *slot) neverRan() bool {
+	return sl.bar.Removal != nil || sl.bar.Disabled == nil && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady
+}
+
+func errNeverRan(id string) error {
+	return refuse.With(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", id)
+}
+
 var errImpatient = errors.New("the caller's timeout passed")
 
 // patiently checks a request and runs it within the caller's timeout.
@@ -152,7 +164,7 @@ func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 		defer cancel()
 	}
 	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
-		if asked.Existing && peek(sl, func() bool { return sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady }) {
+		if asked.Existing && peek(sl, sl.neverRan) {
 			return s.neverRan(ctx, sl.id)
 		}
 		sl.meter.BeginCall()

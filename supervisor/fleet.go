@@ -125,5 +125,5 @@ func (s *Supervisor) neverRan(ctx context.Context, id string) (ipc.Result, error
 	if elsewhere, held := errors.AsType[*fleet.Elsewhere](err); held {
 		return answer.Elsewhere(id, elsewhere.Host), nil
 	}
-	return ipc.Result{}, cmp.Or(err, refuse.With(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", id))
+	return ipc.Result{}, cmp.Or(err, errNeverRan(id))
 }

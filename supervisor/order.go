@@ -100,6 +100,9 @@ func (s *Supervisor) carryOut(sl *slot, standing *order.Order, overtaken func() 
 // true under the mutex. It holds the turn, so that no other takes the place of one that may yet fail.
 func (sl *slot) placeOrder(wanted *order.Order, still func() bool) error {
 	return sl.inTurn(func() error {
+		if bar := peek(sl, func() record.Bar { return sl.bar }); bar.Removal != nil {
+			return barred{bar}
+		}
 		var before order.State
 		sl.update(func() {
 			before = sl.orders
@@ -117,7 +120,8 @@ func (sl *slot) placeOrder(wanted *order.Order, still func() bool) error {
 }
 
 func orderRequest(asked *request, launch record.Launch) order.Request {
-	return order.Request{Asked: asked.Spec, Planned: launch.Spec, Declared: launch.Declared, AsUser: launch.User != "" || launch.Group != "", Traits: launch.Traits}
+	beyondSpec := launch.User != "" || launch.Group != "" || launch.Settles() || launch.ResumeIfExists != ""
+	return order.Request{Asked: asked.Spec, Planned: launch.Spec, Declared: launch.Declared, BeyondSpec: beyondSpec, Traits: launch.Traits}
 }
 
 // Start records an order to start the ID, and returns once that is on the disk.
@@ -173,7 +177,9 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 		sl.remember(func(summary *record.Summary) { summary.StoppedIn = "" })
 		return true
 	})
-	if err != nil {
+	if _, isBarred := errors.AsType[barred](err); isBarred {
+		return notBegun(sl, err)
+	} else if err != nil {
 		return s.machine.Blocked(sl.id, err)
 	}
 	var first *order.Retry
@@ -183,6 +189,9 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 		fresh := sl.child != c || !now.state.Serving()
 		sl.tell(order.Stored{Order: wanted, Up: up && (reachable || fresh)})
 		first = sl.orders.Retry()
+		if sl.bar.Disabled != nil {
+			result = answer.WithWarning(result, "the order waits, since "+answer.Barred(sl.id, sl.bar).Message)
+		}
 	})
 	sl.saveOrWarn()
 	catchUp()

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/exits"
@@ -51,12 +52,16 @@ func (m *monitor) awaitPreStart(ctx context.Context) error {
 	return cmp.Or(context.Cause(ctx), err)
 }
 
-// prepareChild looks again at all that pre_start may have made: the program, the env_file and a socket.
+// prepareChild looks again at all that pre_start may have made: the program, the env_file, something to resume, and a socket.
 func (m *monitor) prepareChild(ctx context.Context, tree proc.Tree) error {
 	m.Upkeep.CleanUp(m.slot.id, m.life)
 	next := m.life
 	next.Preparing = false
 	next.Tree = tree
+	var err error
+	if next.Resumed, err = m.resumes(); err != nil {
+		return err
+	}
 	command, err := m.Names.Prepare(m.slot.id, next, m.planned.launch)
 	if err != nil {
 		return err
@@ -69,6 +74,8 @@ func (m *monitor) prepareChild(ctx context.Context, tree proc.Tree) error {
 		return err
 	}
 	m.life, m.command = next, command
+	m.update(func(*child) { m.slot.remember(func(summary *record.Summary) { summary.Resumed = next.Resumed }) })
+	m.slot.saveOrWarn()
 	return nil
 }
 

@@ -19,7 +19,7 @@ import (
 // is an error, and does not keep the others from being pruned.
 //
 // Some are pruned only by name: an ephemeral ID, whose owner may not have read
-// its output yet, and one with an idle timeout, which is meant to be resumed.
+// its output yet, and one that is disabled or has an idle timeout, which is meant to be resumed.
 func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 	return s.PruneSome(ipc.PruneRequest{IDs: ids})
 }
@@ -62,7 +62,7 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 	var inUse, listed bool
 	sl.read(func() {
 		stopHolds := sl.summary.StoppedIn == s.machine.Here.Name()
-		inUse = sl.child != nil || sl.orders.Order() != nil || !named && (sl.ephemeral || stopHolds)
+		inUse = sl.child != nil || sl.orders.Order() != nil || sl.bar.Removal != nil || !named && (sl.ephemeral || stopHolds || sl.bar.Disabled != nil)
 		listed = sl.listed
 	})
 	switch {
@@ -73,18 +73,26 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 	case request.DryRun:
 		return listed, nil
 	}
-	if err := machine.CatchPanic(func() error { return s.machine.Records.Forget(sl.id) }); errors.Is(err, lock.ErrBusy) {
+	if err := s.forget(sl); errors.Is(err, lock.ErrBusy) {
 		return false, errInUse
 	} else if err != nil {
 		return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
+	}
+	return listed, nil
+}
+
+// forget is for a dormant ID. It needs the slot's turn.
+func (s *Supervisor) forget(sl *slot) error {
+	if err := machine.CatchPanic(func() error { return s.machine.Records.Forget(sl.id) }); err != nil {
+		return err
 	}
 	sl.update(func() {
 		sl.tell(order.Reset{})
 		sl.summary = record.Summary{}
 		sl.unsaved.summary = false
-		sl.listed = sl.unsaved.order // An order may have been placed meanwhile.
+		sl.listed = sl.hasRecords()
 	})
-	return listed, nil
+	return nil
 }
 
 // isStale reports whether a dormant ID is one that the request means. An ID of unknown age is not old.

@@ -114,6 +114,9 @@ func (s *Supervisor) takeOver(sl *slot) error {
 		defer m.run(func() step { return m.resume(f) })
 	}
 	s.machine.Warn(sl.id, s.applyService(sl, false))
+	if f.Stored.Bar != (record.Bar{}) {
+		s.resumeBar(sl)
+	}
 	return nil
 }
 
@@ -129,9 +132,10 @@ func (s *Supervisor) keepRequiredAwake(sl *slot, recorded record.Life) {
 // restore needs the mutex held.
 func (sl *slot) restore(f recovery.Finding, held bool) {
 	sl.stage = recovering
-	sl.listed = held || f.Stored.Summary != nil || f.Stored.Order != nil
+	sl.listed = held || f.Stored.Summary != nil || f.Stored.Order != nil || f.Stored.Bar != record.Bar{}
+	sl.bar = f.Stored.Bar
 	sl.summary = f.Summary
-	sl.tell(order.Loaded{Order: (*order.Order)(f.Stored.Order), ShortLives: f.Summary.ShortLives, LastEnd: f.Summary.Ended, Held: held})
+	sl.tell(order.Loaded{Order: (*order.Order)(f.Stored.Order), ShortLives: f.Summary.ShortLives, LastEnd: f.Summary.Ended, Held: held, Barred: sl.checkBar() != nil})
 }
 
 // adopt gives the life that was found a monitor, which the caller must go on to run.

@@ -150,7 +150,7 @@ func (m *monitor) recordReady() error {
 
 // noteReady needs the slot's mutex held, and a save after it.
 func (c *child) noteReady() {
-	c.slot.remember(func(summary *record.Summary) { summary.BeenReady = true })
+	c.slot.remember(func(summary *record.Summary) { summary.NoteReady(c.life) })
 	if c.state.Wanted() && !c.life.Attached {
 		c.slot.tell(order.Served{})
 	}
@@ -177,7 +177,9 @@ func (m *monitor) recordEnd(permit release.Permit) error {
 			if ran {
 				summary.LastExit, summary.Ended = exit, time.Now()
 				summary.Generation = max(summary.Generation, m.life.Generation)
-				summary.BeenReady = summary.BeenReady || m.life.WasReady
+			}
+			if ran && m.life.WasReady {
+				summary.NoteReady(m.life)
 			}
 		})
 		if !m.endTold {
@@ -231,11 +233,9 @@ func (m *monitor) end(result ipc.Result, err error) step { return m.endAndStandB
 
 // endAndStandBy is end that has any order wait for the fleet.
 func (m *monitor) endAndStandBy(result ipc.Result, err error, standby *order.Standby) step {
-	failure := result.Message
-	if err != nil {
-		failure = err.Error()
-	}
-	if m.child.now().attempt != nil && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
+	failure := answer.Failure(result, err)
+	wasStart := m.child.now().attempt != nil && (m.planned == nil || m.planned.removal == nil)
+	if wasStart && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
 		m.report("start.failed", failure)
 	}
 	m.releaseInFleet()

@@ -11,7 +11,7 @@ import (
 
 // unsaved is what the disk has yet to learn of a slot.
 type unsaved struct {
-	summary, order bool
+	summary, order, bar bool
 	// events are for the history, which is a file too.
 	events []ipc.Event
 }
@@ -46,11 +46,15 @@ func (sl *slot) write() (summaryErr, orderErr error) {
 	var due unsaved
 	var summary record.Summary
 	var standing *order.Order
+	var bar record.Bar
 	sl.read(func() {
-		due, summary, standing = sl.unsaved, sl.summary, sl.orders.Order()
+		due, summary, standing, bar = sl.unsaved, sl.summary, sl.orders.Order(), sl.bar
 		sl.unsaved = unsaved{}
 	})
 	m := sl.table.machine
+	if due.bar {
+		m.Warn(sl.id, sl.writeBar(bar))
+	}
 	if due.order {
 		orderErr = machine.CatchPanic(func() error { return saveOrder(m.Records, sl.id, standing) })
 	}

@@ -106,6 +106,10 @@ func (w *world) wrongWithUsable(c call, result ipc.Result) string {
 		return "that process has long ended"
 	case life.stopSignalled[c.daemon].happened() && !life.stopSignalled[c.daemon].since(c.began):
 		return "it had been told to stop"
+	case life.drained[c.daemon].happened() && !life.drained[c.daemon].since(c.began):
+		return "it had been drained"
+	case w.past(c.id).disabled.happened() && !w.past(c.id).disabled.since(c.began):
+		return "it is disabled"
 	}
 	w.noteAnswered(p, c.daemon)
 	return ""
@@ -195,6 +199,8 @@ func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 	switch result.Reason {
 	case "elsewhere":
 		return "" // the fleet's model judges it
+	case "disabled", "removing":
+		return w.wrongWithBarred(c, result)
 	case "held":
 		holds := func(p *process) bool {
 			outOfSight := p.namespace != c.daemon.namespace
@@ -275,6 +281,8 @@ func (w *world) wrongWithExec(c call, result ipc.Result, p *process, lastGenerat
 	w.counts["execs"]++
 	past := w.past(c.id)
 	switch {
+	case result.Reason == "removing":
+		return w.wrongWithBarred(c, result)
 	case result.Outcome != ipc.OutcomeRunning:
 		if past.starts.ever == 1 && !w.troubled(c) && w.census == nil {
 			return "nobody else has ever asked for it"

@@ -49,7 +49,7 @@ func (w *world) newIncarnation(crashAt int) *incarnation {
 }
 
 func (in *incarnation) seams() machine.Seams {
-	return machine.Seams{Names: in, Processes: in, Sockets: in, Upkeep: in, Records: simRecords{in}}
+	return machine.Seams{Names: in, Processes: in, Sockets: in, Upkeep: in, Keys: simKeys{in}, Records: simRecords{in}}
 }
 
 const crashLine = "the daemon crashes"

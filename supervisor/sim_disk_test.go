@@ -20,6 +20,7 @@ type disk struct {
 	summaries         map[string]file[record.Summary]
 	launches          map[string]file[record.Launch]
 	orders            map[string]file[record.Order]
+	bars              map[string]file[record.Bar]
 }
 
 type file[T any] struct {
@@ -31,7 +32,7 @@ type file[T any] struct {
 func newDisk() disk {
 	return disk{
 		map[string]file[record.Life]{}, map[string]file[record.Life]{}, map[string]file[record.Summary]{},
-		map[string]file[record.Launch]{}, map[string]file[record.Order]{},
+		map[string]file[record.Launch]{}, map[string]file[record.Order]{}, map[string]file[record.Bar]{},
 	}
 }
 
@@ -76,6 +77,9 @@ func (w *world) damageRecords(id string) {
 	if damage(w, w.disk.orders, id) {
 		past.lostOrder = w.now()
 	}
+	if damage(w, w.disk.bars, id) {
+		past.lostBar = w.now()
+	}
 }
 
 // simRecords is the records seam of one incarnation.
@@ -103,6 +107,7 @@ func (r simRecords) IDs() (ids []string, err error) {
 		d := r.w.disk
 		ids = slices.AppendSeq(slices.Collect(maps.Keys(d.claims)), maps.Keys(d.instances))
 		ids = slices.AppendSeq(slices.AppendSeq(ids, maps.Keys(d.summaries)), maps.Keys(d.orders))
+		ids = slices.AppendSeq(ids, maps.Keys(d.bars))
 		return nil
 	})
 	slices.Sort(ids)
@@ -131,6 +136,10 @@ func (r simRecords) Load(id string) (stored record.Stored, err error) {
 		stored.Order, damage = d.orders[id].read()
 		if damage != nil {
 			stored.Order = &record.Order{LastCommand: true, Restart: spec.RestartNever}
+		}
+		stored.Bar = d.bars[id].content
+		if d.bars[id].damaged {
+			stored.Bar = *record.DamagedBar()
 		}
 		return nil
 	})
@@ -266,6 +275,17 @@ func (r simRecords) RemoveOrder(id string) error {
 	r.mayPanic("remove order")
 	return r.write("remove order", id, func() error {
 		delete(r.w.disk.orders, id)
+		return nil
+	})
+}
+
+func (r simRecords) SaveBar(id string, bar record.Bar) error {
+	r.mayPanic("save bar")
+	if bar != (record.Bar{}) {
+		return save(r, "save bar", r.w.disk.bars, id, bar)
+	}
+	return r.write("remove bar", id, func() error {
+		delete(r.w.disk.bars, id)
 		return nil
 	})
 }

@@ -25,6 +25,10 @@ func (w *world) judgeSpawn(id string, told record.Life, daemon *incarnation) {
 		w.violate("%s: spawned with no claim on disk", id)
 	case told.Generation <= past.generation:
 		w.violate("%s: spawned as generation %d, after %d", id, told.Generation, past.generation)
+	case past.disabled.happened():
+		w.violate("%s: spawned while it is disabled", id)
+	case id == tenantID:
+		w.judgeTenantsSpawn(told)
 	case past.mustResume && !told.Resumed:
 		w.violate("%s: started anew, though it has been usable", id)
 	case !past.mayResume && told.Resumed:
@@ -82,7 +86,7 @@ func (w *world) judgeSignal(tree proc.Tree, signal unix.Signal, daemon *incarnat
 		}
 		if !life.signalled.happened() {
 			life.signalled = w.now()
-			w.judgeDrain(life, signal)
+			w.judgeDrain(life, signal, daemon)
 		}
 		if !life.answered.happened() || life.stopSignalled[daemon].happened() {
 			continue
@@ -96,13 +100,13 @@ func (w *world) judgeSignal(tree proc.Tree, signal unix.Signal, daemon *incarnat
 
 // judgeDrain checks that a whole and healthy life, which only an operator would stop, has been drained.
 // A first signal that is SIGKILL comes from `resolve --kill`, which waits for nothing.
-func (w *world) judgeDrain(life *trueLife, signal unix.Signal) {
+func (w *world) judgeDrain(life *trueLife, signal unix.Signal, daemon *incarnation) {
 	broken := life.ill || w.any(func(p *process) bool { return p.life == life && !p.alive() })
 	if !life.answered.happened() || life.kind == execution || signal == unix.SIGKILL || broken || life.idles || w.losesClaims {
 		return
 	}
 	w.counts["drains"]++
-	if !w.past(life.id).drained.since(life.answered) {
+	if !life.drained[daemon].happened() {
 		w.violate("%s: signalled while a gateway may have had requests open", life.id)
 	}
 }

@@ -124,7 +124,11 @@ func (in *incarnation) Drain(ctx context.Context, id string, _ uint64) error {
 		return nil
 	})
 	if sleep.For(ctx, open) == nil {
-		in.w.do(func() { in.w.past(id).drained = in.w.now() })
+		in.w.do(func() {
+			if life := in.w.lastLife(id); life != nil && !life.drained[in].happened() {
+				life.drained[in] = in.w.now()
+			}
+		})
 	}
 	return nil
 }

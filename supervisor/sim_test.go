@@ -25,6 +25,7 @@ import (
 //	sim_daemon_test.go    one daemon's way to it, with crashes and faults
 //	sim_machine_test.go   the seams to processes and sockets
 //	sim_disk_test.go      the seam to the records
+//	sim_keys_test.go      data directories, and judges of disable and remove
 //	sim_users_test.go     what is asked of the daemon
 //	sim_effects_test.go   judges each spawn, signal and release
 //	sim_answers_test.go   judges each answer
@@ -101,7 +102,7 @@ type simulation struct {
 
 // workloads are the sets of IDs that a run may use. An ID's name says what it is: see simRequest.
 func workloads() [][]string {
-	return [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}, poolIDs(), {"exec"}, {"app", "db"}, {"watchdog"}}
+	return [][]string{{"socket"}, {"launcher"}, {"none"}, {"socket", "kept"}, poolIDs(), {"exec"}, {"app", "db"}, {"watchdog"}, {tenantID}}
 }
 
 func simulate(t *testing.T, plan schedule, counts tally) *simulation {
@@ -165,6 +166,7 @@ func (sim *simulation) play(ctx context.Context, plan schedule) {
 	sim.stopFaults()
 	time.Sleep(settlingTime)
 	sim.checkSettled()
+	sim.checkKeys()
 	sim.checkPolicy()
 	sim.checkUsable()
 	cancel()

@@ -28,7 +28,7 @@ func simSpec() ipc.Spec {
 	return ipc.Spec{Command: []string{"child"}, ReadyTimeout: ipc.Duration(simReadyTimeout), KillGrace: ipc.Duration(simKillGrace)}
 }
 
-// simRequest gives each ID what its name says. Only app and db are declared with a command.
+// simRequest gives each ID what its name says. Only app, db and tenant are declared with a command.
 func simRequest(id string, forceKill bool, restart string) ipc.EnsureRequest {
 	request := ipc.EnsureRequest{ID: id, Spec: simSpec()}
 	request.Restart, request.ForceKill = restart, &forceKill
@@ -42,7 +42,7 @@ func simRequest(id string, forceKill bool, restart string) ipc.EnsureRequest {
 	case "pool":
 		request.IdleTimeout, request.BusyCheck = ipc.Duration(simIdleTimeout), id
 		request.HealthCheck, request.HealthInterval, request.HealthFailures = "http:/", ipc.Duration(time.Second), simHealthFailures
-	case "app", "db":
+	case "app", "db", tenantID:
 		request.Spec = ipc.Spec{}
 	}
 	return request
@@ -67,6 +67,8 @@ func (w *world) findService(id, _ string) (service Service, declared bool, _ err
 		service.Spec = simSpec()
 		service.IdleTimeout, service.BusyCheck = ipc.Duration(simIdleTimeout), id
 		return service, true, nil
+	case tenantID:
+		return Service{Spec: simSpec(), DataDir: "data", ResumeIfExists: "data/saved"}, true, nil
 	case "app":
 		file := read(w, func() appFile { return w.app })
 		if file.removed {
@@ -174,6 +176,13 @@ func (sim *simulation) act(random *rand.Rand) {
 			continue
 		case id == "app":
 			id = pick(random, "app", "app", "app", "db")
+		case id == tenantID && random.IntN(6) == 0:
+			sim.exec(id, random.IntN(2) == 0)
+			continue
+		}
+		if id == tenantID && random.IntN(2) == 0 || sim.census == nil && random.IntN(12) == 0 {
+			sim.operate(id, random)
+			continue
 		}
 		sim.actOn(randomRequest(id, random), random)
 	}
@@ -257,6 +266,9 @@ func (sim *simulation) start(request ipc.EnsureRequest) (answered bool) {
 		wrongWith: func(c call, result ipc.Result) string {
 			if result.Outcome == ipc.OutcomeOrdered {
 				return ""
+			}
+			if result.Reason == "removing" {
+				return sim.wrongWithBarred(c, result)
 			}
 			return sim.wrongWithUsable(c, result)
 		},

@@ -90,8 +90,7 @@ type past struct {
 	pending moment
 	// stopped is when the last stop that succeeded was asked for.
 	stopped moment
-	// drained is when the gateways were last seen to have no request open.
-	drained moment
+	key
 }
 
 type requestLog struct {
@@ -134,6 +133,8 @@ type trueLife struct {
 	// after the life had been answered for.
 	signalled     moment
 	stopSignalled map[*incarnation]moment
+	// drained is when each daemon first saw that the gateways had no request open.
+	drained map[*incarnation]moment
 	// failed is true if the process that callers were told of has ended badly.
 	failed bool
 	// busyUntil is when its busy_check begins to say no.
@@ -390,7 +391,7 @@ func (w *world) serve(p *process) {
 func (w *world) newLife(id string, kind lifeKind, generation uint64, resumed bool, daemon *incarnation) *trueLife {
 	life := &trueLife{
 		id: id, kind: kind, generation: generation, resumed: resumed, daemon: daemon, born: w.now(),
-		firstAnswered: map[*incarnation]moment{}, stopSignalled: map[*incarnation]moment{},
+		firstAnswered: map[*incarnation]moment{}, stopSignalled: map[*incarnation]moment{}, drained: map[*incarnation]moment{},
 	}
 	life.asked = life.born
 	past := w.past(id)

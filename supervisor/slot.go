@@ -17,7 +17,7 @@ import (
 // it, for the length of a function that neither waits nor calls a seam.
 //
 // The turn is held while waiting for the disk. It is the right to read or write
-// the ID's summary and order, and to give a dormant ID a monitor.
+// the ID's summary, order and bar, and to give a dormant ID a monitor.
 type slot struct {
 	id    string
 	table *table
@@ -43,6 +43,9 @@ type slot struct {
 	restarts int
 	// cancelRetry ends the wait for the retry that orders asks for.
 	cancelRetry context.CancelFunc
+	// bar is changed on the disk first. It has a Removal for as long as removal is set.
+	bar     record.Bar
+	removal *removal
 
 	// These two are changed here first, and save makes the disk follow.
 	summary record.Summary
@@ -158,6 +161,6 @@ func (sl *slot) canRest() bool {
 	if sl.orders.CrashLooping() && sl.summary.Ended.After(time.Now()) {
 		return false
 	}
-	saved := !sl.unsaved.summary && !sl.unsaved.order
-	return sl.stage == loaded && saved && sl.summary.Idles && sl.child == nil && sl.orders.Order() == nil && !sl.ephemeral
+	saved := !sl.unsaved.summary && !sl.unsaved.order && !sl.unsaved.bar
+	return sl.stage == loaded && saved && sl.summary.Idles && sl.child == nil && sl.orders.Order() == nil && !sl.ephemeral && sl.checkBar() == nil
 }

@@ -26,6 +26,9 @@ import (
 
 // queue waits for all that a start needs of other hosts and IDs, with no lock taken yet.
 func (m *monitor) queue() step {
+	if m.planned.removal != nil {
+		return m.disown
+	}
 	ctx, _ := m.listen()
 	if refused := m.claimInFleet(ctx); refused != nil {
 		return refused
@@ -100,7 +103,14 @@ func (m *monitor) start(ctx context.Context) step {
 	case outsider != nil && outsider.Owner != "":
 		return m.decline(answer.Outsider(id, m.life, outsider), nil)
 	}
-	if err := m.recordStart(outsider == nil); err != nil {
+	if outsider == nil {
+		if err := m.settle(); err != nil {
+			return m.decline(answer.StartFailed(id, m.life, err), nil)
+		}
+	}
+	if err := m.recordStart(outsider == nil); errors.As(err, &barred{}) {
+		return m.decline(answer.StartFailed(id, m.life, answer.ErrStopped), nil)
+	} else if err != nil {
 		return m.decline(m.Blocked(id, err))
 	}
 	if outsider != nil {
@@ -182,19 +192,22 @@ func (m *monitor) startAnew() step {
 // acquire takes the lock, and writes the claim. If only the write fails, the lock
 // is held, since that write may have landed all the same.
 func (m *monitor) acquire() (err error) {
-	// Someone who only tests the lock, with `flock -n`, holds it for a moment.
-	for pause := time.Millisecond; ; pause *= 2 {
-		m.claim, err = m.Records.Reserve(m.slot.id, m.nonce)
-		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep.For(m.workers.ctx, pause) != nil {
-			break
-		}
-	}
-	if err != nil {
+	if m.claim, err = m.reserve(); err != nil {
 		return err
 	}
 	m.update(func(c *child) { c.locked = true })
 	m.report("lock.acquired", "")
 	return m.claim.Update(m.life)
+}
+
+// reserve only takes the lock. Someone who tests it, with `flock -n`, holds it for a moment.
+func (m *monitor) reserve() (record.Claim, error) {
+	for pause := time.Millisecond; ; pause *= 2 {
+		claim, err := m.Records.Reserve(m.slot.id, m.nonce)
+		if !errors.Is(err, lock.ErrBusy) || pause > 64*time.Millisecond || sleep.For(m.workers.ctx, pause) != nil {
+			return claim, err
+		}
+	}
 }
 
 // recordStart stores the command, the order and, before a spawn, the new generation.
@@ -222,6 +235,7 @@ func (m *monitor) recordStart(spawning bool) error {
 				summary.Generation, summary.Resumed = life.Generation, life.Resumed
 				summary.LiveIn = m.Here
 				summary.Attached = life.Attached
+				summary.DataDir = cmp.Or(m.planned.launch.DataDir, summary.DataDir)
 				summary.Port = cmp.Or(life.Port, summary.Port)
 				summary.Idles = life.IdleTimeout > 0 || life.Attached && summary.Idles
 			}

@@ -84,6 +84,10 @@ func (s *Supervisor) status(ids []string, onlyListed bool) ([]ipc.Entry, error) 
 			return nil, err
 		}
 		entry, _ := s.freshEntry(sl)
+		if !onlyListed && entry.DataDir == "" {
+			service, _, _ := s.machine.Planner.Service(sl.id, "") // If that cannot be read, there is none to show.
+			entry.DataDir = service.DataDir
+		}
 		if !onlyListed || peek(sl, func() bool { return sl.listed || sl.child != nil }) {
 			entries = append(entries, entry)
 		}
@@ -150,6 +154,11 @@ func (s *Supervisor) entry(sl *slot) (entry ipc.Entry) {
 		} else {
 			now = sl.child.view
 		}
+		var failure string
+		if sl.removal != nil {
+			failure = sl.removal.failure
+		}
+		entry = answer.WithBar(entry, sl.bar, failure)
 	})
 	if now.state.Phase() == idstate.Dormant {
 		return entry

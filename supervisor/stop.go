@@ -86,6 +86,9 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 	return s.patiently(ctx, asked, func(ctx context.Context, sl *slot, asked *request) (ipc.Result, error) {
 		stops := peek(sl, func() int { return sl.stops })
 		asked.overtaken = func() bool { return sl.stops != stops }
+		if err := peek(sl, sl.checkBar); err != nil {
+			return notBegun(sl, err)
+		}
 		launch, life, err := s.plan(sl, asked)
 		if err != nil {
 			return ipc.Result{}, err
@@ -113,6 +116,8 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 	giveUpSeat := func() {}
 	ask := func() {
 		switch {
+		case sl.checkBar() != nil:
+			refusal = answer.Barred(sl.id, sl.bar)
 		case asked.overtaken():
 		case sl.child != nil && sl.child.life.Attached:
 			refusal = answer.Held(sl.id, sl.child.life)

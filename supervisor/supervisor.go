@@ -124,7 +124,7 @@ func Open(config Config) (*Supervisor, error) {
 }
 
 func realSeams(local *host.Host, store *record.Store) machine.Seams {
-	return machine.Seams{Names: local, Processes: local, Sockets: local, Upkeep: local, Records: store}
+	return machine.Seams{Names: local, Processes: local, Sockets: local, Upkeep: local, Keys: local, Records: store}
 }
 
 func newMachine(config Config, seams machine.Seams) (*machine.Machine, error) {

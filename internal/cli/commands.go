@@ -5,6 +5,7 @@ import "github.com/spf13/cobra"
 func (a *app) commands() []*cobra.Command {
 	return []*cobra.Command{
 		a.ensureCommand(), a.startCommand(), a.execCommand(), a.stopCommand(), a.restartCommand(),
+		a.disableCommand(), a.enableCommand(), a.removeCommand(),
 		a.statusCommand(), a.topCommand(), a.resolveCommand(), a.logsCommand(), a.eventsCommand(), a.pruneCommand(),
 		a.systemdCommand(), a.doctorCommand(), a.completionCommand(),
 		a.daemonCommand(), a.reloadCommand(), a.shutdownCommand(), a.versionCommand(),

@@ -27,6 +27,7 @@ const (
 
 func (a *app) execCommand() *cobra.Command {
 	var wait, scope string
+	var asService bool
 	command := &cobra.Command{
 		Use:   "exec ID -- CMD...",
 		Short: "Run CMD in this terminal as the one process of ID",
@@ -35,8 +36,11 @@ control, Ctrl-C, the window size and the exit status are CMD's own.
 
 The ID is held until CMD and all that it started have ended, even if the daemon
 dies meanwhile. If the ID is taken this exits 5 and names the holder; with
---wait it queues for the ID instead, and exits 5 only if the time runs out.`,
-		Example: "  holdfast exec agent@42 -- my-agent --resume 42\n  holdfast exec backup --wait=10min -- ./backup",
+--wait it queues for the ID instead, and exits 5 only if the time runs out.
+
+A disabled ID can be taken too. With --as-service, CMD gets the user, environment
+and directory of the ID's service, which is how to back up or restore its data.`,
+		Example: "  holdfast exec agent@42 -- my-agent --resume 42\n  holdfast exec backup --wait=10min -- ./backup\n  holdfast exec app@alice --as-service -- tar -c . >alice.tar",
 		RunE: func(command *cobra.Command, args []string) error {
 			if wait == forever && command.ArgsLenAtDash() == 2 {
 				// The word after a bare --wait is not its value, and may come before or after the ID.
@@ -53,8 +57,9 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder; with
 			if len(words) == 0 {
 				return usagef("the command is missing: the form is `holdfast %s`", command.Use)
 			}
-			path, err := proc.FindProgram(words[0], cmp.Or(os.Getenv("PATH"), "/usr/bin:/bin"), ".")
-			if err != nil {
+			// A service's program can be found only with its PATH, once the ID is held.
+			path, err := proc.FindProgram(words[0], cmp.Or(os.Getenv("PATH"), fallbackPath), ".")
+			if err != nil && !asService {
 				return a.cannotRun(err)
 			}
 			result, err := a.take(command.Context(), id, scope, wait)
@@ -64,16 +69,23 @@ dies meanwhile. If the ID is taken this exits 5 and names the holder; with
 			if result.Outcome != ipc.OutcomeRunning {
 				return a.conclude(result)
 			}
+			if asService {
+				return a.becomeService(command.Context(), result, words)
+			}
 			return a.become(result, path, words)
 		},
 	}
 	command.Flags().StringVar(&wait, "wait", "", "queue for the ID while it is taken, or with =`duration` for at most so long")
 	command.Flags().Lookup("wait").NoOptDefVal = forever
+	command.Flags().BoolVar(&asService, "as-service", false, "run CMD with the user, environment and directory of the ID's service")
 	command.Flags().StringVar(&scope, "scope", "", keys.Service.Key("scope").Flag)
 	return command
 }
 
-const forever = "forever"
+const (
+	forever      = "forever"
+	fallbackPath = "/usr/bin:/bin"
+)
 
 // take asks for the ID on behalf of this process.
 func (a *app) take(ctx context.Context, id, scope, wait string) (result ipc.Result, err error) {
@@ -108,18 +120,24 @@ func (a *app) take(ctx context.Context, id, scope, wait string) (result ipc.Resu
 	return result, cmp.Or(err, overdue)
 }
 
-// become marks this process as the root of the ID's tree, and replaces it.
-func (a *app) become(held ipc.Result, path string, words []string) error {
-	if err := proc.WearTag(host.Observe(a.dir).Tree(held.ID).Tag); err != nil {
+// wearMarks makes this process known as the root of the ID's tree.
+func (a *app) wearMarks(id string) error {
+	if err := proc.WearTag(host.Observe(a.dir).Tree(id).Tag); err != nil {
 		return err
 	}
-	witness, err := proc.OpenWitness(a.dir.Witness(held.ID))
+	witness, err := proc.OpenWitness(a.dir.Witness(id))
 	if err != nil {
 		return err
 	}
 	defer witness.Close()
 	// A copy that survives exec, above the numbers that scripts use.
-	if _, err := unix.FcntlInt(witness.Fd(), unix.F_DUPFD, 10); err != nil {
+	_, err = unix.FcntlInt(witness.Fd(), unix.F_DUPFD, 10)
+	return err
+}
+
+// become replaces this process with the ID's.
+func (a *app) become(held ipc.Result, path string, words []string) error {
+	if err := a.wearMarks(held.ID); err != nil {
 		return err
 	}
 	env := os.Environ()
@@ -127,10 +145,14 @@ func (a *app) become(held ipc.Result, path string, words []string) error {
 		env = slices.DeleteFunc(env, func(entry string) bool { return strings.HasPrefix(entry, name+"=") })
 		env = append(env, name+"="+value)
 	}
-	for i, word := range words {
-		words[i] = strings.ReplaceAll(word, "{socket}", held.Socket)
+	return a.cannotRun(proc.Exec(path, withSocket(words, held.Socket), env))
+}
+
+func withSocket(words []string, socket string) (replaced []string) {
+	for _, word := range words {
+		replaced = append(replaced, strings.ReplaceAll(word, "{socket}", socket))
 	}
-	return a.cannotRun(proc.Exec(path, words, env))
+	return replaced
 }
 
 func (a *app) cannotRun(err error) error {

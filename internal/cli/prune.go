@@ -19,7 +19,8 @@ them. That removes an ID's output, its last command and its generation, and its
 next start has HOLDFAST_RESUME=0. It is safe while IDs are being started.
 
 An ID with an idle timeout is meant to be resumed, so it is forgotten only by
-name, or with --older-than.`,
+name, or with --older-than. A disabled one is forgotten only by name, and stays
+disabled. No prune touches a data directory.`,
 		Example: "  holdfast prune\n  holdfast prune agent@42\n  holdfast prune --older-than 30d --dry-run",
 		RunE: func(command *cobra.Command, args []string) (err error) {
 			if request.IDs, err = parseIDs(args); err != nil {

@@ -82,7 +82,7 @@ func (a *app) instancesOf(ctx context.Context, service string, args []string, ki
 }
 
 func stateNames() []string {
-	return []string{"dormant", "starting", "ready", "running", "unreachable", "stopping", "backoff", "retained"}
+	return []string{"dormant", "starting", "ready", "running", "unreachable", "stopping", "backoff", "retained", "disabled"}
 }
 
 // selection is what status leaves in.
@@ -106,8 +106,11 @@ func (s *selection) check(command *cobra.Command, args []string) (err error) {
 }
 
 func (s *selection) leavesOut(entry ipc.Entry) bool {
+	isIn := func(state string) bool {
+		return state == string(entry.State) || state == "disabled" && entry.Disabled != nil
+	}
 	return s.service != "" && !isInstanceOf(s.service, entry) ||
-		s.states != nil && !slices.Contains(s.states, string(entry.State)) ||
+		s.states != nil && !slices.ContainsFunc(s.states, isIn) ||
 		s.retainedOnly && entry.Retained == nil ||
 		s.outdatedOnly && !entry.Outdated
 }

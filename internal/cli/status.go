@@ -133,14 +133,27 @@ func printTable(w io.Writer, entries []ipc.Entry) {
 		state := string(entry.State)
 		if entry.Retained != nil {
 			state += " (" + entry.Retained.Reason + ")"
-		} else if entry.Outdated {
-			state += " (outdated)"
+		} else if mark := markOf(entry); mark != "" {
+			state += " (" + mark + ")"
 		}
 		memory, cpu := usageText(entry.Usage)
 		row(fmt.Sprintf("%s\t%s\t%s\t%s\t%d\t%s", shell.Printable(entry.ID), state, pidText(entry.PID), ageText(entry.Since), entry.Generation, exitText(entry.LastExit)),
 			cmp.Or(shell.Printable(entry.Address), "-"), cmp.Or(agoText(entry.LastUsed), "-"), cmp.Or(memory, "-")+"\t"+cmp.Or(cpu, "-"))
 	}
 	_ = table.Flush()
+}
+
+// markOf is the most important word about an ID besides its state, if there is one.
+func markOf(entry ipc.Entry) string {
+	switch {
+	case entry.Removing:
+		return "removing"
+	case entry.Disabled != nil:
+		return "disabled"
+	case entry.Outdated:
+		return "outdated"
+	}
+	return ""
 }
 
 func usageText(usage *ipc.Usage) (memory, cpu string) {
@@ -176,12 +189,22 @@ func (a *app) printDetails(entries []ipc.Entry) {
 		if entry.Outdated {
 			outdated = "its service has been changed or removed; `" + shell.Holdfast("restart", entry.ID) + "` applies a change"
 		}
+		var disabled, removing string
+		if entry.Disabled != nil {
+			disabled = strings.TrimSuffix(cmp.Or(agoText(entry.Disabled.Since), "yes")+": "+entry.Disabled.Reason, ": ")
+		}
+		if entry.Removing {
+			removing = "its removal has begun, and is finished as soon as it can be"
+		}
 		printFields(a.stdout, [][2]string{
 			{"detail", entry.Detail},
+			{"disabled", disabled},
+			{"removing", removing},
 			{"outdated", outdated},
 			{"pid", pidText(entry.PID)},
 			{"socket", entry.Socket},
 			{"address", entry.Address},
+			{"data", entry.DataDir},
 			{"lock", entry.LockPath + " (" + lock + ")"},
 			{"age", ageText(entry.Since)},
 			{"last use", agoText(entry.LastUsed)},

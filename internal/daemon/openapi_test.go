@@ -114,6 +114,8 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"FleetStatus": reflect.TypeFor[fleet.Status](), "FleetHost": reflect.TypeFor[fleet.Host](), "FleetClaim": reflect.TypeFor[fleet.Holding](),
 		"FenceRequest": reflect.TypeFor[fleet.FenceRequest](), "AttestRequest": reflect.TypeFor[fleet.AttestRequest](),
 		"Freed": reflect.TypeFor[fleet.Freed](), "AwaitedHosts": reflect.TypeFor[fleet.Awaited](),
+		"IDRequest": reflect.TypeFor[IDRequest](), "DisableRequest": reflect.TypeFor[DisableRequest](), "RemoveRequest": reflect.TypeFor[RemoveRequest](),
+		"ServiceTerms": reflect.TypeFor[ServiceTerms](), "Disabled": reflect.TypeFor[ipc.Disabled](),
 		"Facilities":     reflect.TypeFor[host.Facilities](),
 		"CallbackAnswer": reflect.TypeFor[run.Answer](), "CallbackReceipt": reflect.TypeFor[run.Receipt](),
 	}

@@ -29,6 +29,7 @@ func (d *daemon) newServer() *ipc.Server {
 	server.Handle("GET /v1/facilities", d.serveFacilities)
 	server.Handle("POST /v1/reload", d.serveReload)
 	server.Handle("POST /v1/shutdown", d.serveShutdown)
+	d.routeKeys(server)
 	d.routeFleet(server)
 	return server
 }

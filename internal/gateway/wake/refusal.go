@@ -31,6 +31,7 @@ const (
 	AtCapacity      Reason = "at-capacity"
 	Retained        Reason = "retained"
 	Occupied        Reason = "occupied"
+	Disabled        Reason = "disabled"
 	Elsewhere       Reason = "elsewhere"
 	Overloaded      Reason = "overloaded"
 	Unavailable     Reason = "unavailable"
@@ -49,7 +50,7 @@ func (r Reason) Status() int {
 		return http.StatusNotFound
 	case RateLimited:
 		return http.StatusTooManyRequests
-	case AtCapacity, Retained, Occupied, Elsewhere, Overloaded, Unavailable, Waking:
+	case AtCapacity, Retained, Occupied, Disabled, Elsewhere, Overloaded, Unavailable, Waking:
 		return http.StatusServiceUnavailable
 	case SlowStart:
 		return http.StatusGatewayTimeout
@@ -122,7 +123,7 @@ func Judge(result ipc.Result, err error) error {
 		if Reason(result.Reason) == Elsewhere {
 			return &Away{result.Gateway, detail}
 		}
-		if reason = Reason(result.Reason); reason != AtCapacity && reason != Unreachable {
+		if reason = Reason(result.Reason); reason != AtCapacity && reason != Unreachable && reason != Disabled {
 			reason = Occupied
 		}
 	default:

@@ -57,6 +57,8 @@ type Life struct {
 	// Attached marks a process that took the ID for itself with `holdfast exec`.
 	Attached bool   `json:"attached,omitempty"`
 	Terminal string `json:"terminal,omitempty"`
+	// WhileDisabled marks one that took it while it was disabled.
+	WhileDisabled bool `json:"while_disabled,omitempty"`
 
 	// Preparing is true while the tree is that of pre_start.
 	Preparing bool `json:"preparing,omitempty"`
@@ -129,6 +131,28 @@ type Summary struct {
 	Attached bool `json:"attached,omitempty"`
 	// StoppedIn names the boot in which an autostart service was told to stop.
 	StoppedIn string `json:"stopped_in,omitempty"`
+	// OnlyAttached is true if it has been ready only through `holdfast exec`.
+	OnlyAttached bool `json:"only_attached,omitempty"`
+	// DataDir is the one that it last had. It is only for show: a removal goes by the host's own record.
+	DataDir string `json:"data_dir,omitempty"`
+}
+
+// NoteReady is for a life that has become usable.
+func (s *Summary) NoteReady(life Life) {
+	s.OnlyAttached = life.Attached && (s.OnlyAttached || !s.BeenReady)
+	s.BeenReady = true
+}
+
+// Bar keeps an ID from being started. The zero Bar is none, and is not stored.
+type Bar struct {
+	Disabled *ipc.Disabled `json:"disabled,omitempty"`
+	Removal  *Removal      `json:"removal,omitempty"`
+}
+
+// Removal is one that has been asked for, and is not finished.
+type Removal struct {
+	// Data is true if the data directory is to be deleted.
+	Data bool `json:"data,omitempty"`
 }
 
 // Launch is the command that an ID last ran. Its environment may hold secrets.
@@ -154,6 +178,9 @@ type Launch struct {
 	MaxInstances, MaxStarting int           `json:"-"`
 	QueueTimeout              time.Duration `json:"-"`
 }
+
+// Settles is true if the ID is to have something that outlasts its lives.
+func (l Launch) Settles() bool { return l.DataDir != "" || l.DynamicUser }
 
 // Expand returns words with the life's port and socket in place of "{port}" and "{socket}".
 func (l Launch) Expand(words []string, life Life) (expanded []string) {
@@ -189,4 +216,6 @@ type Stored struct {
 	OtherHost string
 	// Order is nil if the ID has none. One that is unreadable has only a policy.
 	Order *Order
+	// Bar is zero if it has none. One that is unreadable disables the ID.
+	Bar Bar
 }

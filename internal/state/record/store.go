@@ -20,6 +20,7 @@ import (
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/sys/atomicfile"
 	"github.com/holdfast/holdfast/internal/sys/output"
+	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/lock"
 	"github.com/holdfast/holdfast/release"
 )
@@ -31,6 +32,7 @@ const (
 	summaries = "ids"
 	launches  = "commands"
 	orders    = "orders"
+	bars      = "bars"
 )
 
 // Store is the records of one state directory.
@@ -92,8 +94,9 @@ func (s *Store) IDs() ([]string, error) {
 	instances, instancesErr := s.instances.Files()
 	remembered, summariesErr := bootdir.List(s.dir.Join(summaries), ".json")
 	ordered, ordersErr := bootdir.List(s.dir.Join(orders), ".json")
+	barred, barsErr := bootdir.List(s.dir.Join(bars), ".json")
 	var ids []string
-	for _, path := range slices.Concat(claims, instances, remembered, ordered) {
+	for _, path := range slices.Concat(claims, instances, remembered, ordered, barred) {
 		id, ok := ident.FromFileName(strings.TrimSuffix(filepath.Base(path), ".json"))
 		if !ok {
 			// A long ID is only inside its records. If they are all
@@ -108,7 +111,7 @@ func (s *Store) IDs() ([]string, error) {
 		}
 	}
 	slices.Sort(ids)
-	return slices.Compact(ids), cmp.Or(claimsErr, instancesErr, summariesErr, ordersErr)
+	return slices.Compact(ids), cmp.Or(claimsErr, instancesErr, summariesErr, ordersErr, barsErr)
 }
 
 // AnyHeld reports whether some ID has a claim or an instance record.
@@ -151,12 +154,24 @@ func (s *Store) Load(id string) (Stored, error) {
 	if stored.Order = order; order != nil {
 		order.Restart = cmp.Or(order.Restart, spec.RestartNever)
 	}
-	for _, err := range []error{claimsErr, instancesErr, summaryErr, orderErr} {
+	bar, barErr := read[Bar](s.path(bars, id), id)
+	if barErr != nil || bar != nil && *bar == (Bar{}) {
+		bar = DamagedBar()
+	}
+	if bar != nil {
+		stored.Bar = *bar
+	}
+	for _, err := range []error{claimsErr, instancesErr, summaryErr, orderErr, barErr} {
 		if Unread(err) {
 			return Stored{}, err
 		}
 	}
 	return stored, nil
+}
+
+// DamagedBar stands for one that cannot be read. It keeps the ID down, as any bar would, and deletes nothing.
+func DamagedBar() *Bar {
+	return &Bar{Disabled: &ipc.Disabled{Reason: "the record of its suspension or removal is damaged"}}
 }
 
 // Transient reports whether err is about the daemon's resources, not the file.
@@ -244,7 +259,15 @@ func (s *Store) SaveOrder(id string, order Order) error {
 // RemoveOrder returns once the removal is on the disk.
 func (s *Store) RemoveOrder(id string) error { return atomicfile.RemoveDurably(s.path(orders, id)) }
 
-// Forget removes all that is kept of a dormant ID.
+// SaveBar returns once the bar, or that there is none, is on the disk.
+func (s *Store) SaveBar(id string, bar Bar) error {
+	if bar == (Bar{}) {
+		return atomicfile.RemoveDurably(s.path(bars, id))
+	}
+	return write(atomicfile.WriteDurably, s.path(bars, id), id, bar)
+}
+
+// Forget removes all that is kept of a dormant ID, but for its bar.
 func (s *Store) Forget(id string) error {
 	if err := s.locks.Forget(id); err != nil {
 		return err

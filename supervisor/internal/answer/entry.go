@@ -15,7 +15,7 @@ import (
 func DormantEntry(id, lockPath string, summary record.Summary) ipc.Entry {
 	return ipc.Entry{
 		ID: id, State: ipc.StateDormant, Socket: summary.Socket, LockPath: lockPath,
-		Since: summary.Ended, Generation: summary.Generation, LastExit: summary.LastExit,
+		Since: summary.Ended, Generation: summary.Generation, LastExit: summary.LastExit, DataDir: summary.DataDir,
 	}
 }
 

@@ -24,6 +24,7 @@ type Seams struct {
 	Processes Processes
 	Sockets   Sockets
 	Upkeep    Upkeep
+	Keys      Keys
 	Records   Records
 }
 
@@ -91,6 +92,13 @@ type Upkeep interface {
 	Close(empty bool)
 }
 
+// Keys is what an ID has on the machine beyond its lives: its data directory and its user.
+type Keys interface {
+	Settle(id string, launch record.Launch) error
+	Exists(path string) (bool, error)
+	Disown(ctx context.Context, id string, deleteData bool) (dir string, err error)
+}
+
 // Gateways are the proxies that may have connections to a child.
 type Gateways interface {
 	// Drain has them send a life no more requests, and waits for those that are
@@ -130,4 +138,5 @@ type Records interface {
 	SaveLaunch(id string, launch record.Launch) error
 	SaveOrder(id string, order record.Order) error
 	RemoveOrder(id string) error
+	SaveBar(id string, bar record.Bar) error
 }

@@ -17,7 +17,7 @@ func (p *Planner) Life(id string, summary record.Summary, launch record.Launch) 
 	signal, _ := spec.ParseSignal(launch.StopSignal)
 	life := record.Life{
 		Generation:   summary.Generation + 1,
-		Resumed:      summary.BeenReady,
+		Resumed:      summary.BeenReady && (!summary.OnlyAttached || launch.Definition == ""),
 		Since:        time.Now(),
 		Tree:         p.Machine.Tree(id),
 		Socket:       cmp.Or(launch.Socket, p.Machine.Socket(id)),

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
 	"github.com/holdfast/holdfast/supervisor/internal/idstate"
@@ -14,7 +15,7 @@ import (
 // Inspect is the status of an ID that no monitor has taken over.
 func Inspect(ctx context.Context, m *machine.Machine, id string) ipc.Entry {
 	f, err := Examine(ctx, m, id)
-	entry := answer.DormantEntry(id, m.Dir.Lock(id), f.Summary)
+	entry := answer.WithBar(answer.DormantEntry(id, m.Dir.Lock(id), f.Summary), f.Stored.Bar, "")
 	if err != nil {
 		entry.State, entry.PID = ipc.StateRetained, f.Life.Leader().PID
 		entry.Retained = f.Life.Retention(string(watch.ObserveFailed), err.Error())
@@ -26,7 +27,7 @@ func Inspect(ctx context.Context, m *machine.Machine, id string) ipc.Entry {
 			entry.LastExit = cmp.Or(f.Life.LeaderExit, &ipc.Exit{})
 			entry.Detail = "it ended while no daemon ran"
 		}
-		if f.Stored.Order != nil {
+		if f.Stored.Order != nil && f.Stored.Bar == (record.Bar{}) {
 			entry.Detail = "it has an order, which the next daemon will carry out"
 		}
 		return entry

@@ -16,7 +16,8 @@ type Loaded struct {
 	// LastEnd is when the last life ended.
 	LastEnd time.Time
 	// Held is true if a life is being taken over.
-	Held bool
+	Held   bool
+	Barred bool
 }
 
 // Placed puts an order in place of any other. Stored or NotStored follows.
@@ -41,6 +42,9 @@ type Withdrawn struct{}
 
 // Reset forgets past failures and lifts the brake, as a stop or a prune does.
 type Reset struct{}
+
+// Barred says that the ID may not be started from now on, or may again. Its order waits meanwhile.
+type Barred struct{ On bool }
 
 // Began says that an attempt has begun, whoever asked for it.
 type Began struct{}

@@ -33,9 +33,9 @@ type Request struct {
 	Asked, Planned ipc.Spec
 	// Declared is true if the plan comes from a service that is still declared.
 	Declared bool
-	// AsUser is true if it names a user or a group, which a Spec cannot say.
-	AsUser bool
-	Traits *proc.Traits
+	// BeyondSpec is true if it has what a Spec cannot say, such as a user or a data directory.
+	BeyondSpec bool
+	Traits     *proc.Traits
 }
 
 // OfStart is the order that a start places.
@@ -43,7 +43,7 @@ func OfStart(request Request) *Order {
 	order := &Order{Spec: request.Asked, Restart: cmp.Or(request.Planned.Restart, spec.RestartNever)}
 	switch {
 	case request.Declared: // The service is looked up at each attempt.
-	case request.AsUser:
+	case request.BeyondSpec:
 		order.LastCommand = true
 	default:
 		order.Spec = request.Planned

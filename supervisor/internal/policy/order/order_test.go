@@ -55,9 +55,9 @@ func TestOrderOfStart(t *testing.T) {
 		want      Order
 		ofService bool
 	}{
-		"a service is looked up again": {Request{Planned: planned, Declared: true, AsUser: true}, Order{}, true},
+		"a service is looked up again": {Request{Planned: planned, Declared: true, BeyondSpec: true}, Order{}, true},
 		"a command is kept":            {Request{Planned: planned, Traits: traits}, Order{Spec: planned, Traits: traits}, false},
-		"a user is not lost":           {Request{Planned: planned, AsUser: true}, Order{LastCommand: true}, false},
+		"a user is not lost":           {Request{Planned: planned, BeyondSpec: true}, Order{LastCommand: true}, false},
 	} {
 		got := OfStart(test.request)
 		check.Same(t, name+": the policy", got.Restart, "never")

@@ -12,7 +12,8 @@ type State struct {
 	duty
 	brake
 	// held is true from Began until Vacated.
-	held bool
+	held   bool
+	barred bool
 }
 
 // duty is all that ends with the order.
@@ -74,9 +75,9 @@ func (s *step) remove(eventType string) {
 	}
 }
 
-// arm asks for an attempt, if the ID is dormant and has an order. None comes before the brake allows.
+// arm asks for an attempt, if the ID is dormant, has an order and is not barred. None comes before the brake allows.
 func (s *step) arm(after time.Duration, standby *Standby) {
-	if s.order != nil && !s.held {
+	if s.order != nil && !s.held && !s.barred {
 		s.retry = &Retry{max(after, s.BrakedFor(s.now)), standby}
 	}
 }
@@ -88,6 +89,7 @@ func retryDelay(failures int) time.Duration {
 func (e Loaded) applyTo(s *step) {
 	s.order = e.Order
 	s.held = e.Held
+	s.barred = e.Barred
 	s.brake = restoredBrake(e.ShortLives, e.LastEnd, s.now)
 	s.arm(0, nil)
 }
@@ -123,6 +125,14 @@ func (Withdrawn) applyTo(s *step) { s.remove("order.withdrawn") }
 func (Reset) applyTo(s *step) {
 	s.brake = brake{}
 	s.failures = 0
+}
+
+func (e Barred) applyTo(s *step) {
+	if s.barred != e.On {
+		s.barred = e.On
+		s.retry = nil
+		s.arm(0, nil)
+	}
 }
 
 func (Began) applyTo(s *step) {
@@ -162,7 +172,7 @@ func (e Vacated) applyTo(s *step) {
 	s.served = false
 	s.lastFailure = e.Failure
 	s.retry = nil
-	if e.Closing {
+	if e.Closing || s.barred {
 		return
 	}
 	s.arm(delay, e.Standby)

@@ -1,0 +1,87 @@
+package supervisor
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/holdfast/holdfast/internal/refuse"
+	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/sys/proc"
+	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
+)
+
+// settle gives the ID what outlasts its lives, which is its directory and its
+// user, and completes the command with them. It needs the ID's lock.
+func (m *monitor) settle() (err error) {
+	id, launch := m.slot.id, m.planned.launch
+	if !launch.Settles() && launch.ResumeIfExists == "" {
+		return nil
+	}
+	if err := m.Keys.Settle(id, launch); err != nil {
+		return err
+	}
+	if m.life.Resumed, err = m.resumes(); err != nil {
+		return err
+	}
+	if m.command, err = m.Names.Prepare(id, m.life, launch); err != nil {
+		return err
+	}
+	return m.claim.Update(m.life)
+}
+
+// resumes reports whether the child is to be told that it resumes.
+func (m *monitor) resumes() (bool, error) {
+	path := m.planned.launch.ResumeIfExists
+	if path == "" {
+		return m.life.Resumed, nil
+	}
+	exists, err := m.Keys.Exists(path)
+	if err != nil {
+		return false, fmt.Errorf("cannot tell whether to resume, so nothing was started: %w", err)
+	}
+	return exists, nil
+}
+
+// AsService is for holdfast's own daemon. It says how the service of an ID would be
+// run, for the exec that holds that ID, and makes its directory and user if need be.
+func (s *Supervisor) AsService(id string) (command proc.Command, _ error) {
+	result, err := s.with(id, func(sl *slot) (none ipc.Result, _ error) {
+		defer sl.saveOrWarn()
+		// A removal needs the turn to begin its deletion, so it cannot come while the directory is made.
+		return none, sl.inTurn(func() error {
+			_, now := sl.current()
+			if !now.life.Attached || !now.state.Serving() {
+				return refuse.With(ipc.KindConflict, "no exec holds %q", sl.id)
+			}
+			launch, life, err := s.plan(sl, &request{})
+			if err != nil {
+				return err
+			}
+			command, err = s.asService(sl, launch, life, now.life)
+			return err
+		})
+	})
+	if err == nil && result.Outcome != "" {
+		err = refuse.With(ipc.KindConflict, "%s", result.Message)
+	}
+	return command, err
+}
+
+// asService needs the slot's turn.
+func (s *Supervisor) asService(sl *slot, launch record.Launch, planned, exec record.Life) (proc.Command, error) {
+	if err := s.machine.Keys.Settle(sl.id, launch); err != nil {
+		return proc.Command{}, err
+	}
+	sl.read(func() { sl.remember(func(summary *record.Summary) { summary.DataDir = launch.DataDir }) })
+	life := record.Life{Generation: exec.Generation, Resumed: planned.Resumed, Socket: planned.Socket}
+	if launch.Port != "" {
+		life = plan.WithPort(life, launch, cmp.Or(planned.Port, sl.currentSummary().Port))
+	}
+	command, err := s.machine.Names.Prepare(sl.id, life, launch)
+	// The environment is enough, so it does not matter if the service's own program is missing.
+	if command.Env == nil {
+		return command, err
+	}
+	return command, nil
+}

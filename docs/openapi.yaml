@@ -983,6 +983,7 @@ components:
       properties:
         status: {type: string, enum: [completed, failed, progress]}
         result: {description: Any JSON value.}
+        request_id: {type: string, description: A random text. Progress that comes again with the same one is not noted twice.}
 
     CallbackReceipt:
       type: object

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -50,13 +52,14 @@ succeeds without changing anything.`,
 				answer.Status = ledger.ResultFailed
 			case progress:
 				answer.Status = ledger.ResultProgress
+				answer.RequestID = rand.Text()
 			}
 
-			var receipt run.Receipt
-			err = a.throughRestarts(command.Context(), func(client *ipc.Client) (err error) {
-				receipt, err = postWithHeader[run.Receipt](command.Context(), client, "/v1/callbacks/"+id, answer, http.Header{"Authorization": {"Bearer " + token}})
-				return err
-			})
+			receipt, err := a.sendAnswer(command.Context(), id, token, answer)
+			if predatesRequestIDs(err) {
+				answer.RequestID = ""
+				receipt, err = a.sendAnswer(command.Context(), id, token, answer)
+			}
 			switch {
 			case err != nil:
 				return err
@@ -71,6 +74,14 @@ succeeds without changing anything.`,
 	command.Flags().BoolVar(&fail, "fail", false, "report that the task failed")
 	command.Flags().BoolVar(&progress, "progress", false, "add stdin to the task's progress notes, and leave it open")
 	return command
+}
+
+func (a *app) sendAnswer(ctx context.Context, id, token string, answer run.Answer) (receipt run.Receipt, err error) {
+	err = a.throughRestarts(ctx, func(client *ipc.Client) (err error) {
+		receipt, err = postWithHeader[run.Receipt](ctx, client, "/v1/callbacks/"+id, answer, http.Header{"Authorization": {"Bearer " + token}})
+		return err
+	})
+	return receipt, err
 }
 
 func (a *app) readResult() (json.RawMessage, error) {

@@ -137,7 +137,7 @@ It ends as flow run does.`,
 func (a *app) startRun(ctx context.Context, request run.Request) (started run.Started, err error) {
 	request.RequestID = rand.Text()
 	started, err = askForRun(ctx, a, "/v1/runs", request, request.RequestID)
-	if refusal, ok := errors.AsType[*ipc.Error](err); !ok || !strings.Contains(refusal.Message, `unknown field "request_id"`) {
+	if !predatesRequestIDs(err) {
 		return started, err
 	}
 	// The daemon is of an earlier release, which only a key makes it safe to ask twice.
@@ -150,6 +150,12 @@ func (a *app) startRun(ctx context.Context, request run.Request) (started run.St
 		return err
 	})
 	return started, err
+}
+
+// predatesRequestIDs recognises how the daemon of an earlier release refuses one.
+func predatesRequestIDs(err error) bool {
+	refusal, ok := errors.AsType[*ipc.Error](err)
+	return ok && strings.Contains(refusal.Message, `unknown field "request_id"`)
 }
 
 // askForRun repeats a request until a daemon answers it. If none does, the error

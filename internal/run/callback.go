@@ -29,6 +29,8 @@ const maxDepth = 100
 type Answer struct {
 	Status ledger.ResultStatus `json:"status"`
 	Result json.RawMessage     `json:"result,omitempty"`
+	// RequestID makes a word on progress safe to send again, as a result is without one.
+	RequestID string `json:"request_id,omitempty"`
 }
 
 // Receipt acknowledges an answer. Recorded is false if another came first, and
@@ -72,7 +74,7 @@ func (e *Engine) Complete(id, token string, read func() (Answer, error)) (Receip
 		err = store.ErrExists
 	} else if lookErr != nil {
 		return Receipt{}, lookErr
-	} else if err := e.addNote(run, id, callback.Step, result.Value); err != nil {
+	} else if err := e.addNote(run, id, callback.Step, answer); err != nil {
 		return Receipt{}, err
 	}
 	recorded := err == nil

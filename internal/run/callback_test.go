@@ -22,7 +22,7 @@ const (
 
 // answer sends a callback with the ID and token that a task handed on.
 func (b *bench) answer(asked []string, status ledger.ResultStatus, result string) (Receipt, error) {
-	return b.Complete(asked[0], asked[1], func() (Answer, error) { return Answer{status, json.RawMessage(result)}, nil })
+	return b.Complete(asked[0], asked[1], func() (Answer, error) { return Answer{Status: status, Result: json.RawMessage(result)}, nil })
 }
 
 // race sends twenty callbacks at once, and returns the one result that is recorded.

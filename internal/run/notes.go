@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/run/store"
@@ -24,23 +25,30 @@ type Note struct {
 	Result json.RawMessage `json:"result,omitempty"`
 }
 
-// addNote records progress of a callback that is still open.
-func (e *Engine) addNote(run ledger.Run, id, step string, value json.RawMessage) error {
-	if len(value) > maxNoteBytes {
+// addNote records progress of a callback that is still open, unless an earlier try of the same request has.
+func (e *Engine) addNote(run ledger.Run, id, step string, answer Answer) error {
+	if len(answer.Result) > maxNoteBytes {
 		return refuse.With(ipc.KindTooLarge, "a progress note is limited to %d KiB", maxNoteBytes>>10)
 	}
-	note := ledger.Note{Time: time.Now(), Value: value}
+	note := ledger.Note{Time: time.Now(), Value: answer.Result}
+	if answer.RequestID != "" {
+		note.Request = ident.Hash(answer.RequestID)
+	}
 	for n := 1; n <= maxNotes; n++ {
-		taken, err := run.Note(id, n).Exists()
-		if err == nil && !taken {
+		found, err := run.Note(id, n).Get()
+		if errors.Is(err, store.ErrNotFound) {
 			if err = run.Note(id, n).Create(note); err == nil {
 				e.options.Emit(ipc.Event{Time: note.Time, Type: "dag.task.progress", Run: run.ID, Step: step, Detail: fmt.Sprint("note ", n)})
 				e.changed(run.ID)
 				return nil
+			} else if errors.Is(err, store.ErrExists) {
+				found, err = run.Note(id, n).Get()
 			}
 		}
-		if err != nil && !errors.Is(err, store.ErrExists) {
+		if err != nil && !errors.Is(err, ledger.ErrDamaged) {
 			return fmt.Errorf("cannot record the note: %w", err)
+		} else if note.Request != "" && found.Request == note.Request {
+			return nil
 		}
 	}
 	return refuse.With(ipc.KindTooLarge, "callback %s has its limit of %d progress notes: it still takes its result", id, maxNotes)

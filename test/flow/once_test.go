@@ -77,6 +77,19 @@ func TestACommandWhoseAnswerIsLostDoesItsWorkOnce(t *testing.T) {
 	check.Same(t, "the number of runs left", len(listRuns(k)), 3)
 }
 
+func TestProgressWhoseAnswerIsLostIsNotedOnce(t *testing.T) {
+	k := testkit.Parallel(t)
+	k.Write("flow.hcl", askFlow(""))
+	id := detachRun(k, "flow.hcl")
+	awaitSuspension(k, id)
+	asked := wordsOf(k, "asked")
+	k.Env = append(k.Env, run.EnvCallbackToken+"="+asked[1])
+	for notes := 1; notes <= 2; notes++ {
+		check.Same(t, "the exit of flow complete", loseAnswer(k, "flow", "complete", asked[0], "--progress").Code, 0)
+		check.Same(t, "the number of notes", len(stepIn(t, showRun(k, id), "f::ask").Notes), notes)
+	}
+}
+
 func TestASecondRetryIsToldOfTheFirst(t *testing.T) {
 	k := testkit.Parallel(t)
 	oneTask(k, "flow.hcl", "test -e mended")

@@ -143,6 +143,8 @@ type Restart struct {
 type Note struct {
 	Time  time.Time       `json:"time"`
 	Value json.RawMessage `json:"value,omitempty"`
+	// Request is the hash of the request ID that it came with, if any.
+	Request string `json:"request,omitempty"`
 }
 
 // Lookup leads from a key to its run.

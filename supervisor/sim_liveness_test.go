@@ -121,7 +121,7 @@ func (w *world) isHeld(id string) bool { return len(w.living(id)) > 0 || w.unkno
 // waitsForAnother reports whether another ID keeps this one from starting. It needs w.mu held.
 func (w *world) waitsForAnother(id string) bool {
 	if id == "app" {
-		return w.isHeld("db") && (w.listeners["db"] == nil || w.lastLife("db").signalled.happened())
+		return w.disk.bars["db"].present || w.isHeld("db") && (w.listeners["db"] == nil || w.lastLife("db").signalled.happened())
 	}
 	held := slices.DeleteFunc(poolIDs(), func(other string) bool { return other == id || !w.isHeld(other) })
 	return slices.Contains(poolIDs(), id) && len(held) >= simCap

@@ -94,6 +94,8 @@ func wording(reason wake.Reason) (title, message string) {
 		return "Nothing here", "There is no site at this address. Please check its spelling."
 	case wake.RateLimited, wake.AtCapacity, wake.Overloaded:
 		return "Busy right now", "There is no room for this site at the moment."
+	case wake.Disabled:
+		return "Suspended", "This site has been taken offline by its operator."
 	case wake.StartFailed:
 		return "Could not start", "This site failed to start. If that happens again, please tell whoever runs it."
 	case wake.Unreachable, wake.ForeignListener, wake.NoAnswer:

@@ -93,7 +93,7 @@ func TestAnInstanceIsRemovedOnlyOnItsEnd(t *testing.T) {
 func TestALongIDIsListedFromInsideItsRecord(t *testing.T) {
 	store, long := fixture(t), strings.Repeat("Z", 255)
 	must(t, store.SaveSummary(long, Summary{}))
-	if ids, err := store.IDs(); !slices.Equal(ids, []string{long, "a"}) || err != nil {
+	if ids, err := store.IDs(); !slices.Equal(ids, []string{long, "a", "barred"}) || err != nil {
 		t.Errorf("got %q, %v", ids, err)
 	}
 }
@@ -143,6 +143,23 @@ func TestARecordThatCannotBeReadIsNotDamaged(t *testing.T) {
 		must(t, os.Mkdir(path, 0o700))
 		if _, err := store.Load("a"); err != nil {
 			t.Errorf("%s: a directory in its place is damage, but gave %v", kind, err)
+		}
+	}
+}
+
+func TestABarOpensWholeOutlastsAPruneAndIfDamagedOnlyDisables(t *testing.T) {
+	store := fixture(t)
+	must(t, store.Forget("barred"))
+	stored, err := store.Load("barred")
+	must(t, err)
+	path := store.path(bars, "barred")
+	keepsAll(t, path, "record", &stored.Bar)
+	for _, damage := range []string{"", `{"version":1,"id":"barred","record":{}}`, `{"version":2,"id":"barred","record":{"removal":{"data":true}}}`} {
+		must(t, os.WriteFile(path, []byte(damage), 0o600))
+		stored, err = store.Load("barred")
+		must(t, err)
+		if stored.Bar.Disabled == nil || stored.Bar.Removal != nil {
+			t.Errorf("%q is read as %+v", damage, stored.Bar)
 		}
 	}
 }

@@ -216,6 +216,10 @@ func (b *backend) ensure(ctx context.Context) (life ipc.Result, err error) {
 	request := ipc.EnsureRequest{ID: b.id, Existing: b.existing}
 	send := func() {
 		life, err = b.pool.ensure(ctx, request)
+		// A request that has waited for a start goes on to wait for the next, if a stop has ended that one.
+		for err == nil && life.Reason == "stopped" {
+			life, err = b.pool.ensure(ctx, request)
+		}
 		err = wake.Judge(life, err)
 	}
 	if send(); errors.Is(err, wake.UnknownID) && b.creations != nil {

@@ -86,6 +86,18 @@ func TestAStopLetsOpenRequestsFinishWhileNewOnesWait(t *testing.T) {
 	}
 }
 
+func TestARequestOutlastsAStopOfTheStartThatItWaitsFor(t *testing.T) {
+	r := newRig(t)
+	r.app()
+	r.serve(byHost)
+	slow := r.Write("alice.slow", "")
+	waiting := r.later("alice", "/")
+	testkit.Eventually(t, "it starts", func() bool { return r.noted("start") == 1 })
+	r.Expect(0, "stop", "app@alice")
+	check.NoError(t, os.Remove(slow))
+	r.ok(<-waiting)
+}
+
 func TestWhatCannotHoldUpAStop(t *testing.T) {
 	for name, prepare := range map[string]func(*rig){
 		"a kept connection": func(r *rig) { r.ok(r.get("alice", "/")) },

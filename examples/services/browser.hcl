@@ -1,11 +1,8 @@
 service "browser" {
-  command = [
-    "chromium", "--headless",
-    "--user-data-dir=/srv/browser/${instance}",
-    "--remote-debugging-port=${port}",
-  ]
-  port  = "auto"
-  ready = "http:/json/version"
+  command  = ["chromium", "--headless", "--user-data-dir=${data_dir}", "--remote-debugging-port=${port}"]
+  data_dir = "/srv/browser/${instance}"
+  port     = "auto"
+  ready    = "http:/json/version"
 
   # Chromium saves its cookies on INT, but not on TERM. It ends its own helpers.
   stop_signal = "INT"

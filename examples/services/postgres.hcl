@@ -1,25 +1,12 @@
 service "db" {
-  command = ["postgres", "-k", "/srv/db/${instance}", "-c", "listen_addresses="]
-  socket  = "/srv/db/${instance}/.s.PGSQL.5432"
-  env = {
-    PATH   = "/usr/lib/postgresql/15/bin:/usr/bin:/bin"
-    PGHOST = "/srv/db/${instance}"
-    PGDATA = "/srv/db/${instance}/data"
-  }
+  command  = ["postgres", "-D", "data", "-k", "..", "-c", "listen_addresses="]
+  data_dir = "/srv/db/${instance}"
+  socket   = "${data_dir}/.s.PGSQL.5432"
+  env      = { PATH = "/usr/lib/postgresql/15/bin:/usr/bin:/bin" }
 
-  pre_start = <<-END
-    set -e
-    case $HOLDFAST_ID in db | db@ | db@*[!a-z0-9_-]*)
-      echo "name a tenant in a-z, 0-9, _ and -" >&2
-      exit 1
-    esac
-    test -d "$PGDATA" && exit
-    rm -rf "$PGDATA.new"
-    initdb --auth=peer --pgdata="$PGDATA.new"
-    mv "$PGDATA.new" "$PGDATA"
-  END
+  pre_start = "test -d data || { rm -rf new && initdb --auth=peer new && mv new data; }"
 
-  ready         = "check:pg_isready --quiet --dbname=postgres"
+  ready         = "check:pg_isready --quiet --host=/proc/self/cwd --dbname=postgres"
   ready_timeout = "10min"
 
   # INT is PostgreSQL's fast shutdown. On TERM it waits for every client to leave.

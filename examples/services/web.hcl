@@ -1,7 +1,7 @@
 service "web" {
   command   = ["gunicorn", "--bind", "unix:${socket}", "--threads", "8", "guestbook:app"]
   cwd       = "."
-  env       = { BOOK = "/srv/web/${instance}.txt" }
+  data_dir  = "/srv/web/${instance}"
   ready     = "http:/healthz"
   stop_mode = "main"
 

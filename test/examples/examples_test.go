@@ -43,6 +43,11 @@ func TestTheConversationExampleResumes(t *testing.T) {
 	k.Kill(k.Entry("chat@alpha").PID)
 	k.Await("chat@alpha", ipc.StateDormant)
 	check.Mentions(t, say("chat@alpha", "two"), `["one" "two"]`)
+
+	t.Log("the transcript decides, and not what holdfast remembers")
+	k.Expect(0, "stop", "chat@beta")
+	check.NoError(t, os.Remove(k.Path("examples/services/chats/beta/chat.transcript")))
+	check.Mentions(t, say("chat@beta", "anew"), `["anew"]`)
 }
 
 func TestTheGoClientExample(t *testing.T) {

@@ -23,7 +23,7 @@ func TestChromiumForEachProfile(t *testing.T) {
 	makeDir(k, "srv/browser")
 	// It writes only in the scratch directory, and has time enough on a loaded machine.
 	install(k, "browser.hcl", `"chromium",`, fmt.Sprintf("%q, %s", testkit.Need(t, "chromium"), offline),
-		`port  = "auto"`, fmt.Sprintf("port = \"auto\"\nenv = { HOME = %q, TMPDIR = %[1]q }\nready_timeout = \"2min\"\nkill_grace = \"1min\"", k.Scratch))
+		`port     = "auto"`, fmt.Sprintf("port = \"auto\"\nenv = { HOME = %q, TMPDIR = %[1]q }\nready_timeout = \"2min\"\nkill_grace = \"1min\"", k.Scratch))
 
 	// Any visit ends at /show, which tells the test what cookie came with it.
 	cookies := make(chan string, 8)

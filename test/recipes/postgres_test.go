@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -19,7 +20,7 @@ const interruptedOnce = `#!/bin/sh
 echo run >>"$RUNS"
 test "$(wc -l <"$RUNS")" = 1 || exec "$BIN/initdb" --no-sync "$@"
 "$BIN/initdb" "$@" &
-until test -e "$PGDATA/PG_VERSION" -o -e "$PGDATA.new/PG_VERSION"; do sleep 0.01; done
+until test -e data/PG_VERSION -o -e new/PG_VERSION; do sleep 0.01; done
 kill -KILL $!
 exit 137
 `
@@ -37,7 +38,7 @@ func TestPostgreSQLForEachTenant(t *testing.T) {
 
 	t.Log("names that would share a directory")
 	for _, id := range []string{"db", "db@.", "db@alice/"} {
-		check.Mentions(t, k.Expect(3, "ensure", id).Stderr, "name a tenant")
+		check.Mentions(t, k.Expect(2, "ensure", id).Stderr, "data_dir")
 	}
 
 	t.Log("an interrupted initdb, and then racing callers")
@@ -82,4 +83,28 @@ func TestPostgreSQLForEachTenant(t *testing.T) {
 	if _, err := os.Stat(filepath.Join(root, "alice/data/postmaster.pid")); !os.IsNotExist(err) {
 		t.Errorf("it did not get to clear up: %v", err)
 	}
+}
+
+func TestPostgreSQLUnderARootDaemon(t *testing.T) {
+	k := testkit.Parallel(t)
+	testkit.NeedRoot(t)
+	bin := testkit.PostgresBin(t)
+	check.NoError(t, os.Chmod(k.Scratch, 0o755))
+	install(k, "postgres.hcl", "/usr/lib/postgresql/15/bin", bin, "initdb", "initdb --no-sync",
+		`idle_timeout = "30min"`, "idle_timeout = \"30min\"\nuser = \"nobody\"")
+	t.Cleanup(func() { k.Run("stop", "--service", "db") })
+
+	t.Log("a name that PostgreSQL would read as a list stays in its own directory")
+	check.Same(t, "the socket", k.Result(0, "ensure", "db@alice,x").Socket, k.Path("srv/db/alice,x/.s.PGSQL.5432"))
+
+	t.Log("the page's line for root")
+	line := regexp.MustCompile(`(?m)^runuser .*`).FindString(read(t, "../../docs/recipes.md"))
+	line = strings.NewReplacer("runuser -u postgres", testkit.Need(t, "runuser")+" -u nobody", "psql", filepath.Join(bin, "psql")).Replace(line)
+	check.Same(t, "the role", output(k, k.Command("sh", "-c", line+" -XqAt -c 'select current_user'")), "nobody")
+
+	t.Log("its socket is watched, although the server bound it by a relative path")
+	k.Write("config/brief.hcl", `service "db@alice" { idle_timeout = "500ms" }`)
+	k.Expect(0, "reload")
+	k.Expect(0, "restart", "db@alice")
+	k.AwaitEvent("db@alice", "(idle)")
 }

@@ -24,7 +24,7 @@ func TestTheNumberStaysWithTheDataAndIsRetiredWithIt(t *testing.T) {
 	check.NoError(t, r.settle("a", "srv/a"))
 	check.Same(t, "the number", r.numbered("a"), number)
 
-	check.NoError(t, r.disown("a", true))
+	check.NoError(t, r.disownA(true))
 	check.Same(t, "what is left", r.files("srv")+r.files("state/tenants")+r.files("state/titles"), "")
 	check.Same(t, "a retired number is given again", r.numbered("a") == number, false)
 }
@@ -34,14 +34,14 @@ func TestADeletionSurvivesACrashAtEachStep(t *testing.T) {
 		r := newRig(t)
 		r.admit("a", "srv/a")
 		r.admit("b", "srv/b")
-		crashed = r.crashes(steps, func() error { return r.disown("a", true) })
+		crashed = r.crashes(steps, func() error { return r.disownA(true) })
 		if left := r.files("srv/a"); left != "" {
 			check.Same(t, "the data at the path", left, "one sub/two")
 		}
 		if stored, _ := r.load("a"); stored.Aside != "" {
 			refused(t, r.settle("a", "srv/a"), "has not been finished")
 		}
-		check.NoError(t, r.disown("a", false))
+		check.NoError(t, r.disownA(false))
 		check.Same(t, "what is left", r.files("srv"), "b/one b/sub/two")
 		check.NoError(t, r.settle("c", "srv/a"))
 	}
@@ -55,7 +55,7 @@ func TestFinishingADeletionSparesWhatIsAtThePathByThen(t *testing.T) {
 	_, err := r.Disown(ctx, "a", true)
 	refused(t, err, "moved aside", "canceled")
 	r.write("srv/a/restored", "")
-	check.NoError(t, r.disown("a", true))
+	check.NoError(t, r.disownA(true))
 	check.Same(t, "what is left", r.files("srv"), "a/restored")
 }
 
@@ -63,7 +63,7 @@ func TestADirectoryThatIsGoneNeedsNoDeleting(t *testing.T) {
 	r := newRig(t)
 	r.admit("a", "srv/a")
 	check.NoError(t, os.RemoveAll(r.path("srv/a")))
-	check.NoError(t, r.disown("a", true))
+	check.NoError(t, r.disownA(true))
 	check.Same(t, "the records", r.files("state/tenants"), "")
 }
 
@@ -95,8 +95,8 @@ func TestWhatCannotBeDeletedSafelyIsLeftWhole(t *testing.T) {
 			r.admit("a", "link/a")
 			arrange(r)
 			before := r.files("my srv") + r.files("other")
-			refused(t, r.disown("a", true), why, "without --data")
-			check.NoError(t, r.disown("a", false))
+			refused(t, r.disownA(true), why, "without --data")
+			check.NoError(t, r.disownA(false))
 			check.Same(t, "the files", r.files("my srv")+r.files("other"), before)
 			titles, err := r.titlesOf("a")
 			check.NoError(t, err)
@@ -109,9 +109,9 @@ func TestARefusedDeletionCanBeAskedForAgain(t *testing.T) {
 	r := newRig(t)
 	r.admit("a", "srv/a")
 	r.bind("srv/a/sub", "srv/a/sub")
-	refused(t, r.disown("a", true), "unmount it")
+	refused(t, r.disownA(true), "unmount it")
 	check.NoError(t, r.settle("a", "srv/a"))
 	check.NoError(t, unix.Unmount(r.path("srv/a/sub"), unix.MNT_DETACH))
-	check.NoError(t, r.disown("a", true))
+	check.NoError(t, r.disownA(true))
 	check.Same(t, "what is left", r.files("srv"), "")
 }

@@ -69,8 +69,8 @@ func (r *rig) numbered(id string) uint32 {
 	return number
 }
 
-func (r *rig) disown(id string, deleteData bool) error {
-	_, err := r.Disown(r.t.Context(), id, deleteData)
+func (r *rig) disownA(deleteData bool) error {
+	_, err := r.Disown(r.t.Context(), "a", deleteData)
 	return err
 }
 

@@ -144,7 +144,7 @@ func TestARemovalFreesATitleThatACrashLeft(t *testing.T) {
 	for steps, crashed := 0, true; crashed; steps++ {
 		r := newRig(t)
 		crashed = r.crashes(steps, func() error { return r.settle("a", "srv/a") })
-		check.NoError(t, r.disown("a", false))
+		check.NoError(t, r.disownA(false))
 		check.NoError(t, r.settle("b", "srv"))
 	}
 }

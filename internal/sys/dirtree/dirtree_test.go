@@ -32,8 +32,8 @@ func scratch(t *testing.T, files ...string) *Dir {
 	return dir
 }
 
-func child(t *testing.T, parent *Dir, name string) *Dir {
-	dir, err := parent.Child(name)
+func openTop(t *testing.T, parent *Dir) *Dir {
+	dir, err := parent.Child("top")
 	check.NoError(t, err)
 	t.Cleanup(dir.Close)
 	return dir
@@ -124,7 +124,7 @@ func TestGiveAllLeavesWhatIsNotTheTreesOwn(t *testing.T) {
 	check.NoError(t, os.Link("outside/linked", "top/linked2"))
 	check.NoError(t, unix.Mknod("top/device", unix.S_IFCHR, int(unix.Mkdev(1, 3))))
 	check.NoError(t, unix.Chmod("top/own", unix.S_ISUID|0o755))
-	left, err := child(t, root, "top").GiveAll(t.Context(), tenant)
+	left, err := openTop(t, root).GiveAll(t.Context(), tenant)
 	check.NoError(t, err)
 	check.Same(t, "how many are left", len(left), 4)
 	for _, path := range []string{"outside/dir", "outside/dir/file", "outside/file", "outside/linked", "top/device"} {
@@ -132,7 +132,7 @@ func TestGiveAllLeavesWhatIsNotTheTreesOwn(t *testing.T) {
 	}
 	check.Same(t, "the owner of its own", int(stat(t, "top/own").Uid), tenant.UID)
 	check.Same(t, "the setuid bit", stat(t, "top/own").Mode&unix.S_ISUID, 0)
-	given, err := child(t, root, "top").SeemsGiven(tenant)
+	given, err := openTop(t, root).SeemsGiven(tenant)
 	check.NoError(t, err)
 	check.Same(t, "it seems given", given, true)
 }
@@ -154,7 +154,7 @@ func TestALinkThatIsMovedAheadOfTheWalkIsNotCountedTwice(t *testing.T) {
 	needRoot(t)
 	root := scratch(t, "top/a/.keep", "top/b/.keep", "outside")
 	check.NoError(t, errors.Join(os.Remove("top/a/.keep"), os.Remove("top/b/.keep")))
-	top := child(t, root, "top")
+	top := openTop(t, root)
 	order, err := top.names(-1)
 	check.NoError(t, err)
 	check.NoError(t, os.Link("outside", "top/"+order[0]+"/link"))
@@ -168,7 +168,7 @@ func TestALinkThatIsMovedAheadOfTheWalkIsNotCountedTwice(t *testing.T) {
 func TestAWalkDoesNotClimbOutOfADirectoryThatWasMoved(t *testing.T) {
 	root := scratch(t, "top/a/file", "top/b/file", "outside/x/file")
 	var other string
-	err := walk(t.Context(), child(t, root, "top"), &meddler{deleter{}, func(visited string) {
+	err := walk(t.Context(), openTop(t, root), &meddler{deleter{}, func(visited string) {
 		name := filepath.Base(filepath.Dir(visited))
 		other = "outside/" + strings.Trim("ab", name)
 		check.NoError(t, os.Rename("outside/x", other))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/gateway/wake"
@@ -34,17 +35,29 @@ type waiter struct {
 	*backend
 	ctx        context.Context
 	maxWaiting int
-	seated     bool
+	// doubtful, unless nil, reports whether its client may have left. It then gives up its place to one that needs it.
+	doubtful func() bool
+	giveUp   context.CancelCauseFunc
 	// endTry cuts the present try short. pool.mu guards it.
 	endTry context.CancelCauseFunc
 }
 
 // connect wakes the ID if need be, and returns a connection to its process.
-func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting int) (*held, ipc.Result, error) {
+func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting int, doubtful func() bool) (*held, ipc.Result, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	w := &waiter{backend: b, ctx: ctx, maxWaiting: maxWaiting}
+	w := &waiter{backend: b, maxWaiting: maxWaiting, doubtful: doubtful}
+	w.ctx, w.giveUp = context.WithCancelCause(ctx)
+	defer w.giveUp(nil)
 	defer w.unseat()
+	conn, life, err := w.keepTrying()
+	if cause := context.Cause(w.ctx); err != nil && errors.Is(cause, wake.Overloaded) {
+		err = cause
+	}
+	return conn, life, err
+}
+
+func (w *waiter) keepTrying() (*held, ipc.Result, error) {
 	var backoff wake.Backoff
 	var setback error
 	for {
@@ -57,12 +70,13 @@ func (b *backend) connect(ctx context.Context, timeout time.Duration, maxWaiting
 		switch {
 		case errors.Is(err, errDraining):
 			continue
-		case ctx.Err() != nil && err != nil && setback != nil:
+		case w.ctx.Err() != nil && err != nil && setback != nil:
 			return nil, life, setback
 		case err == nil || !mayPass(err) || backoff.Spent() > wake.Patience:
 			return conn, life, err
 		}
-		if setback = err; !backoff.Wait(ctx) {
+		setback = err
+		if !backoff.Wait(w.ctx) {
 			return nil, life, err
 		}
 	}
@@ -122,25 +136,46 @@ func (w *waiter) reach(ctx context.Context, life ipc.Result) (_ net.Conn, _ ipc.
 	})
 }
 
-// seat takes one of the places for waiting requests, of which one ID may have half.
+// seat takes one of the places for waiting requests, of which one ID may have half. If
+// there is none, it takes that of the oldest doubtful waiter, unless it is doubtful itself.
 func (w *waiter) seat() error {
+	for {
+		rivals, err := w.takeFreeSeat()
+		if err == nil || w.isDoubtful() {
+			return err
+		}
+		at := slices.IndexFunc(rivals, (*waiter).isDoubtful)
+		if at < 0 {
+			return err
+		}
+		rivals[at].giveUp(fmt.Errorf("%w: it had finished sending, and another client needed its place; see max_waiting", wake.Overloaded))
+		rivals[at].unseat()
+	}
+}
+
+func (w *waiter) isDoubtful() bool { return w.doubtful != nil && w.doubtful() }
+
+// takeFreeSeat returns, with an error, those who have the ID's places.
+func (w *waiter) takeFreeSeat() ([]*waiter, error) {
 	w.pool.mu.Lock()
 	defer w.pool.mu.Unlock()
-	if w.seated {
-		return nil
+	if slices.Contains(w.seated, w) {
+		return nil, nil
 	}
-	if w.pool.waiting >= w.maxWaiting || 2*w.waiting >= w.maxWaiting {
-		return fmt.Errorf("%w: %d requests are waiting, %d of them for this ID; see max_waiting", wake.Overloaded, w.pool.waiting, w.waiting)
+	if w.pool.waiting >= w.maxWaiting || 2*len(w.seated) >= w.maxWaiting {
+		return slices.Clone(w.seated), fmt.Errorf("%w: %d requests are waiting, %d of them for this ID; see max_waiting", wake.Overloaded, w.pool.waiting, len(w.seated))
 	}
-	w.seated, w.waiting, w.pool.waiting = true, w.waiting+1, w.pool.waiting+1
-	return nil
+	w.seated = append(w.seated, w)
+	w.pool.waiting++
+	return nil, nil
 }
 
 func (w *waiter) unseat() {
 	w.pool.mu.Lock()
 	defer w.pool.mu.Unlock()
-	if w.seated {
-		w.waiting, w.pool.waiting = w.waiting-1, w.pool.waiting-1
+	if at := slices.Index(w.seated, w); at >= 0 {
+		w.seated = slices.Delete(w.seated, at, at+1)
+		w.pool.waiting--
 	}
 }
 
@@ -198,7 +233,8 @@ func (b *backend) quit(r *round) {
 // run sends rounds until none is wanted.
 func (b *backend) run(r *round) {
 	for r != nil {
-		if r.life, r.err = b.ensure(r.ctx); r.err != nil {
+		r.life, r.err = b.ensure(r.ctx)
+		if r.err != nil {
 			r.life = ipc.Result{}
 		}
 		b.pool.mu.Lock()

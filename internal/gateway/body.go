@@ -22,6 +22,7 @@ type requestBody struct {
 	// wanted ends a wait for the process's 100 Continue, and sent is raised once a transport is done with the body.
 	wanted, sent *flag
 
+	received                      atomic.Int64
 	begun, ended, broken, stopped atomic.Bool
 	reading, stopping             sync.Mutex
 }
@@ -39,6 +40,7 @@ func (b *requestBody) Read(data []byte) (int, error) {
 		return 0, errUnwanted
 	}
 	n, err := b.source.Read(data)
+	b.received.Add(int64(n))
 	switch {
 	case errors.Is(err, io.EOF):
 		if b.atEnd != nil {

@@ -6,11 +6,10 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/sleep"
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
@@ -68,8 +67,8 @@ func (s *tcpServer) serve(conn net.Conn, routes []*tcpRoute) {
 func (c *call) run(identify func() error) {
 	c.observer.open.Add(1)
 	defer c.observer.open.Add(-1)
-	socket := socketOf(c.client)
-	stopCutting := context.AfterFunc(c.ctx, func() { closeSocket(socket, true) })
+	socket := splice.Socket(c.client)
+	stopCutting := context.AfterFunc(c.ctx, func() { splice.Close(socket, true) })
 	defer stopCutting()
 	err := identify()
 	if err == nil {
@@ -89,7 +88,6 @@ func (c *call) run(identify func() error) {
 // join splices the client to the ID's process, here or one hop away. It follows an
 // ID that moves meanwhile, since nothing of the client's has been passed on by then.
 func (c *call) join() error {
-	const maxMoves = 3
 	for range maxMoves {
 		err := c.joinHere()
 		away, elsewhere := errors.AsType[*wake.Away](err)
@@ -100,21 +98,18 @@ func (c *call) join() error {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: the gateway of the host that holds it says that another does: check gateway in each fleet block", wake.Elsewhere)
+	return errDisagreement
 }
 
 func (c *call) joinHere() error {
 	b := c.proxy.pool.use(c.target)
 	defer b.leave()
+	socket := splice.Socket(c.client)
 	var program *held
 	err := c.await(func(ctx context.Context) (err error) {
-		for {
-			program, _, err = b.connect(ctx, c.settings.WakeTimeout, c.settings.MaxWaiting)
-			// One that has finished sending takes no other's place, so no two can wait for each other.
-			if !errors.Is(err, wake.Overloaded) || hangup.Finished(socketOf(c.client)) || !c.wakers.displace(ctx, c) {
-				return err
-			}
-		}
+		// A client that has finished sending may have left, or may want an answer, and cannot be probed.
+		program, _, err = b.connect(ctx, c.settings.WakeTimeout, c.settings.MaxWaiting, func() bool { return hangup.Finished(socket) })
+		return err
 	})
 	if err != nil {
 		return err
@@ -128,11 +123,7 @@ func (c *call) joinHere() error {
 func (c *call) await(connect func(context.Context) error) error {
 	ctx, cancel := context.WithCancelCause(c.ctx)
 	defer cancel(nil)
-	w := &waker{call: c, socket: socketOf(c.client), cancel: cancel, done: make(chan struct{})}
-	c.wakers.add(w)
-	defer c.wakers.remove(w)
-	_, bare := c.client.(*net.TCPConn)
-	go w.watch(ctx, bare)
+	go watchCaller(ctx, c.client, cancel)
 
 	began := time.Now()
 	err := connect(ctx)
@@ -141,6 +132,17 @@ func (c *call) await(connect func(context.Context) error) error {
 		return context.Cause(ctx)
 	}
 	return err
+}
+
+// watchCaller ends the wait of a client that has surely gone, and has left nothing to deliver.
+// Only a bare socket shows that, since any other connection may have read ahead.
+func watchCaller(ctx context.Context, client net.Conn, cancel context.CancelCauseFunc) {
+	socket := splice.Socket(client)
+	for pause := glance; sleep.For(ctx, pause) == nil; pause = min(2*pause, time.Second) {
+		if hangup.Broken(socket) || socket == client && hangup.Finished(socket) && hangup.Drained(socket) && hangup.ByClient(socket) {
+			cancel(clientLeft)
+		}
+	}
 }
 
 // relay returns when the connection is over.
@@ -154,7 +156,7 @@ func (c *call) relay(program net.Conn) {
 	case hop:
 		_, _ = io.WriteString(c.client, hopAccepted) // The splice will meet any error too.
 	}
-	c.record.received, c.record.sent = splice(c.ctx, c.client, program)
+	c.record.received, c.record.sent = splice.Join(c.ctx, c.client, program, splice.Opaque)
 }
 
 // refuse tells the client the reason if its protocol has a way, and the operator the cause.
@@ -182,64 +184,7 @@ func (c *call) refuse(err error) {
 func sayLast(conn net.Conn, words []byte) {
 	_ = conn.SetDeadline(time.Now().Add(time.Second))
 	if _, err := conn.Write(words); err == nil {
-		finishWriting(conn)
+		splice.FinishWriting(conn)
 		_, _ = io.Copy(io.Discard, conn)
-	}
-}
-
-// waker is a call that waits for its process.
-type waker struct {
-	call   *call
-	socket net.Conn
-	cancel context.CancelCauseFunc
-	done   chan struct{}
-}
-
-// watch ends the wait of a client that has surely gone, and has left nothing to deliver.
-// Only a bare socket shows that, since any other connection may have read ahead.
-func (w *waker) watch(ctx context.Context, bare bool) {
-	for pause := firstLook; sleep.For(ctx, pause) == nil; pause = min(2*pause, time.Second) {
-		if hangup.Broken(w.socket) || bare && hangup.Finished(w.socket) && hangup.Drained(w.socket) && hangup.ByClient(w.socket) {
-			w.cancel(clientLeft)
-		}
-	}
-}
-
-// wakers has the calls that wait, the oldest first. One whose client has finished
-// sending may have left, or may want an answer. So it goes on waiting, but only
-// while no other needs its place.
-type wakers struct {
-	mu  sync.Mutex
-	all []*waker
-}
-
-func (ws *wakers) add(w *waker) {
-	ws.mu.Lock()
-	defer ws.mu.Unlock()
-	ws.all = append(ws.all, w)
-}
-
-func (ws *wakers) remove(w *waker) {
-	ws.mu.Lock()
-	defer ws.mu.Unlock()
-	ws.all = slices.DeleteFunc(ws.all, func(other *waker) bool { return other == w })
-	close(w.done)
-}
-
-// displace ends the wait of one other call for the same ID, and reports whether it could.
-func (ws *wakers) displace(ctx context.Context, newcomer *call) bool {
-	ws.mu.Lock()
-	rivals := slices.DeleteFunc(slices.Clone(ws.all), func(w *waker) bool { return w.call == newcomer || w.call.target != newcomer.target })
-	ws.mu.Unlock()
-	at := slices.IndexFunc(rivals, func(w *waker) bool { return hangup.Finished(w.socket) })
-	if at < 0 {
-		return false
-	}
-	rivals[at].cancel(fmt.Errorf("%w: it had finished sending, and another client needed its place; see max_waiting", wake.Overloaded))
-	select {
-	case <-rivals[at].done:
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

@@ -6,11 +6,13 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/holdfast/holdfast/internal/gateway/splice"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 const (
@@ -32,8 +34,6 @@ type client struct {
 	net.Conn
 	leave  func()
 	secure bool
-	// serving ends when the server cuts all that is open.
-	serving context.Context
 	// pastHead is true if the last read did not stop at the end of a head.
 	pastHead atomic.Bool
 	// lingers is set if the client may still be sending when the connection is closed.
@@ -56,10 +56,20 @@ func withClient(ctx context.Context, conn net.Conn) context.Context {
 	}
 	if c, ok := conn.(*client); ok {
 		c.secure = secure
-		c.serving = ctx
 	}
 	return context.WithValue(ctx, clientKey{}, conn)
 }
+
+// clientOf returns the connection of an HTTP/1 request, which has it to itself, or else nil.
+func clientOf(r *http.Request) *client {
+	if r.ProtoMajor != 1 {
+		return nil
+	}
+	c, _ := r.Context().Value(clientKey{}).(*client)
+	return c
+}
+
+func (c *client) NetConn() net.Conn { return c.Conn }
 
 func (c *client) Read(data []byte) (int, error) {
 	n, err := c.Conn.Read(data)
@@ -119,11 +129,7 @@ func (c *client) probe(spare int) (sent bool) {
 		return false
 	}
 	// A failure means a full buffer, or a reset, which the caller's next look finds.
-	_ = control(c.Conn, func(fd int) error {
-		n, err := unix.SendmsgN(fd, []byte(left[:1]), nil, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
-		sent = n == 1
-		return err
-	})
+	sent = hangup.Probe(c.Conn, left[0])
 	if sent {
 		c.ahead++
 	}
@@ -131,28 +137,21 @@ func (c *client) probe(spare int) (sent bool) {
 }
 
 // hasSentBody reports whether anything is known to have followed the request's head.
-func (c *client) hasSentBody() bool { return c.pastHead.Load() || eventsOf(c.Conn)&unix.POLLIN != 0 }
+func (c *client) hasSentBody() bool { return c.pastHead.Load() || hangup.Readable(c.Conn) }
 
 // isHeldUp reports whether so much is unread that the client's FIN may be unable to come.
-func (c *client) isHeldUp() bool {
-	unread, err := queued(c.Conn, unix.SIOCINQ)
-	return err == nil && unread >= backlog
-}
-
-func (c *client) hasAcknowledgedAll() bool {
-	unacknowledged, err := queued(c.Conn, unix.SIOCOUTQ)
-	return err == nil && unacknowledged == 0
-}
+func (c *client) isHeldUp() bool { return hangup.HasUnread(c.Conn, backlog) }
 
 // abort makes Close a reset.
 func (c *client) abort() {
 	c.lingers.Store(false)
-	resetOnClose(c.Conn)
+	splice.ResetOnClose(c.Conn)
 }
 
 func (c *client) Close() error {
 	defer c.leave()
-	if c.lingers.Swap(false) && c.CloseWrite() == nil {
+	if c.lingers.Swap(false) {
+		splice.FinishWriting(c.Conn)
 		c.discardInput()
 	}
 	return c.Conn.Close()
@@ -172,4 +171,8 @@ func (c *client) discardInput() {
 	}
 }
 
-func (c *client) CloseWrite() error { return closeWrite(c.Conn) }
+// CloseWrite is also what the http.Server calls before it closes over an unread request.
+func (c *client) CloseWrite() error {
+	splice.FinishWriting(c.Conn)
+	return nil
+}

@@ -53,7 +53,7 @@ func TestADrainClosesAConnectionThatAwaitsItsConfirmation(t *testing.T) {
 	})
 	b := p.use(target{id: "app@a"})
 	b.life = ipc.Result{ID: "app@a", Generation: 1, Address: listener.Addr().String()}
-	go func() { _, _, _ = b.connect(t.Context(), time.Hour, 10) }() // It ends with the test.
+	go func() { _, _, _ = b.connect(t.Context(), time.Hour, 10, nil) }() // It ends with the test.
 	conn, err := listener.Accept()
 	check.NoError(t, err)
 	defer conn.Close()

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -39,23 +40,42 @@ type peers struct {
 	recent sync.Map
 }
 
-// plainPeerKey is in the context of a request to a gateway whose scheme is http.
-type plainPeerKey struct{}
+// maxMoves is how often a request or a connection follows an ID from host to host.
+const maxMoves = 3
+
+var errDisagreement = fmt.Errorf("%w: the gateway of the host that holds it says that another does: check gateway in each fleet block", wake.Elsewhere)
 
 func newPeerTransport() *http.Transport {
-	const dialTime = 5 * time.Second
-	dialer := net.Dialer{Timeout: dialTime}
 	return &http.Transport{
-		DisableCompression: true, MaxResponseHeaderBytes: 1 << 20, MaxIdleConnsPerHost: 256, IdleConnTimeout: maxRest,
-		TLSHandshakeTimeout: dialTime, ExpectContinueTimeout: math.MaxInt64,
-		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := dialer.DialContext(ctx, network, address)
-			if err != nil {
-				return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
-			}
-			return &wire{Conn: conn, toPeer: true, underTLS: ctx.Value(plainPeerKey{}) == nil}, nil
-		},
+		DisableCompression: true, MaxResponseHeaderBytes: 1 << 20, MaxIdleConnsPerHost: 256, IdleConnTimeout: maxRest, ExpectContinueTimeout: math.MaxInt64,
+		DialContext:    func(ctx context.Context, _, address string) (net.Conn, error) { return dialPeer(ctx, address, false) },
+		DialTLSContext: func(ctx context.Context, _, address string) (net.Conn, error) { return dialPeer(ctx, address, true) },
 	}
+}
+
+// peerDialTime bounds the connecting to another gateway, with any handshake.
+const peerDialTime = 5 * time.Second
+
+func dialPeer(ctx context.Context, address string, secure bool) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, peerDialTime)
+	defer cancel()
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+	}
+	w := newWire(socket)
+	w.toPeer = true
+	w.underTLS = secure
+	if !secure {
+		return w, nil
+	}
+	name, _, _ := net.SplitHostPort(address) // It has just been dialled.
+	conn := tls.Client(w, &tls.Config{ServerName: name})
+	if err := conn.HandshakeContext(ctx); err != nil {
+		_ = socket.Close()
+		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+	}
+	return conn, nil
 }
 
 // deliver sends a request to the ID's process, here or one hop away. It follows
@@ -63,7 +83,6 @@ func newPeerTransport() *http.Transport {
 func (x *exchange) deliver(r *http.Request) (*http.Response, error) {
 	forwarded, id := x.in.Header[hopHeader] != nil, x.target.id
 	retryReads := x.route.RetryReads && x.in.Header.Get(hopHeader) != hopAgain
-	const maxMoves = 3
 	for range maxMoves {
 		gateway, known := x.peers.recent.Load(id)
 		if !known || forwarded {
@@ -87,15 +106,17 @@ func (x *exchange) deliver(r *http.Request) (*http.Response, error) {
 		if err == nil && response.Header[hopHeader] == nil {
 			return response, nil
 		}
-		if x.peers.recent.Delete(id); err != nil {
+		x.peers.recent.Delete(id)
+		if err != nil {
 			return nil, err
 		}
 		// Only a closing answer keeps the transport from sending the body after all.
-		if _ = response.Body.Close(); x.body.begun.Load() || r.Body != nil && !response.Close {
+		_ = response.Body.Close()
+		if x.body.begun.Load() || r.Body != nil && !response.Close {
 			break
 		}
 	}
-	return nil, fmt.Errorf("%w: the gateway of the host that holds it says that another does: check gateway in each fleet block", wake.Elsewhere)
+	return nil, errDisagreement
 }
 
 // forward sends the request on as it came, but for the headers that tell of its client.
@@ -105,14 +126,27 @@ func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, err
 		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 	}
 	x.presence.watch(r.Body != nil || r.Header["Upgrade"] != nil)
+	var used atomic.Pointer[httptrace.GotConnInfo]
+	x.trace.GotConn = func(conn httptrace.GotConnInfo) { used.Store(&conn) }
+	var response *http.Response
 	if r.Body != nil {
-		return x.forwardBody(x.toPeer(r, peer, hopPlain))
+		response, err = x.forwardBody(x.toPeer(r, peer, hopPlain))
+	} else {
+		response, err = x.forwardHead(r, peer, &used)
 	}
-	var kept, heard atomic.Bool
-	x.trace.GotConn = func(conn httptrace.GotConnInfo) { kept.Store(conn.Reused) }
+	if err == nil && response.StatusCode == http.StatusSwitchingProtocols {
+		response.Body = &switched{response.Body, used.Load().Conn}
+	}
+	return response, err
+}
+
+// forwardHead forwards a request that has no body, given where to find the connection that it has used.
+func (x *exchange) forwardHead(r *http.Request, peer *url.URL, used *atomic.Pointer[httptrace.GotConnInfo]) (*http.Response, error) {
+	var heard atomic.Bool
 	x.trace.GotFirstResponseByte = func() { heard.Store(true) }
 	response, err := x.peers.transport.RoundTrip(x.toPeer(r, peer, hopPlain))
-	if err == nil || !isRead(r) || !kept.Load() || heard.Load() || r.Context().Err() != nil {
+	kept := used.Load() != nil && used.Load().Reused
+	if err == nil || !isRead(r) || !kept || heard.Load() || r.Context().Err() != nil {
 		return response, err
 	}
 	if !x.route.RetryReads {
@@ -123,11 +157,7 @@ func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, err
 }
 
 func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Request {
-	ctx := r.Context()
-	if peer.Scheme == "http" {
-		ctx = context.WithValue(ctx, plainPeerKey{}, true)
-	}
-	out := r.Clone(ctx)
+	out := r.Clone(r.Context())
 	out.URL.Scheme, out.URL.Host, out.URL.Path, out.URL.RawPath = peer.Scheme, peer.Host, x.in.URL.Path, x.in.URL.RawPath
 	out.Trailer = r.Trailer // which is filled in as the body ends
 	out.Header.Set(hopHeader, hop)

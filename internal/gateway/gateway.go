@@ -61,7 +61,8 @@ type Gateway struct {
 
 // Listen reads the service files, and takes the addresses that they name.
 func Listen(options Options) (*Gateway, error) {
-	g := &Gateway{config: options.Config, proxy: newProxy(options.Ensure, options.Log)}
+	serving, cut := context.WithCancel(context.Background())
+	g := &Gateway{config: options.Config, proxy: newProxy(serving, options.Ensure, options.Log), cut: cut}
 	if options.Socket != "" {
 		g.proxy.pool.heed(options.Socket)
 	}
@@ -69,11 +70,9 @@ func Listen(options Options) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	var ctx context.Context
-	ctx, g.cut = context.WithCancel(context.Background())
 	g.observer = &observer{
-		proxy: g.proxy, ctx: ctx,
-		log: accessLog{stdout: options.Stdout, log: options.Log, complaints: rate.Sometimes{Interval: time.Minute}},
+		proxy: g.proxy,
+		log:   accessLog{stdout: options.Stdout, log: options.Log, complaints: rate.Sometimes{Interval: time.Minute}},
 	}
 	g.exporter = prom.NewServer(g.writeMetrics)
 	g.server = &http.Server{

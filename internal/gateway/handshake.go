@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 )
 
@@ -31,7 +32,7 @@ func (c *call) handshake(routes []*tcpRoute) error {
 
 	var instance string
 	var unknownName error
-	secure := tls.Server(&unread{socket, first}, &tls.Config{
+	secure := tls.Server(splice.Unread(socket, first), &tls.Config{
 		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			c.record.host = hello.ServerName
 			c.route, instance = findByName(routes, hello.ServerName)

@@ -2,10 +2,8 @@ package gateway
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"context"
-	"crypto/tls"
 	"fmt"
 	"net"
 	"net/http"
@@ -13,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 )
 
@@ -23,7 +22,6 @@ const (
 	idHeader     = "Holdfast-Id"
 	reasonHeader = "Holdfast-Reason"
 	hopAccepted  = "HTTP/1.1 200 OK\r\n" + hopHeader + ": joined\r\n\r\n"
-	hopDialTime  = 5 * time.Second
 )
 
 func hopRefusal(reason wake.Reason) []byte {
@@ -32,17 +30,21 @@ func hopRefusal(reason wake.Reason) []byte {
 }
 
 func (c *call) joinThrough(gateway string) error {
+	at, err := url.Parse(gateway)
+	if err != nil {
+		return fmt.Errorf("%w: %w", wake.Unreachable, err)
+	}
 	var peer net.Conn
-	err := c.await(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, hopDialTime+c.settings.WakeTimeout)
+	err = c.await(func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, peerDialTime+c.settings.WakeTimeout)
 		defer cancel()
-		conn, err := dialPeer(ctx, gateway)
+		conn, err := dialPeer(ctx, net.JoinHostPort(at.Hostname(), cmp.Or(at.Port(), at.Scheme)), at.Scheme == "https")
 		if err != nil {
-			return fmt.Errorf("%w: %w", wake.Unreachable, err)
+			return err
 		}
 		peer, err = c.askPeer(ctx, conn)
 		if err != nil {
-			closeSocket(socketOf(conn), true) // A reset tells the peer at once that nobody waits.
+			splice.Close(conn, true) // A reset tells the peer at once that nobody waits.
 			return fmt.Errorf("at %s: %w", gateway, err)
 		}
 		return nil
@@ -51,19 +53,6 @@ func (c *call) joinThrough(gateway string) error {
 		c.relay(peer)
 	}
 	return err
-}
-
-func dialPeer(ctx context.Context, gateway string) (net.Conn, error) {
-	peer, err := url.Parse(gateway)
-	if err != nil {
-		return nil, err
-	}
-	address := net.JoinHostPort(peer.Hostname(), cmp.Or(peer.Port(), peer.Scheme))
-	dialer := &net.Dialer{Timeout: hopDialTime}
-	if peer.Scheme == "https" {
-		return (&tls.Dialer{NetDialer: dialer}).DialContext(ctx, "tcp", address)
-	}
-	return dialer.DialContext(ctx, "tcp", address)
 }
 
 // askPeer returns once the peer has a connection to the process.
@@ -84,16 +73,11 @@ func (c *call) askPeer(ctx context.Context, conn net.Conn) (net.Conn, error) {
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", wake.NoAnswer, err)
 	case answer.Header.Get(hopHeader) == "joined":
-		return &unread{conn, buffered(answers)}, nil
+		return withBuffered(conn, answers), nil
 	case answer.Header.Get(hopHeader) == "refused":
 		return nil, knownReason(answer.Header.Get(reasonHeader))
 	}
 	return nil, fmt.Errorf("%w: it answered %d: that gateway needs a tcp block for this ID, and this host in its trusted_proxies", wake.Unreachable, answer.StatusCode)
-}
-
-func buffered(reader *bufio.Reader) []byte {
-	ahead, _ := reader.Peek(reader.Buffered()) // That many are there.
-	return bytes.Clone(ahead)
 }
 
 // serveHop takes a CONNECT from another host's gateway, and reports whether the request
@@ -113,7 +97,7 @@ func (s *tcpServer) serveHop(w http.ResponseWriter, r *http.Request) bool {
 		return false
 	}
 	defer conn.Close()
-	c := s.newCall(&unread{conn, buffered(stream.Reader)})
+	c := s.newCall(withBuffered(conn, stream.Reader))
 	c.dialect = hop
 	c.record.forwardedFor = r.Header.Get("X-Forwarded-For")
 	c.run(func() error {

@@ -14,11 +14,7 @@ func expectsContinue(r *http.Request) bool {
 	}
 	// The HTTP/2 server removes the header, and keeps the fact only here. Should
 	// the field go, the server says 100 Continue once the process is up, and a test fails.
-	source := r.Body
-	if metered, ok := source.(*meteredBody); ok {
-		source = metered.ReadCloser
-	}
-	body := reflect.Indirect(reflect.ValueOf(source))
+	body := reflect.Indirect(reflect.ValueOf(r.Body))
 	if body.Kind() != reflect.Struct {
 		return false
 	}

@@ -38,7 +38,7 @@ func newTransport() *http.Transport {
 }
 
 func (b *backend) newLink(conn *held, life ipc.Result) (*link, error) {
-	w := &wire{Conn: conn.Conn}
+	w := newWire(conn.Conn)
 	client, err := b.pool.transport.NewClientConn(context.WithValue(context.Background(), wireKey{}, w), "http", "backend:80")
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
@@ -56,7 +56,7 @@ type dialer func(context.Context, *backend) (*link, error)
 
 // dial is the plain dialer, given its limits.
 func (b *backend) dial(ctx context.Context, timeout time.Duration, maxWaiting int) (*link, error) {
-	conn, life, err := b.connect(ctx, timeout, maxWaiting)
+	conn, life, err := b.connect(ctx, timeout, maxWaiting, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -135,6 +135,7 @@ func (l *link) send(r *http.Request, body *requestBody) (*http.Response, error) 
 			_ = l.wire.Close()
 			l.close()
 		})
+		response.Body = &switched{response.Body, l.held.Conn}
 	default:
 		if response.Close && response.Header["Connection"] == nil {
 			response.Header["Connection"] = l.wire.connectionHeader()

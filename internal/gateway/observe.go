@@ -1,18 +1,13 @@
 package gateway
 
 import (
-	"bufio"
-	"context"
-	"io"
-	"net"
 	"net/http"
 	"strings"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/holdfast/holdfast/internal/gateway/wake"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 // statusClientLeft is nginx's status for a request whose client did not wait for any.
@@ -35,9 +30,7 @@ type record struct {
 
 // observer gives records to the access log and the metrics.
 type observer struct {
-	proxy *proxy
-	// ctx ends when what is open is to be cut.
-	ctx     context.Context
+	proxy   *proxy
 	log     accessLog
 	metrics metrics
 	// wanted is false while both are off.
@@ -71,53 +64,52 @@ func (o *observer) serve(w http.ResponseWriter, r *http.Request) {
 	}
 	o.open.Add(1)
 	defer o.open.Add(-1)
-	seen := record{began: time.Now(), protocol: "http", client: r.RemoteAddr, host: r.Host, method: r.Method}
-	s := o.proxy.settings.Load()
-	if s.trusts(r.RemoteAddr) {
+	began := time.Now()
+	meter := &meter{ResponseWriter: w}
+	x := o.proxy.newExchange(meter, r)
+	// This is deferred because the proxy panics to cut an answer short.
+	defer func() { o.note(x.record(began, meter)) }()
+	x.serve()
+}
+
+// record describes an exchange that is over.
+func (x *exchange) record(began time.Time, answer *meter) *record {
+	r := x.in
+	seen := &record{
+		began: began, protocol: "http", client: r.RemoteAddr, host: r.Host, method: r.Method, path: r.URL.EscapedPath(),
+		id: x.target.id, status: answer.status, reason: x.reason, waking: x.waking, received: x.body.received.Load() + x.spliced.received,
+	}
+	if x.trusted {
 		seen.forwardedFor = strings.Join(r.Header["X-Forwarded-For"], ", ")
 	}
-	var v visit
-	meter := &meter{ResponseWriter: w, ctx: o.ctx}
-	r = r.WithContext(withVisit(r.Context(), &v))
-	if r.Body != nil && r.Body != http.NoBody {
-		r.Body = &meteredBody{r.Body, meter}
+	if x.route != nil {
+		seen.route = x.route.label()
 	}
-	// This is deferred because the proxy panics to cut an answer short.
-	defer func() {
-		if m, _ := find(s.routes, r); m.route != nil { // The visit has any error.
-			seen.route = m.route.label()
-		}
-		seen.path = r.URL.EscapedPath()
-		seen.id = v.id
-		seen.waking = v.waking
-		seen.status, seen.reason = meter.status, v.reason
-		seen.received = meter.received.Load()
-		switch {
-		case meter.status == 0, v.reason != "" && hasLeft(r):
-			seen.status, seen.reason = statusClientLeft, clientLeft
-		case r.Method != http.MethodHead: // The server discards what is written for one.
-			seen.sent = meter.sent.Load()
-		}
-		o.note(&seen)
-	}()
-	o.proxy.ServeHTTP(meter, r)
+	switch {
+	case x.upgraded:
+		seen.status = http.StatusSwitchingProtocols
+		seen.sent = x.spliced.sent
+	case answer.status == 0, x.reason != "" && hasLeft(r):
+		seen.status, seen.reason = statusClientLeft, clientLeft
+	case r.Method != http.MethodHead: // The server discards what is written for one.
+		seen.sent = answer.sent
+	}
+	return seen
 }
 
 // hasLeft goes by the socket for HTTP/1, whose context also ends for a client that has only finished sending.
 func hasLeft(r *http.Request) bool {
-	if c, ok := r.Context().Value(clientKey{}).(*client); ok && r.ProtoMajor == 1 {
-		return eventsOf(c.Conn)&(unix.POLLERR|unix.POLLHUP) != 0
+	if c := clientOf(r); c != nil {
+		return hangup.Over(c.Conn)
 	}
 	return r.Context().Err() != nil
 }
 
-// meter notes a request's final status, and the bytes of the two bodies or of an upgraded connection.
+// meter notes the final status of an answer, and the size of its body.
 type meter struct {
 	http.ResponseWriter
-	// ctx cuts an upgraded connection, which would otherwise end with the gateway and leave no record.
-	ctx            context.Context
-	status         int
-	received, sent atomic.Int64
+	status int
+	sent   int64
 }
 
 func (m *meter) Unwrap() http.ResponseWriter { return m.ResponseWriter }
@@ -134,53 +126,6 @@ func (m *meter) Write(data []byte) (int, error) {
 		m.status = http.StatusOK
 	}
 	n, err := m.ResponseWriter.Write(data)
-	m.sent.Add(int64(n))
+	m.sent += int64(n)
 	return n, err
-}
-
-func (m *meter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	conn, stream, err := http.NewResponseController(m.ResponseWriter).Hijack()
-	if err != nil {
-		return nil, nil, err
-	}
-	m.status = http.StatusSwitchingProtocols
-	m.received.Add(int64(stream.Reader.Buffered()))
-	stopCutting := context.AfterFunc(m.ctx, func() { _ = socketOf(conn).Close() })
-	return &meteredConn{conn, m, stopCutting}, stream, nil
-}
-
-type meteredBody struct {
-	io.ReadCloser
-	meter *meter
-}
-
-func (b *meteredBody) Read(data []byte) (int, error) {
-	n, err := b.ReadCloser.Read(data)
-	b.meter.received.Add(int64(n))
-	return n, err
-}
-
-type meteredConn struct {
-	net.Conn
-	meter       *meter
-	stopCutting func() bool
-}
-
-func (c *meteredConn) Read(data []byte) (int, error) {
-	n, err := c.Conn.Read(data)
-	c.meter.received.Add(int64(n))
-	return n, err
-}
-
-func (c *meteredConn) Write(data []byte) (int, error) {
-	n, err := c.Conn.Write(data)
-	c.meter.sent.Add(int64(n))
-	return n, err
-}
-
-func (c *meteredConn) CloseWrite() error { return closeWrite(c.Conn) }
-
-func (c *meteredConn) Close() error {
-	c.stopCutting()
-	return c.Conn.Close()
 }

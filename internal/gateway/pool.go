@@ -45,8 +45,9 @@ type backend struct {
 	target
 	pool *pool
 	// users counts its requests and connections. It is forgotten with the last.
-	users   int
-	waiting int
+	users int
+	// seated has the waiters that have a place among max_waiting, the oldest first.
+	seated []*waiter
 	// life is the last usable answer, or zero.
 	life ipc.Result
 	// resting has the unused connections, the latest last.

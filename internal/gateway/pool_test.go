@@ -149,7 +149,7 @@ func TestAnEnsureThatWasUnderWayDoesNotVouchForANewConnection(t *testing.T) {
 		b.life = stale
 		b.join(false)
 		time.AfterFunc(time.Millisecond, func() { close(connected) }) // the clock moves once connect waits
-		conn, life, err := b.connect(t.Context(), time.Minute, 10)
+		conn, life, err := b.connect(t.Context(), time.Minute, 10, nil)
 		check.NoError(t, err)
 		defer conn.Close()
 		check.Same(t, "the generation", life.Generation, next.Generation)
@@ -204,7 +204,7 @@ func TestADaemonThatStaysDownIsGivenUp(t *testing.T) {
 		}).use(target{})
 		for _, timeout := range []time.Duration{time.Second, time.Hour} {
 			began := time.Now()
-			_, _, err := b.connect(t.Context(), timeout, 1)
+			_, _, err := b.connect(t.Context(), timeout, 1, nil)
 			check.Same(t, "the reason", wake.ReasonOf(err), wake.Unavailable)
 			check.Same(t, "the wait", time.Since(began).Truncate(time.Second), min(timeout, wake.Patience))
 		}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 )
 
@@ -83,7 +84,7 @@ func (c *call) routeCancel(opening []byte) error {
 		return fmt.Errorf("%w: no open session has the key of this request to cancel", wake.NoRoute)
 	}
 	c.route, c.target = session.route, session.target
-	c.client = &unread{c.client, append(opening, key...)}
+	c.client = splice.Unread(c.client, append(opening, key...))
 	return nil
 }
 

@@ -2,10 +2,11 @@ package gateway
 
 import (
 	"context"
+	"net/http"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 const (
@@ -47,9 +48,10 @@ type presence struct {
 	silentLooks, writes int
 }
 
-// begin returns the context of the request, given the server's. It must be followed by end.
-func (p *presence) begin(server context.Context, body *requestBody) context.Context {
-	p.client, _ = server.Value(clientKey{}).(*client)
+// begin returns the context of the request. It must be followed by end.
+func (p *presence) begin(r *http.Request, body *requestBody) context.Context {
+	server := r.Context()
+	p.client = clientOf(r)
 	if p.client == nil {
 		return server
 	}
@@ -110,10 +112,6 @@ func (p *presence) look(sawEnd bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.finished = p.finished || sawEnd
-	if p.client.serving.Err() != nil {
-		p.cancel()
-		return
-	}
 	if p.over || p.isReset() {
 		return
 	}
@@ -138,9 +136,8 @@ func (p *presence) look(sawEnd bool) {
 
 // isReset cancels the request if it is true. It also notes a FIN.
 func (p *presence) isReset() bool {
-	events := eventsOf(p.client.Conn)
-	p.finished = p.finished || events&unix.POLLRDHUP != 0
-	reset := events&(unix.POLLERR|unix.POLLHUP) != 0
+	p.finished = p.finished || hangup.Finished(p.client.Conn)
+	reset := hangup.Over(p.client.Conn)
 	if reset {
 		p.cancel()
 	}
@@ -176,7 +173,7 @@ func (p *presence) confirm() {
 		return
 	}
 	p.client.probe(0)
-	for began := time.Now(); !p.isReset() && !p.client.hasAcknowledgedAll() && time.Since(began) < probeTime; {
+	for began := time.Now(); !p.isReset() && !hangup.Acknowledged(p.client.Conn) && time.Since(began) < probeTime; {
 		time.Sleep(2 * time.Millisecond)
 	}
 }

@@ -7,10 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 // onlyTheNextArrives wakes the process, and wants a new request to be the first that it gets.
@@ -81,10 +80,7 @@ func TestAClientThatHasOnlyFinishedSendingIsAnswered(t *testing.T) {
 				wake := s.sleep()
 				client := s.call(request)
 				client.finish()
-				testkit.Eventually(t, "it has been probed", func() bool {
-					unread, err := queued(client.tcp, unix.SIOCINQ)
-					return err == nil && unread > 0
-				})
+				testkit.Eventually(t, "it has been probed", func() bool { return hangup.HasUnread(client.tcp, 1) })
 				wake()
 				process, _ := s.request()
 				_, body, _ := strings.Cut(request, "\n\n")
@@ -124,6 +120,6 @@ func leaveAnUpload(t *testing.T, send func(*actor)) {
 		check.NoError(t, client.tcp.Close())
 		s.awaitRest()
 		// Otherwise the daemon would still count the connection.
-		testkit.Eventually(t, "the process's socket has ended", func() bool { return eventsOf(process.tcp)&unix.POLLRDHUP != 0 })
+		testkit.Eventually(t, "the process's socket has ended", func() bool { return hangup.Finished(process.tcp) })
 	})
 }

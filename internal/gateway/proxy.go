@@ -30,6 +30,8 @@ type settings struct {
 // a request's trailers and the bytes that come with an upgrade, sends interim
 // answers to HTTP/1.0, and either holds an answer back or flushes every one.
 type proxy struct {
+	// serving ends when all that is open is to be cut.
+	serving  context.Context
 	settings atomic.Pointer[settings]
 	pool     *pool
 	peers    peers
@@ -45,11 +47,22 @@ type proxy struct {
 	complaints *rate.Limiter
 }
 
-func newProxy(ensure ensurer, logger *log.Logger) *proxy {
+func newProxy(serving context.Context, ensure ensurer, logger *log.Logger) *proxy {
 	return &proxy{
-		pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, continueTime: time.Second,
+		serving: serving, pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, continueTime: time.Second,
 		log: logger, complaints: rate.NewLimiter(1, 30),
 	}
+}
+
+// visit is what became of a request, beside its match and its answer.
+type visit struct {
+	// reason is empty unless the gateway itself refused the request.
+	reason wake.Reason
+	// waking is the time for which the request waited for a new connection to its process.
+	waking time.Duration
+	// upgraded is set if the connection has left HTTP, and spliced has the bytes that passed from then on.
+	upgraded bool
+	spliced  struct{ received, sent int64 }
 }
 
 // exchange is one request on its way.
@@ -63,6 +76,7 @@ type exchange struct {
 	presence presence
 	// trusted is true if the client is one of the trusted_proxies, and expects if it waits for 100 Continue.
 	trusted, expects bool
+	visit
 
 	// These are parts of the outbound request, which are here to spare allocations.
 	url   url.URL
@@ -70,20 +84,25 @@ type exchange struct {
 	told  [4]string
 }
 
-func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{proxy: p, settings: p.settings.Load(), w: w, in: r}
+func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) { p.newExchange(w, r).serve() }
+
+func (p *proxy) newExchange(w http.ResponseWriter, r *http.Request) *exchange {
+	return &exchange{proxy: p, settings: p.settings.Load(), w: w, in: r}
+}
+
+func (x *exchange) serve() {
+	r := x.in
 	x.trusted = x.settings.trusts(r.RemoteAddr)
 	if r.ContentLength != 0 {
 		x.body.source = r.Body
-		x.body.w = w
+		x.body.w = x.w
 		defer x.dropBody()
 	}
 	var err error
 	normalizeTarget(r)
 	x.match, err = find(x.settings.routes, r)
-	visitOf(r.Context()).routed(x.target)
-	defer p.open.Add(-1)
-	if open := p.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
+	defer x.open.Add(-1)
+	if open := x.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
 		err = fmt.Errorf("%w: %d requests are open; see max_connections", wake.Overloaded, open-1)
 	}
 	left, limited := forwardsLeft(r)
@@ -100,10 +119,7 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (x *exchange) relay() {
-	ctx := x.in.Context()
-	if x.in.ProtoMajor == 1 {
-		ctx = x.presence.begin(ctx, &x.body)
-	}
+	ctx := x.presence.begin(x.in, &x.body)
 	defer x.presence.end()
 	if x.in.ContentLength < 0 || x.in.ContentLength > backlog {
 		x.presence.watch(false) // since the process may be slow to take it
@@ -126,7 +142,8 @@ func (x *exchange) relay() {
 
 // dial is the dialer of a request, which may have to wait for its process to wake.
 func (x *exchange) dial(ctx context.Context, b *backend) (*link, error) {
-	defer visitOf(ctx).waitedSince(time.Now())
+	began := time.Now()
+	defer func() { x.waking += time.Since(began) }()
 	x.presence.watch(true)
 	defer x.presence.confirm()
 	limits := x.settings
@@ -142,7 +159,7 @@ func (x *exchange) dial(ctx context.Context, b *backend) (*link, error) {
 // dropBody disposes of whatever the client is still sending.
 func (x *exchange) dropBody() {
 	x.body.abandon()
-	if client, ok := x.in.Context().Value(clientKey{}).(*client); ok && x.in.ProtoMajor == 1 && x.body.pending() {
+	if client := clientOf(x.in); client != nil && x.body.pending() {
 		client.lingers.Store(true)
 	}
 }
@@ -187,7 +204,7 @@ func (x *exchange) answerAsRecipient() {
 
 func (x *exchange) refuse(ctx context.Context, err error) {
 	reason := wake.ReasonOf(err)
-	visitOf(ctx).refused(reason)
+	x.reason = reason
 	if reason.Status() >= http.StatusTooManyRequests && reason != wake.Waking && ctx.Err() == nil && x.complaints.Allow() {
 		x.log.Printf("%q: %d %q", x.target.id, reason.Status(), err)
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -218,12 +219,7 @@ func (a *actor) rest() string {
 	return string(rest)
 }
 
-func (a *actor) finish() {
-	check.NoError(a.t, closeWrite(a.Conn))
-	if _, secure := a.Conn.(*tls.Conn); secure {
-		check.NoError(a.t, a.tcp.CloseWrite())
-	}
-}
+func (a *actor) finish() { splice.FinishWriting(a.Conn) }
 
 // flood sends until nothing more is taken, and goes on doing so for a moment.
 func (a *actor) flood() {

@@ -57,14 +57,13 @@ type tcpServer struct {
 	// open counts the doors and their connections.
 	open sync.WaitGroup
 
-	wakers     wakers
 	cancelKeys cancelKeys
 }
 
 func newTCPServer(o *observer, places chan struct{}, crowded func(bool)) *tcpServer {
 	return &tcpServer{
 		proxy: o.proxy, observer: o, places: places, crowded: crowded, complaints: rate.NewLimiter(1, 30),
-		serving: make(chan struct{}), ctx: o.ctx, doors: map[string]*door{},
+		serving: make(chan struct{}), ctx: o.proxy.serving, doors: map[string]*door{},
 	}
 }
 

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"testing"
@@ -9,7 +10,6 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
-	"github.com/holdfast/holdfast/internal/gateway/wake"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -19,15 +19,16 @@ func TestAVisitTellsWhatBecameOfARequest(t *testing.T) {
 			time.Sleep(time.Second)
 			return ipc.Result{Outcome: ipc.OutcomeStartFailed}, nil
 		})
-		for host, want := range map[string]visit{
-			"a.test":  {service: "app", id: "app@a", reason: wake.StartFailed, waking: time.Second},
-			"-.test":  {service: "app", reason: wake.InvalidInstance},
-			"nowhere": {reason: wake.NoRoute},
+		for host, want := range map[string]string{
+			"a.test":  "app app@a start-failed 1s",
+			"-.test":  "app  invalid-instance 0s",
+			"nowhere": "  no-route 0s",
 		} {
-			var got visit
-			request := httptest.NewRequestWithContext(withVisit(t.Context(), &got), http.MethodGet, "http://"+host+"/", nil)
-			g.proxy.ServeHTTP(httptest.NewRecorder(), request)
-			check.Same(t, host, got, want)
+			answer := &meter{ResponseWriter: httptest.NewRecorder()}
+			x := g.proxy.newExchange(answer, httptest.NewRequest(http.MethodGet, "http://"+host+"/", nil))
+			x.serve()
+			got := x.record(time.Now(), answer)
+			check.Same(t, host, fmt.Sprintf("%s %s %s %v", got.route.service, got.id, got.reason, got.waking), want)
 		}
 	})
 }

@@ -10,7 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/holdfast/holdfast/internal/gateway/splice"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 // lastWordsTime is how long a process that has stopped reading has for its answer.
@@ -38,14 +39,10 @@ type wire struct {
 	hearing sync.Mutex
 	heard   []byte
 
-	making sync.Once
-	end    *flag
+	closed *flag
 }
 
-func (w *wire) closed() *flag {
-	w.making.Do(func() { w.end = newFlag() })
-	return w.end
-}
+func newWire(conn net.Conn) *wire { return &wire{Conn: conn, closed: newFlag()} }
 
 func (w *wire) Read(data []byte) (int, error) {
 	n, err := w.Conn.Read(data)
@@ -96,7 +93,7 @@ func (w *wire) connectionHeader() (values []string) {
 }
 
 // hasBody reports, of an answer whose head has been read, whether some of its body has come too.
-func (w *wire) hasBody() bool { return w.pastHead.Load() || eventsOf(w.Conn)&unix.POLLIN != 0 }
+func (w *wire) hasBody() bool { return w.pastHead.Load() || hangup.Readable(w.Conn) }
 
 // Write keeps a failure to itself until the reader is done. A process that refuses
 // an upload answers and hangs up, and the transport would drop that answer unread.
@@ -110,35 +107,24 @@ func (w *wire) Write(data []byte) (int, error) {
 	}
 	if err != nil && !w.toPeer {
 		select {
-		case <-w.closed().raised:
+		case <-w.closed.raised:
 		case <-time.After(lastWordsTime):
 		}
 	}
 	return n, err
 }
 
-// CloseWrite passes on the half-close of an upgraded connection.
-func (w *wire) CloseWrite() error { return closeWrite(w.Conn) }
+func (w *wire) NetConn() net.Conn { return w.Conn }
 
 // Close also interrupts a wait for the client's body, or the transport would report nothing until more of it came.
 func (w *wire) Close() error {
-	w.closed().raise()
+	w.closed.raise()
 	if body := w.body.Load(); body != nil && body.begun.Load() {
 		body.stop()
 	}
 	// A FIN would be stuck behind what the other end does not read, and it would never learn that we have gone.
-	if cutShort := w.writing.Load() || !w.underTLS && !w.sawEnd.Load(); cutShort && w.isHeldUp() {
-		resetOnClose(w.Conn)
+	if cutShort := w.writing.Load() || !w.underTLS && !w.sawEnd.Load(); cutShort && hangup.Stalled(w.Conn) {
+		splice.ResetOnClose(w.Conn)
 	}
 	return w.Conn.Close()
-}
-
-// isHeldUp reports whether the other end of a TCP connection has not taken all, or takes no more.
-func (w *wire) isHeldUp() bool {
-	var info *unix.TCPInfo
-	err := control(w.Conn, func(fd int) (err error) {
-		info, err = unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
-		return err
-	})
-	return err == nil && (info.Notsent_bytes > 0 || info.Unacked > 0 || info.Snd_wnd == 0)
 }

@@ -38,7 +38,7 @@ func (m *monitor) resumes() (bool, error) {
 	}
 	exists, err := m.Keys.Exists(path)
 	if err != nil {
-		return false, fmt.Errorf("cannot tell whether to resume, so nothing was started: %w", err)
+		return false, fmt.Errorf("nothing was started, since resume_if_exists has no answer: %w", err)
 	}
 	return exists, nil
 }

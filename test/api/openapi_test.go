@@ -22,6 +22,7 @@ import (
 	"github.com/holdfast/holdfast/internal/run"
 	"github.com/holdfast/holdfast/internal/run/ledger"
 	"github.com/holdfast/holdfast/internal/sys/unixsock"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 func TestOpenAPIFitsRealReplies(t *testing.T) {
@@ -53,6 +54,16 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(404, "GET /v1/wake/web@a?existing=true", "")
 	api.call(400, "GET /v1/wake/web@a?timeout=soon", "")
 	api.call(204, "GET /v1/wake/web@a", "")
+	api.call(400, "GET /v1/gateway", "")
+	api.call(200, "POST /v1/disable", `{"id": "web@a", "reason": "a backup"}`)
+	api.call(200, "GET /v1/status?id=web@a", "")
+	api.call(409, "POST /v1/as-service", `{"id": "web@a"}`)
+	backup := k.Start("exec", "web@a", "--", "sleep", "600")
+	k.Await("web@a", ipc.StateRunning)
+	api.call(200, "POST /v1/as-service", `{"id": "web@a"}`)
+	api.call(200, "POST /v1/enable", `{"id": "web@a"}`)
+	api.call(200, "POST /v1/remove", `{"id": "web@a", "data": true}`)
+	backup.Wait()
 	api.call(200, "GET /metrics", "")
 
 	tryFleet(k, api)

@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -40,6 +42,9 @@ func (k simKeys) Settle(id string, _ record.Launch) error {
 
 func (k simKeys) Exists(string) (exists bool, err error) {
 	err = k.effect("look for what it has saved", tenantID, func() error {
+		if k.w.chance(15) {
+			return k.w.fault(unix.EACCES)
+		}
 		exists = k.w.past(tenantID).saved
 		return nil
 	})

@@ -18,6 +18,7 @@ func addGrouped(root *cobra.Command, commands []*cobra.Command) {
 		names []string
 	}{
 		{"Run processes", []string{"ensure", "connect", "start", "exec", "stop", "restart"}},
+		{"Look after keys", []string{"disable", "enable", "remove"}},
 		{"Look and repair", []string{"status", "top", "logs", "events", "wait", "resolve", "prune", "fleet"}},
 		{"Services and flows", []string{"validate", "fmt", "lsp", "reload", "gateway", "flow"}},
 		{"Set up", []string{"daemon", "shutdown", "systemd", "doctor", "completion", "version"}},

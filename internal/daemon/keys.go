@@ -63,7 +63,8 @@ func (d *daemon) serviceTerms(_ context.Context, request IDRequest) (ServiceTerm
 		UID: os.Geteuid(), GID: os.Getegid(), Groups: []int{}, NoNewPrivs: command.Traits != nil && command.Traits.NoNewPrivs,
 	}
 	if command.Credential == nil {
-		s.Groups, err = os.Getgroups()
+		own, err := os.Getgroups()
+		s.Groups = append(s.Groups, own...)
 		return s, err
 	}
 	s.UID, s.GID = int(command.Credential.Uid), int(command.Credential.Gid)

@@ -55,6 +55,7 @@ func TestOpenAPIFitsRealReplies(t *testing.T) {
 	api.call(400, "GET /v1/wake/web@a?timeout=soon", "")
 	api.call(204, "GET /v1/wake/web@a", "")
 	api.call(400, "GET /v1/gateway", "")
+	api.upgrade("/v1/gateway", "holdfast-gateway")
 	api.call(200, "POST /v1/disable", `{"id": "web@a", "reason": "a backup"}`)
 	api.call(200, "GET /v1/status?id=web@a", "")
 	api.call(409, "POST /v1/as-service", `{"id": "web@a"}`)
@@ -204,4 +205,17 @@ func (c *contract) validate(line, at, mediaType, body string) {
 			c.t.Errorf("%s: docs/openapi.yaml does not fit %s: %v", line, text, err)
 		}
 	}
+}
+
+// upgrade tries a route that leaves HTTP.
+func (c *contract) upgrade(path, protocol string) {
+	request, err := http.NewRequest(http.MethodGet, "http://holdfast"+path, nil)
+	check.NoError(c.t, err)
+	request.Header = http.Header{"Connection": {"Upgrade"}, "Upgrade": {protocol}}
+	response, err := c.client.Do(request)
+	check.NoError(c.t, err)
+	defer response.Body.Close()
+	_, listed := c.paths[path]["get"].Responses[fmt.Sprint(response.StatusCode)]
+	check.Same(c.t, "whether "+response.Status+" is documented", listed, true)
+	c.untried = slices.DeleteFunc(c.untried, func(route string) bool { return route == "GET "+path })
 }

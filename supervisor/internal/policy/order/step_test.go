@@ -223,6 +223,7 @@ func TestAClosingDaemonKeepsTheOrderForTheNext(t *testing.T) {
 
 // world makes up events in any order in which a supervisor could tell them.
 type world struct {
+	barred bool
 	*rand.Rand
 	held, ended bool
 	writing     []NotStored
@@ -249,6 +250,9 @@ func (w *world) next(state State, now time.Time) Event {
 		}
 	case w.oneIn(30):
 		return pick[Event](w, Withdrawn{}, Reset{}, Skipped{})
+	case w.oneIn(40), w.barred && w.oneIn(5):
+		w.barred = !w.barred
+		return Barred{w.barred}
 	case !w.held:
 		w.held = true
 		w.ended = false
@@ -287,7 +291,8 @@ func TestNoSequenceOfEventsBreaksAnInvariant(t *testing.T) {
 			never("a retry while the ID is held", retry != nil && w.held)
 			never("a retry before the brake allows", retry != nil && braked > 0 && due.Before(s.now.Add(braked)))
 			never("a pause of over a minute", braked > time.Minute || retry != nil && retry.After > time.Minute)
-			never("an order that is left with no retry", isVacated && !vacated.Closing && s.Order() != nil && retry == nil)
+			never("an order that is left with no retry", (isVacated && !vacated.Closing || event == Barred{} && !w.held) && !w.barred && s.Order() != nil && retry == nil)
+			never("a retry while the ID is barred", retry != nil && w.barred)
 			if retry != nil && braked > 0 {
 				brakedRetries++
 			}

@@ -1,10 +1,15 @@
 package task
 
 import (
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/lang/flow"
@@ -28,7 +33,7 @@ func TestShim(t *testing.T) {
 			pipes, err := (&Pipes{Dir: dir}).borrow() // with no daemon at the other end
 			check.NoError(t, err)
 			for range 2 {
-				command := exec.Command(shell[0], append(shell[1:], shimmed(job, pipes)[1:]...)...)
+				command := exec.Command(shell[0], append(shell[1:], shimmed(job, pipes, "")[1:]...)...)
 				command.Dir = dir
 				_, _ = command.CombinedOutput() // which waits for the cats; the files are what counts
 			}
@@ -49,7 +54,7 @@ func TestStdoutThatCannotBeStoredIsNoSuccess(t *testing.T) {
 	relay, err := openRelay(job, job.Files.Stderr())
 	check.NoError(t, err)
 	defer relay.Close()
-	words := shimmed(job, relay.set)
+	words := shimmed(job, relay.set, "")
 	if exec.Command(words[0], words[1:]...).Run() == nil {
 		t.Error("the shim exited 0")
 	}
@@ -64,5 +69,57 @@ func TestATornStatusIsUnknown(t *testing.T) {
 		if ending := parseStatus(text, ""); !ending.Started || ending.Code != nil || ending.Signal != "" {
 			t.Errorf("status %q says that the command %s", text, ending)
 		}
+	}
+}
+
+// delayed returns the shim's command line with a line added after the text at.
+func delayed(t *testing.T, words []string, at, line string) *exec.Cmd {
+	t.Helper()
+	before, after, found := strings.Cut(words[2], at)
+	if !found {
+		t.Fatalf("the shim lacks %q", at)
+	}
+	words[2] = before + at + line + "\n" + after
+	return exec.Command(words[0], words[1:]...)
+}
+
+// On a busy machine a command can fail, and have its leftovers stopped, before the reserve has run at all.
+func TestAReserveThatIsLateKeepsTheOutput(t *testing.T) {
+	dir := t.TempDir()
+	job := Job{Files: Files(filepath.Join(dir, "a")), Launch: flow.Launch{Command: []string{"sh", "-c", "echo printed; exit 7"}}}
+	pipes, err := (&Pipes{Dir: dir}).borrow()
+	check.NoError(t, err)
+	gate, opener, err := os.Pipe()
+	check.NoError(t, err)
+	defer gate.Close()
+	command := delayed(t, shimmed(job, pipes, ""), "\n(\n", "read -r _ <&3")
+	command.ExtraFiles = []*os.File{gate}
+	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	tree, err := command.StdoutPipe()
+	check.NoError(t, err)
+	check.NoError(t, command.Start())
+	// The shim is left unreaped, so that its pid still names the group.
+	check.NoError(t, unix.Waitid(unix.P_PID, command.Process.Pid, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil))
+	check.NoError(t, unix.Kill(-command.Process.Pid, unix.SIGTERM))
+	check.NoError(t, opener.Close())
+	_, _ = io.ReadAll(tree) // It ends with the last process.
+	_ = command.Wait()
+	if stdout, err := job.Files.ReadStdout(); err != nil || string(stdout) != "printed\n" {
+		t.Errorf("the stdout is %q; %v", stdout, err)
+	}
+}
+
+func TestAStopIsNotLostWhileTheReserveIsMade(t *testing.T) {
+	dir := t.TempDir()
+	job := Job{Files: Files(filepath.Join(dir, "a")), Launch: flow.Launch{Command: []string{"touch", "ran"}}}
+	pipes, err := (&Pipes{Dir: dir}).borrow()
+	check.NoError(t, err)
+	command := delayed(t, shimmed(job, pipes, "stopped"), "\n) &\n", ": >stopped; kill $$")
+	command.Dir = dir
+	_, _ = command.CombinedOutput() // The files are what counts.
+	ending, err := readStatus(job.Files)
+	check.NoError(t, err)
+	if ran, _ := exists(filepath.Join(dir, "ran")); ran || ending.Succeeded() {
+		t.Errorf("the command was started, and %s", ending)
 	}
 }

@@ -95,7 +95,7 @@ func (r Runner) spawn(ctx context.Context, job Job, stopSignal string) (_ *relay
 		ID:        job.ID,
 		Ephemeral: true,
 		Spec: ipc.Spec{
-			Command: shimmed(job, relay.set), Verbatim: true, Ready: "none", StopSignal: stopSignal,
+			Command: shimmed(job, relay.set, r.Stops.mark(job.ID)), Verbatim: true, Ready: "none", StopSignal: stopSignal,
 			Cwd: job.Cwd, Env: job.Env, Environ: job.Environ, Umask: "077",
 		},
 	})

@@ -72,6 +72,7 @@ func (m *minder) awaitCauseToStop(ctx context.Context) bool {
 		case !now.over(), entry == nil, entry.State != ipc.StateRunning:
 		case !lingering:
 			lingering = true
+			written = nil // The shim's last line must not cut the grace short.
 			timer.Reset(leftoverGrace)
 			continue
 		case m.settle(now):

@@ -274,3 +274,32 @@ func TestTheLargestFlow(t *testing.T) {
 		t.Errorf("the run is %s after %d starts", turn.Run, started)
 	}
 }
+
+// A step that was looked at again for each bad end, and held anew by all the others, would double the work each time.
+func TestAStepIsHeldOnceByEachThatItOutwaits(t *testing.T) {
+	const needs = 12
+	for _, cancel := range []bool{false, true} {
+		graph := &flow.Graph{Formulas: []flow.Formula{{Name: "f"}}}
+		last := flow.Step{Name: "last", Kind: flow.KindTask}
+		for i := range needs {
+			graph.Steps = append(graph.Steps, flow.Step{Name: fmt.Sprint(i), Kind: flow.KindTask})
+			last.Needs = append(last.Needs, i)
+		}
+		if !cancel {
+			last.Tolerates = last.Needs
+		}
+		graph.Steps = append(graph.Steps, last)
+		scheduler := New(graph, Policy{MaxParallel: needs}, &ledger.History{})
+		scheduler.Next()
+		if cancel {
+			scheduler.Cancel()
+		}
+		for i := range needs - 1 {
+			scheduler.Report(i, Outcome{State: ledger.Failed, Failure: &ledger.Failure{Kind: ledger.Exited}})
+			scheduler.Next()
+		}
+		if got := scheduler.steps[needs]; got.state != ledger.Pending || got.unmet != 1 {
+			t.Errorf("with cancel %v the step is %s, and held %d times by one other", cancel, got.state, got.unmet)
+		}
+	}
+}

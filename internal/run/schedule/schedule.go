@@ -190,8 +190,10 @@ func (s *Scheduler) abandonDoomed() {
 		case state.Ended() || !s.Doomed(i):
 		case state != ledger.Pending:
 			s.turn.Stop = append(s.turn.Stop, i)
-		case s.cancelled || s.formulas[s.graph.Steps[i].Formula].unmet == 0:
+		case s.forced || s.steps[i].queued:
 			s.abandon(i)
+		default:
+			s.abandonInTurn(i)
 		}
 	}
 }

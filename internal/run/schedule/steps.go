@@ -14,11 +14,11 @@ func (s *Scheduler) consider(i int) {
 	switch own := &s.formulas[defined.Formula]; {
 	case st.state != ledger.Pending || st.queued || own.unmet > 0:
 		return
-	case own.barred != "":
+	case own.barred != "" && (!s.cancelled || !s.Doomed(i)):
 		s.skip(i, own.barred)
 		return
 	case s.Doomed(i):
-		s.abandon(i)
+		s.abandonInTurn(i)
 		return
 	}
 	needs := defined.Needs
@@ -50,6 +50,23 @@ func (s *Scheduler) consider(i int) {
 	}
 	if st.unmet == 0 {
 		s.enqueue(i)
+	}
+}
+
+// abandonInTurn abandons a doomed step only once all that comes before it has ended.
+// Otherwise a handler behind it would overtake a task that is still being stopped.
+func (s *Scheduler) abandonInTurn(i int) {
+	st, defined := &s.steps[i], &s.graph.Steps[i]
+	if st.unmet > 0 || s.formulas[defined.Formula].unmet > 0 {
+		return
+	}
+	for _, need := range defined.Needs {
+		if !s.steps[need].state.Ended() {
+			s.hold(i, need)
+		}
+	}
+	if st.unmet == 0 {
+		s.abandon(i)
 	}
 }
 
@@ -99,7 +116,9 @@ func (s *Scheduler) move(i int, next ledger.Transition) {
 		return
 	}
 	for _, dependent := range st.held {
-		if s.steps[dependent].unmet--; s.steps[dependent].unmet == 0 || st.state != ledger.Succeeded {
+		s.steps[dependent].unmet--
+		skips := st.state != ledger.Succeeded && !tolerates(&s.graph.Steps[dependent], i) && !s.Doomed(dependent)
+		if s.steps[dependent].unmet == 0 || skips {
 			s.unsettled = append(s.unsettled, dependent)
 		}
 	}

@@ -66,36 +66,30 @@ func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
 
 // unordered pairs each wait with the tasks that it should follow, and that are neither before nor after it.
 func (c *compiler) unordered(needs [][]int, waits []*stepNode, actors map[subjectID][]actor) (edges []impliedEdge) {
-	order, _ := toposort.Sort(needs)
-	pairs := 0
-	// One pass over the graph in each direction serves as many waits as a word has bits.
-	before, after := make([]uint64, len(needs)), make([]uint64, len(needs))
-	for batch := range slices.Chunk(waits, 64) {
-		clear(before)
-		clear(after)
-		for bit, wait := range batch {
-			before[wait.position], after[wait.position] = 1<<bit, 1<<bit
-		}
-		for _, node := range order {
-			for _, need := range needs[node] {
-				after[node] |= after[need]
+	graph, pairs := newReach(needs), 0
+	for batch := range slices.Chunk(waits, reachWidth) {
+		var nodes, others []int
+		actorsOf := map[subjectID][]actor{}
+		for _, wait := range batch {
+			nodes = append(nodes, wait.position)
+			if _, known := actorsOf[*wait.service]; !known {
+				actorsOf[*wait.service] = actorsOn(*wait.service, actors)
+				for _, task := range actorsOf[*wait.service] {
+					others = append(others, task.position)
+				}
 			}
 		}
-		for _, node := range slices.Backward(order) {
-			for _, need := range needs[node] {
-				before[need] |= before[node]
-			}
-		}
+		graph.trace(nodes, others)
 		for bit, wait := range batch {
-			candidates := actorsOn(*wait.service, actors)
+			candidates := actorsOf[*wait.service]
 			if pairs += len(candidates); pairs > maxPairs || c.links+len(edges) > maxLinks {
 				c.Warnf(wait.block.DefRange(), "too many waits and tasks share a service, so from here on a wait follows only its depends_on").
 					Hint = "ensure or restart the service in one task, and name that in depends_on"
 				return edges
 			}
 			edges = append(edges, chooseActors(wait, candidates,
-				func(task actor) bool { return before[task.position]>>bit&1 == 1 },
-				func(task actor) bool { return after[task.position]>>bit&1 == 1 })...)
+				func(task actor) bool { return graph.isBefore(task.position, bit) },
+				func(task actor) bool { return graph.isAfter(task.position, bit) })...)
 		}
 	}
 	return edges

@@ -104,3 +104,13 @@ func TestManyWaitsThatCloseCyclesStillCompile(t *testing.T) {
 	graph := mustCompile(t, unfold(`formula "f" {{ for_each = range(200) ;; WAIT(w, "s") task "r" {{ restart = "s" ;; depends_on = [wait.w] }} }}`), nil)
 	expect(t, "the number of steps", len(graph.Steps), 400)
 }
+
+func BenchmarkWaitsOnServices(b *testing.B) {
+	var text strings.Builder
+	for i := range 30_000 {
+		text.WriteString(unfold(fmt.Sprintf(`formula "f%d" {{ WAIT(w, "s@%[1]d") task "r" {{ restart = "s@%[1]d" }} }}`, i)))
+	}
+	for b.Loop() {
+		mustCompile(b, text.String(), nil)
+	}
+}

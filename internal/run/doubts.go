@@ -81,7 +81,7 @@ func (p *pastRun) foundations(steps []int) (labels []string) {
 func (p *pastRun) stillInDoubt(doubts []ledger.Doubt, legacy ledger.Legacy) (kept []ledger.Doubt) {
 	reused := map[string]bool{}
 	for _, step := range p.graph.Steps {
-		if _, has := legacy.Reuse[step.Name]; has || legacy.Children[step.Name].Reuses() {
+		if legacy.ReusesOf(step.Name) {
 			reused[p.graph.Formulas[step.Formula].Label] = true
 		}
 	}

@@ -69,6 +69,22 @@ func (e *Engine) retriesOf(id string) (retries []string, err error) {
 	return retries, err
 }
 
+// parentsOfLine returns the parents of all the runs in this one's line, since a retry of a child by itself has none.
+func (e *Engine) parentsOfLine(id string) (parents []string, err error) {
+	line, err := e.catalogue.line(id)
+	if err != nil {
+		return nil, err
+	}
+	for _, entry := range line {
+		if parent, err := e.parentOf(e.ledger.Run(entry.id)); err != nil {
+			return nil, err
+		} else if parent != "" {
+			parents = append(parents, parent)
+		}
+	}
+	return parents, nil
+}
+
 // notePurge leaves word of a retry that is about to be purged with the run before
 // it, or a retry of that one would do again what this one did.
 func (e *Engine) notePurge(run ledger.Run, header ledger.Header, state ledger.RunState) error {
@@ -104,9 +120,16 @@ func (e *Engine) overtaken(t tip, header ledger.Header) (string, error) {
 	later, err := e.catalogue.choose(func(entry listing) bool {
 		return entry.exclusive == header.Exclusive && entry.line != t.first && entry.created.After(header.Created)
 	})
-	if len(later) == 0 {
+	if err != nil {
 		return "", err
 	}
-	last := slices.MaxFunc(later, func(a, b listing) int { return a.created.Compare(b.created) })
-	return fmt.Sprintf("run %s came after run %s in the queue of %q, and may change or have changed what that did", last.id, t.run.ID, header.Exclusive), nil
+	slices.SortFunc(later, func(a, b listing) int { return b.created.Compare(a.created) })
+	for _, entry := range later {
+		if idle, err := e.ledger.Run(entry.id).EndedInQueue(); err != nil {
+			return "", err
+		} else if !idle {
+			return fmt.Sprintf("run %s came after run %s in the queue of %q, and may change or have changed what that did", entry.id, t.run.ID, header.Exclusive), nil
+		}
+	}
+	return "", nil
 }

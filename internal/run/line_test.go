@@ -263,6 +263,55 @@ func TestAChildIsNotRetriedBesideItsParent(t *testing.T) {
 	b.wantNoRetry(child, nil, "a part of run "+parent)
 }
 
+// A retry of a child by itself has no parent, but its line is still a part of the parent's.
+func TestARetriedChildIsNotRetriedBesideItsParentsRetry(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	b.child("leaf.hcl", checkThenShip)
+	b.child("middle.hcl", `task "c" { flow = "leaf.hcl" }`)
+	request := b.request(`task "c" { flow = "middle.hcl" }`)
+	request.Exclusive = "web"
+	top := b.reach(b.start(request), ledger.RunFailed)
+	middle := top.Steps[0].Child
+	leaf := b.reach(middle, ledger.RunFailed).Steps[0].Child
+	for _, id := range []string{leaf, middle} {
+		b.reach(b.retry(id).Run, ledger.RunFailed)
+	}
+	holder := b.holder()
+	b.write("mended", "")
+	queued := b.retry(top.Run).Run
+	for _, id := range []string{leaf, middle} {
+		b.wantNoRetry(id, nil, "a part of run "+queued)
+	}
+	b.cancel(holder)
+	b.reach(queued, ledger.RunCompleted)
+	b.reach(b.retry(leaf).Run, ledger.RunCompleted)
+	b.wantFile("ran", "ship")
+}
+
+func TestARetryDoesNotWarnOfARunThatNeverHadItsTurn(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	request := b.request(`task "build" { command = "true" }` + checkThenShip)
+	request.Exclusive = "web"
+	first := b.reach(b.start(request), ledger.RunFailed).Run
+	holder := b.holder()
+	idle := b.start(request)
+	b.cancel(idle)
+	b.reach(idle, ledger.RunCancelled)
+	check.Mentions(t, b.retry(first).Warning, "run "+holder+" came after")
+	b.cancel(holder)
+}
+
+func TestARetryDoesNotWarnOfAHandlerAfterWhichNothingIsReused(t *testing.T) {
+	t.Parallel()
+	b := newBench(t)
+	request := b.request("")
+	b.write("flow.hcl", strings.NewReplacer("AFTER", "", "UNDOES", "false").Replace(verifyOrRollBack))
+	first := b.reach(b.start(request), ledger.RunFailed).Run
+	check.Same(t, "the warning", b.retry(first).Warning, "")
+}
+
 const switchThenVerify = `
 	formula "switch" {
 		task "flip" { command = "echo new >live" }

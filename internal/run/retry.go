@@ -109,24 +109,26 @@ func (e *Engine) joinRetry(latest tip, header ledger.Header) (Started, error) {
 
 // checkAncestors refuses to retry a child while a run above it, or a retry of one, may yet do the same work.
 func (e *Engine) checkAncestors(child ledger.Run) error {
-	for run := child; ; {
-		header, err := run.Header().Get()
+	seen := map[string]bool{}
+	for below := []string{child.ID}; len(below) > 0; below = below[1:] {
+		parents, err := e.parentsOfLine(below[0])
 		if err != nil {
 			return fmt.Errorf("cannot retry run %s: %w", child.ID, err)
-		} else if header.Parent == "" {
-			return nil
 		}
-		above, err := e.tipOf(header.Parent)
-		switch {
-		case isRefusal(err):
-			return nil // it has been purged
-		case err != nil:
-			return fmt.Errorf("cannot retry run %s: %w", child.ID, err)
-		case !above.standing.State.Ended():
-			return refuse.With(ipc.KindConflict, "cannot retry run %s by itself: it is a part of run %s, which is %s; wait for that, or cancel it first", child.ID, above.run.ID, above.standing.State)
+		for _, parent := range parents {
+			switch above, err := e.tipOf(parent); {
+			case isRefusal(err): // It has been purged.
+			case err != nil:
+				return fmt.Errorf("cannot retry run %s: %w", child.ID, err)
+			case !above.standing.State.Ended():
+				return refuse.With(ipc.KindConflict, "cannot retry run %s by itself: it is a part of run %s, which is %s; wait for that, or cancel it first", child.ID, above.run.ID, above.standing.State)
+			case !seen[above.first]:
+				seen[above.first] = true
+				below = append(below, above.run.ID)
+			}
 		}
-		run = above.run
 	}
+	return nil
 }
 
 // goOn makes next as a retry of latest, whose header is old.
@@ -185,7 +187,6 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 	}
 	past.markUndone(again)
 	past.spread(again)
-	warnings = past.warnOfHandlers(again, top)
 	doubts := past.rollBacks()
 
 	legacy := ledger.Legacy{Reuse: map[string]ledger.Output{}, Children: map[string]ledger.ChildLegacy{}}
@@ -219,7 +220,7 @@ func (e *Engine) bequeath(past *pastRun, redo []string, top string) (warnings []
 	legacy.Doubts = past.stillInDoubt(append(doubts, past.snapshot.Doubts...), legacy)
 	past.snapshot.Legacy = legacy
 	past.snapshot.Secrets = secretsOf(past.snapshot, past.history) // What is reused may show an old one.
-	return append(warnOfDoubts(legacy.Doubts, top), warnings...), nil
+	return slices.Concat(warnOfDoubts(legacy.Doubts, top), past.warnOfHandlers(legacy, top), warnings), nil
 }
 
 // bequest is what a child run leaves to a retry of its parent.
@@ -321,7 +322,7 @@ func (p *pastRun) spread(again []bool) {
 	}
 }
 
-func (p *pastRun) warnOfHandlers(again []bool, top string) (warnings []string) {
+func (p *pastRun) warnOfHandlers(legacy ledger.Legacy, top string) (warnings []string) {
 	said := map[[2]string]bool{}
 	for _, handler := range p.graph.Formulas {
 		if !handler.Handler || slices.ContainsFunc(handler.After, undoes) || !p.ran(handler) {
@@ -330,7 +331,7 @@ func (p *pastRun) warnOfHandlers(again []bool, top string) (warnings []string) {
 		for _, edge := range handler.After {
 			upstream := p.graph.Formulas[edge.Formula]
 			pair := [2]string{handler.Label, upstream.Label}
-			if edge.Handles() && !said[pair] && slices.ContainsFunc(upstream.Steps, func(i int) bool { return !again[i] }) {
+			if edge.Handles() && !said[pair] && slices.ContainsFunc(upstream.Steps, func(i int) bool { return legacy.ReusesOf(p.graph.Steps[i].Name) }) {
 				said[pair] = true
 				warnings = append(warnings, fmt.Sprintf(
 					"the handler %s ran after %s, of which what succeeded is not run again: if the handler undid that, pass --redo %s, or set undoes = true",

@@ -60,6 +60,12 @@ func (l Legacy) Reuses() bool {
 	return len(l.Reuse) > 0
 }
 
+// ReusesOf reports whether a step, or anything in its child flow, is reused.
+func (l Legacy) ReusesOf(step string) bool {
+	_, whole := l.Reuse[step]
+	return whole || l.Children[step].Reuses()
+}
+
 // Doubt says that a handler, which ran after a formula or a child flow, may have
 // taken back what Formulas did before that.
 type Doubt struct {

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -73,4 +74,13 @@ func (l Ledger) Vacate(place Place) ([]Place, error) {
 		return nil, err
 	}
 	return slices.DeleteFunc(queue, func(other Place) bool { return other == place }), l.Store.Delete(place.key())
+}
+
+// EndedInQueue reports whether the run has ended without its turn, and so has run nothing.
+func (r Run) EndedInQueue() (bool, error) {
+	// The end is looked at first, since no admission can come after it.
+	ended, endErr := r.End().Exists()
+	queued, queuedErr := r.Queued().Exists()
+	admitted, admissionErr := r.Admission().Exists()
+	return ended && queued && !admitted, cmp.Or(endErr, queuedErr, admissionErr)
 }

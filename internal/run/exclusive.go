@@ -91,16 +91,13 @@ func (e *Engine) leaveQueue(run ledger.Run) (busy string, err error) {
 // or else returns nothing. A damaged run, for one, ends before its tasks do.
 func (e *Engine) stillAtWork(run ledger.Run) (string, error) {
 	var prefixes []string
-	for family := []string{run.ID}; len(family) > 0; family = family[1:] {
-		member := e.ledger.Run(family[0])
-		if over, err := member.Over(); !over || err != nil {
-			return fmt.Sprintf("run %s has not ended", member.ID), err
-		}
-		children, err := member.Children()
+	for member, err := range run.Family() {
 		if err != nil {
 			return "", err
 		}
-		family = append(family, children...)
+		if over, err := member.Over(); !over || err != nil {
+			return fmt.Sprintf("run %s has not ended", member.ID), err
+		}
 		prefixes = append(prefixes, task.Prefix(member.ID))
 	}
 	entries, err := e.options.Runner.Supervisor.Status()

@@ -95,18 +95,17 @@ func (e *Engine) poolOf(top ledger.Run, size int) (*pool, error) {
 		return known.(*pool), nil
 	}
 	p := &pool{size: size, held: map[string]int{}}
-	for family := []string{top.ID}; len(family) > 0; family = family[1:] {
-		member := e.ledger.Run(family[0])
+	for member, err := range top.Family() {
+		if err != nil {
+			return nil, err
+		}
 		working, err := recordedAtWork(member)
 		if errors.Is(err, ledger.ErrDamaged) || errors.Is(err, ledger.ErrNewer) || errors.Is(err, store.ErrNotFound) {
-			err = nil // no driver here will go on with it, so nothing would give its slots back
-		}
-		children, listErr := member.Children()
-		if err := cmp.Or(err, listErr); err != nil {
+			continue // no driver here will go on with it, so nothing would give its slots back
+		} else if err != nil {
 			return nil, err
 		}
 		p.hold(member.ID, working, false)
-		family = append(family, children...)
 	}
 	e.pools.Store(top.ID, p)
 	return p, nil

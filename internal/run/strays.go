@@ -14,17 +14,18 @@ import (
 func (e *Engine) strays(id string) (string, error) {
 	const most = 5
 	var left []string
-	for runs := []string{id}; len(runs) > 0 && len(left) < most; runs = runs[1:] {
-		found, err := e.options.Runner.Strays(runs[0], e.options.Self.Boot)
+	for member, err := range e.ledger.Run(id).Family() {
 		if err != nil {
 			return "", err
 		}
-		children, err := e.ledger.Run(runs[0]).Children()
+		found, err := e.options.Runner.Strays(member.ID, e.options.Self.Boot)
 		if err != nil {
 			return "", err
 		}
 		left = append(left, found...)
-		runs = append(runs, children...)
+		if len(left) >= most {
+			break
+		}
 	}
 	return strings.Join(left[:min(len(left), most)], "; "), nil
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
 	"strings"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
@@ -126,6 +127,25 @@ func (r Run) Child(id string) Document[Child] { return in[Child](r, "children/%s
 
 // Children returns the IDs of the run's children, of which some may never have been made.
 func (r Run) Children() ([]string, error) { return r.store.List(r.folder() + "/children") }
+
+// Family yields the run and all below it. It lists a run's children only once the caller
+// has dealt with that run, and ends with the error if it cannot.
+func (r Run) Family() iter.Seq2[Run, error] {
+	return func(yield func(Run, error) bool) {
+		for ids := []string{r.ID}; len(ids) > 0; ids = ids[1:] {
+			member := Run{ids[0], r.store}
+			if !yield(member, nil) {
+				return
+			}
+			children, err := member.Children()
+			if err != nil {
+				yield(member, err)
+				return
+			}
+			ids = append(ids, children...)
+		}
+	}
+}
 
 // Over reports whether the run has ended or does not exist.
 func (r Run) Over() (bool, error) {

@@ -117,7 +117,8 @@ func (s *Scheduler) move(i int, next ledger.Transition) {
 	}
 	for _, dependent := range st.held {
 		s.steps[dependent].unmet--
-		skips := st.state != ledger.Succeeded && !tolerates(&s.graph.Steps[dependent], i) && !s.Doomed(dependent)
+		// One that goes on waiting is not looked at again, or its other needs would each hold it twice.
+		skips := st.state != ledger.Succeeded && !s.Doomed(dependent) && !tolerates(&s.graph.Steps[dependent], i)
 		if s.steps[dependent].unmet == 0 || skips {
 			s.unsettled = append(s.unsettled, dependent)
 		}

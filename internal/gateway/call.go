@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/sleep"
+	"github.com/holdfast/holdfast/internal/gateway/pgwire"
 	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 	"github.com/holdfast/holdfast/internal/sys/hangup"
@@ -150,9 +151,12 @@ func (c *call) relay(program net.Conn) {
 	switch c.dialect {
 	case opaque:
 	case postgres:
-		keyed := &keyFinder{Conn: program, found: func(key string) { c.cancelKeys.add(key, c) }}
-		defer func() { c.cancelKeys.remove(keyed.key, c) }()
-		program = keyed
+		var key string
+		program = pgwire.FindKey(program, func(found string) {
+			key = found
+			c.sessions.LoadOrStore(key, c)
+		})
+		defer func() { c.sessions.CompareAndDelete(key, c) }()
 	case hop:
 		_, _ = io.WriteString(c.client, hopAccepted) // The splice will meet any error too.
 	}
@@ -174,7 +178,7 @@ func (c *call) refuse(err error) {
 	case opaque:
 		_ = c.client.Close() // Under TLS, this tells the client that the end is meant.
 	case postgres:
-		sayLast(c.client, postgresRefusal(err))
+		sayLast(c.client, pgwire.Refusal(err))
 	case hop:
 		sayLast(c.client, hopRefusal(reason))
 	}

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -22,6 +23,9 @@ import (
 // hopHeader marks a request that one gateway has sent to another, which must not
 // send it on; and the answer that says so, which no process has seen.
 const hopHeader = "Holdfast-Hop"
+
+// idHeader has the ID to which the first gateway has routed what it sends to another.
+const idHeader = "Holdfast-Id"
 
 // The values of hopHeader in a request.
 const (
@@ -119,6 +123,15 @@ func (x *exchange) deliver(r *http.Request) (*http.Response, error) {
 	return nil, errDisagreement
 }
 
+// checkHop refuses a request that another gateway has routed to an ID other than the one that it names here.
+func (x *exchange) checkHop() error {
+	meant := x.in.Header[idHeader]
+	if meant == nil || x.in.Header[hopHeader] == nil || meant[0] == url.PathEscape(x.target.id) {
+		return nil
+	}
+	return fmt.Errorf("%w: another gateway has routed the request to %.255q: give every host the same routes", wake.Elsewhere, meant[0])
+}
+
 // forward sends the request on as it came, but for the headers that tell of its client.
 func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, error) {
 	peer, err := url.Parse(gateway)
@@ -159,8 +172,10 @@ func (x *exchange) forwardHead(r *http.Request, peer *url.URL, used *atomic.Poin
 func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Request {
 	out := r.Clone(r.Context())
 	out.URL.Scheme, out.URL.Host, out.URL.Path, out.URL.RawPath = peer.Scheme, peer.Host, x.in.URL.Path, x.in.URL.RawPath
-	out.Trailer = r.Trailer // which is filled in as the body ends
+	out.Trailer = r.Trailer               // which is filled in as the body ends
+	out.Host = cmp.Or(r.Host, r.URL.Host) // Otherwise the peer would route by its own name.
 	out.Header.Set(hopHeader, hop)
+	out.Header.Set(idHeader, url.PathEscape(x.target.id))
 	delete(out.Header, "X-Forwarded-Prefix")
 	if x.trusted {
 		out.Header["X-Forwarded-Prefix"] = x.in.Header["X-Forwarded-Prefix"]

@@ -12,12 +12,12 @@ import (
 	"log"
 	"net"
 	"net/http"
-	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"github.com/holdfast/holdfast/internal/base/prom"
+	"github.com/holdfast/holdfast/internal/gateway/accesslog"
 	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
@@ -49,14 +49,11 @@ type Gateway struct {
 	// listener is nil for a gateway that has only tcp blocks.
 	listener *listener
 	tcp      *tcpServer
+	places   *places
 	observer *observer
 	exporter *prom.Server
 	// cut ends the requests and connections that are still open.
 	cut context.CancelFunc
-
-	// crowding guards crowds, the number of listeners at which a client waits for a place.
-	crowding sync.Mutex
-	crowds   int
 }
 
 // Listen reads the service files, and takes the addresses that they name.
@@ -70,10 +67,7 @@ func Listen(options Options) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	g.observer = &observer{
-		proxy: g.proxy,
-		log:   accessLog{stdout: options.Stdout, log: options.Log, complaints: rate.Sometimes{Interval: time.Minute}},
-	}
+	g.observer = &observer{proxy: g.proxy, log: accesslog.New(options.Stdout, options.Log)}
 	g.exporter = prom.NewServer(g.writeMetrics)
 	g.server = &http.Server{
 		Handler: http.HandlerFunc(g.serveHTTP), ConnContext: withClient, DisableGeneralOptionsHandler: true,
@@ -85,16 +79,15 @@ func Listen(options Options) (*Gateway, error) {
 			return g.proxy.settings.Load().certificate, nil
 		}}
 	}
-	places := make(chan struct{}, s.MaxConnections)
+	g.places = &places{taken: make(chan struct{}, s.MaxConnections), server: g.server}
 	if s.Listen != "" {
 		inner, err := net.Listen("tcp", s.Listen)
 		if err != nil {
 			return nil, fmt.Errorf("cannot serve the gateway: %w: free the address, or change listen", err)
 		}
-		g.listener = newListener(inner, s.MaxConnections, g.crowded)
-		places = g.listener.places
+		g.listener = &listener{Listener: inner, places: g.places, closed: newFlag()}
 	}
-	g.tcp = newTCPServer(g.observer, places, g.crowded)
+	g.tcp = newTCPServer(g.observer, g.places)
 	if err := g.apply(s); err != nil {
 		if g.listener != nil {
 			_ = g.listener.Close()
@@ -110,32 +103,20 @@ func (g *Gateway) serveHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// crowded has the connections that are between requests make room for a client who waits.
-func (g *Gateway) crowded(begins bool) {
-	g.crowding.Lock()
-	defer g.crowding.Unlock()
-	if begins {
-		g.crowds++
-	} else {
-		g.crowds--
-	}
-	g.server.SetKeepAlivesEnabled(g.crowds == 0)
-}
-
 // apply puts settings in force, or after an error changes nothing.
 func (g *Gateway) apply(s *settings) error {
 	plan, err := g.tcp.prepare(s.TCP)
 	if err != nil {
 		return err
 	}
-	file, err := g.observer.log.open(s.AccessLog)
+	file, err := g.observer.log.Open(s.AccessLog)
 	if err != nil {
 		plan.abandon()
 		return err
 	}
 	if err := g.exporter.Move(s.MetricsListen); err != nil {
 		plan.abandon()
-		g.observer.log.release(file)
+		g.observer.log.Release(file)
 		return fmt.Errorf("cannot serve the metrics: %w: free the address, or change metrics_listen", err)
 	}
 	var counted []routeLabel
@@ -143,7 +124,7 @@ func (g *Gateway) apply(s *settings) error {
 		counted = routeLabels(s.routes, plan.routes)
 	}
 	g.observer.metrics.declare(counted)
-	g.observer.log.use(file)
+	g.observer.log.Use(file)
 	g.observer.wanted.Store(s.AccessLog != "" || s.MetricsListen != "")
 	g.proxy.settings.Store(s)
 	g.tcp.adopt(plan)
@@ -204,7 +185,7 @@ func (g *Gateway) Serve() (err error) {
 // Reload reads the service files and the certificates again. After an error, nothing
 // has changed but that the access log has been reopened, which its rotation relies on.
 func (g *Gateway) Reload() error {
-	if err := g.observer.log.reopen(); err != nil {
+	if err := g.observer.log.Reopen(); err != nil {
 		g.proxy.log.Printf("the access log stays in its old file: %v", err)
 	}
 	before := g.proxy.settings.Load()
@@ -237,7 +218,7 @@ func (g *Gateway) Drain(ctx context.Context) int {
 		}()
 		<-ctx.Done()
 	}
-	left := len(g.tcp.places)
+	left := len(g.places.taken)
 	_ = g.server.Close()
 	g.cut()
 	g.observer.close()

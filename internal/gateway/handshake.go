@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/gateway/pgwire"
 	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 )
@@ -22,17 +23,20 @@ func (c *call) handshake(routes []*tcpRoute) error {
 	_ = socket.SetDeadline(time.Now().Add(c.settings.HeaderTimeout)) // If it is closed, the read says so.
 	defer func() { _ = socket.SetDeadline(time.Time{}) }()
 
-	first, err := c.readOpening()
+	opening, err := pgwire.ReadOpening(socket)
+	if opening.Speaks {
+		c.dialect = postgres
+	}
 	if err != nil {
 		return handshakeError(err)
 	}
-	if isCancelRequest(first) {
-		return c.routeCancel(first)
+	if opening.CancelKey != "" {
+		return c.routeCancel(opening)
 	}
 
 	var instance string
 	var unknownName error
-	secure := tls.Server(splice.Unread(socket, first), &tls.Config{
+	secure := tls.Server(splice.Unread(socket, opening.Ahead), &tls.Config{
 		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			c.record.host = hello.ServerName
 			c.route, instance = findByName(routes, hello.ServerName)
@@ -52,11 +56,23 @@ func (c *call) handshake(routes []*tcpRoute) error {
 		return handshakeError(cmp.Or(unknownName, err))
 	}
 	c.client = secure
-	if secure.ConnectionState().NegotiatedProtocol == postgresALPN {
+	if secure.ConnectionState().NegotiatedProtocol == pgwire.ALPN {
 		c.dialect = postgres
 	}
 	c.target, err = c.route.target(instance)
 	return err
+}
+
+// routeCancel sends a request to cancel, which has no server name, where the session with its key went.
+func (c *call) routeCancel(opening pgwire.Opening) error {
+	found, _ := c.sessions.Load(opening.CancelKey)
+	session, open := found.(*call)
+	if !open {
+		return fmt.Errorf("%w: no open session has the key of this request to cancel", wake.NoRoute)
+	}
+	c.route, c.target = session.route, session.target
+	c.client = splice.Unread(c.client, opening.Ahead)
+	return nil
 }
 
 func handshakeError(err error) error {

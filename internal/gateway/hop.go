@@ -19,7 +19,6 @@ import (
 // as a CONNECT to its HTTP address. The stream itself has no room to say which ID is
 // meant, or that it must make no second hop.
 const (
-	idHeader     = "Holdfast-Id"
 	reasonHeader = "Holdfast-Reason"
 	hopAccepted  = "HTTP/1.1 200 OK\r\n" + hopHeader + ": joined\r\n\r\n"
 )

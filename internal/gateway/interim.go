@@ -10,7 +10,7 @@ import (
 // expectsContinue reports whether the client of a request with a body waits to be asked for it.
 func expectsContinue(r *http.Request) bool {
 	if r.ProtoMajor == 1 {
-		return r.ProtoMinor > 0 && hasToken(r.Header["Expect"], "100-continue")
+		return r.ProtoMinor > 0 && r.Header.Get("Expect") != "" // The server has refused any other expectation.
 	}
 	// The HTTP/2 server removes the header, and keeps the fact only here. Should
 	// the field go, the server says 100 Continue once the process is up, and a test fails.

@@ -2,52 +2,72 @@ package gateway
 
 import (
 	"net"
+	"net/http"
 	"sync"
 )
 
-// listener bounds the connections that are open, and knows of those that the
+// places bounds the connections that are open, at the HTTP listener and the tcp blocks together.
+type places struct {
+	taken  chan struct{}
+	server *http.Server
+	// mu guards crowds, the number of listeners at which a client waits for a place.
+	mu     sync.Mutex
+	crowds int
+}
+
+// take waits for a place until closed is. The clients behind this one stay in the kernel's queue.
+func (p *places) take(closed <-chan struct{}) bool {
+	select {
+	case p.taken <- struct{}{}:
+		return true
+	default:
+	}
+	p.addCrowds(1)
+	defer p.addCrowds(-1)
+	select {
+	case p.taken <- struct{}{}:
+		return true
+	case <-closed:
+		return false
+	}
+}
+
+func (p *places) free() { <-p.taken }
+
+// addCrowds has the connections that are between requests make room while any client waits.
+func (p *places) addCrowds(change int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.crowds += change
+	p.server.SetKeepAlivesEnabled(p.crowds == 0)
+}
+
+// listener gives each connection a place, and knows of those that the
 // http.Server has lost sight of, such as WebSockets.
 type listener struct {
 	net.Listener
-	places chan struct{}
+	places *places
 	open   sync.WaitGroup
-	// crowded is told when a client begins to wait for a place, and when it has one.
-	crowded func(bool)
-
-	closed    chan struct{}
-	closeOnce sync.Once
+	closed *flag
 }
 
-func newListener(inner net.Listener, limit int, crowded func(bool)) *listener {
-	return &listener{Listener: inner, places: make(chan struct{}, limit), crowded: crowded, closed: make(chan struct{})}
-}
-
-// Accept leaves clients past the limit in the kernel's queue.
 func (l *listener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	select {
-	case l.places <- struct{}{}:
-	default:
-		l.crowded(true)
-		defer l.crowded(false)
-		select {
-		case l.places <- struct{}{}:
-		case <-l.closed:
-			_ = conn.Close()
-			return nil, net.ErrClosed
-		}
+	if !l.places.take(l.closed.raised) {
+		_ = conn.Close()
+		return nil, net.ErrClosed
 	}
 	l.open.Add(1)
 	return &client{Conn: conn, leave: sync.OnceFunc(func() {
-		<-l.places
+		l.places.free()
 		l.open.Done()
 	})}, nil
 }
 
 func (l *listener) Close() error {
-	l.closeOnce.Do(func() { close(l.closed) })
+	l.closed.raise()
 	return l.Listener.Close()
 }

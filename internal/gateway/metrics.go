@@ -171,11 +171,11 @@ func (g *Gateway) writeMetrics(page *prom.Page) {
 	}
 
 	page.Family("gateway_open_connections", "gauge", "Clients' connections, which max_connections bounds.")
-	page.Sample(float64(len(g.tcp.places)))
+	page.Sample(float64(len(g.places.taken)))
 	page.Family("gateway_waiting", "gauge", "Requests and connections that wait for a process, which max_waiting bounds.")
 	page.Sample(float64(g.proxy.pool.countWaiting()))
 	page.Family("gateway_access_log_dropped_lines_total", "counter", "Lines that could not be written to the access log.")
-	page.Sample(float64(g.observer.log.dropped.Load()))
+	page.Sample(float64(g.observer.log.Dropped()))
 }
 
 func (p *pool) countWaiting() int {

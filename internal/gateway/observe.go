@@ -1,11 +1,14 @@
 package gateway
 
 import (
+	"cmp"
+	"net"
 	"net/http"
 	"strings"
 	"sync/atomic"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/gateway/accesslog"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
 	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
@@ -28,10 +31,26 @@ type record struct {
 	waking               time.Duration
 }
 
+func (r *record) line(took time.Duration) accesslog.Line {
+	return accesslog.Line{
+		Time: r.began.Add(took).UTC().Format("2006-01-02T15:04:05.000Z"), Protocol: r.protocol,
+		Client: addressOnly(r.client), ForwardedFor: r.forwardedFor, Service: r.route.service, ID: r.id,
+		Host: r.host, Method: r.method, Path: r.path, Status: r.status, Reason: string(r.reason),
+		Bytes: r.sent, BytesReceived: r.received, Duration: seconds(took), Wake: seconds(r.waking),
+	}
+}
+
+func addressOnly(withPort string) string {
+	address, _, _ := net.SplitHostPort(withPort)
+	return cmp.Or(address, withPort)
+}
+
+func seconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1e6 }
+
 // observer gives records to the access log and the metrics.
 type observer struct {
 	proxy   *proxy
-	log     accessLog
+	log     *accesslog.Log
 	metrics metrics
 	// wanted is false while both are off.
 	wanted atomic.Bool
@@ -45,15 +64,15 @@ func (o *observer) note(r *record) {
 	}
 	took := time.Since(r.began)
 	o.metrics.count(r, took)
-	o.log.write(r, took)
+	o.log.Write(func() accesslog.Line { return r.line(took) })
 }
 
 // close gives what has just been cut a moment to note it, and then closes the log.
 func (o *observer) close() {
-	for limit := time.Now().Add(flushTime); o.open.Load() > 0 && time.Now().Before(limit); {
+	for limit := time.Now().Add(time.Second); o.open.Load() > 0 && time.Now().Before(limit); {
 		time.Sleep(time.Millisecond)
 	}
-	o.log.use(nil)
+	o.log.Use(nil)
 }
 
 // serve is the proxy's ServeHTTP, with a record of the request if one is wanted.

@@ -123,3 +123,20 @@ func leaveAnUpload(t *testing.T, send func(*actor)) {
 		testkit.Eventually(t, "the process's socket has ended", func() bool { return hangup.Finished(process.tcp) })
 	})
 }
+
+func TestProbesLeaveEachAnswerOfAConnectionWhole(t *testing.T) {
+	eachWay(t, plainRoute, func(t *testing.T, s *stage) {
+		client := s.call(aGet + aGet + "GET / HTTP/1.0\nHost: nowhere\n\n")
+		client.finish()
+		testkit.Eventually(t, "it has been probed", func() bool { return hangup.HasUnread(client.tcp, 1) })
+		for range 2 {
+			process, _ := s.request()
+			process.say("HTTP/1.1 103 Early Hints\n\n")
+			check.Same(t, "the interim answer", client.head(), "HTTP/1.1 103 Early Hints\n\n")
+			process.say("HTTP/1.1 204 No Content\nConnection: close\n\n")
+			check.Same(t, "the answer's first line", client.until("\n"), "HTTP/1.1 204 No Content\n")
+			client.head()
+		}
+		check.Same(t, "the refusal's first line", client.until("\n"), "HTTP/1.0 404 Not Found\n")
+	})
+}

@@ -101,6 +101,9 @@ func (x *exchange) serve() {
 	var err error
 	normalizeTarget(r)
 	x.match, err = find(x.settings.routes, r)
+	if err == nil {
+		err = x.checkHop()
+	}
 	defer x.open.Add(-1)
 	if open := x.open.Add(1); err == nil && open > int64(x.settings.MaxConnections) {
 		err = fmt.Errorf("%w: %d requests are open; see max_connections", wake.Overloaded, open-1)

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 func TestAnAnswerWithALengthPassesAsItComes(t *testing.T) {
@@ -281,4 +282,48 @@ func TestTheRedirectKeepsATrustedPrefix(t *testing.T) {
 	for prefix, want := range map[string]string{"/tools": "/tools", "/a%2Fb/": "/a%2Fb", "/": "", "//other": "", `/\x`: "/%5Cx", "http://other": ""} {
 		check.Mentions(t, location(trusting, prefix), "Location: "+want+"/u/a/?q=1\n")
 	}
+}
+
+func TestAnUnannouncedTrailerPassesWhileRequestsAreRecorded(t *testing.T) {
+	eachWay(t, "metrics_listen = \"127.0.0.1:0\"\n"+plainRoute, func(t *testing.T, s *stage) {
+		s.call(aPost + "Transfer-Encoding: chunked\n\n2\nhi\n0\nLate: 2\n\n")
+		process, _ := s.request()
+		check.Same(t, "the request's body", process.head(), "2\nhi\n0\nLate: 2\n\n")
+	})
+}
+
+// Otherwise the server would write a 100 Continue of its own, perhaps in the middle of another interim answer.
+func TestWhatTheServerTakesForAnExpectationIsOne(t *testing.T) {
+	t.Parallel()
+	s := newStage(t, way{patient: true}, plainRoute)
+	client := s.call(aPost + "Expect: 100-continue please\nContent-Length: 4\n\n")
+	process, _ := s.request()
+	process.say("HTTP/1.1 401 Who\nContent-Length: 0\n\n")
+	check.Same(t, "the first answer", client.status(), "401")
+}
+
+func TestAForwardedRequestReachesOnlyTheIDThatItWasRoutedTo(t *testing.T) {
+	t.Parallel()
+	s := newStage(t, way{}, `route "app" { host = "{instance}.test" }`)
+	away := ipc.Result{Outcome: ipc.OutcomeOccupied, Reason: "elsewhere", Gateway: "http://" + s.home.listener.Addr().String()}
+	s.front = s.serve(`route "app" { header = "X-Tenant" }`, false, always(away))
+	go func() {
+		// This only keeps a broken test from hanging.
+		if conn, err := s.process.Accept(); err == nil {
+			_ = conn.Close()
+		}
+	}()
+	head := s.call("GET / HTTP/1.1\nHost: bob.test\nX-Tenant: alice\nHoldfast-Id: app@bob\n\n").head()
+	check.Mentions(t, head, " 503 ", "Holdfast-Reason: elsewhere\n")
+	check.Mentions(t, s.log.String(), "same routes")
+}
+
+// The other gateway would otherwise route it by its own name.
+func TestARequestWithNoHostGainsNoneOfAGatewaysOnItsHop(t *testing.T) {
+	eachWay(t, `route "app" { path = "/a/" }`, func(t *testing.T, s *stage) {
+		s.call("GET /a/ HTTP/1.0\n\n")
+		_, head := s.request()
+		check.Mentions(t, head, "\nHost: localhost\n")
+		lacks(t, head, idHeader)
+	})
 }

@@ -78,7 +78,7 @@ func (x *exchange) copyFields(to, from http.Header) {
 	connection, routing := x.in.Header["Connection"], x.route.Header
 	for name, values := range from {
 		switch {
-		case isHopByHop(name, connection), name == "Expect", name == "Content-Length", name == hopHeader:
+		case isHopByHop(name, connection), name == "Expect", name == "Content-Length", name == hopHeader, name == idHeader:
 		case !x.trusted && isForwarding(name):
 		case len(name) == len(routing) && cgiName(name) == cgiName(routing):
 		default:

@@ -42,9 +42,7 @@ func (r *tcpRoute) target(instance string) (target, error) {
 type tcpServer struct {
 	proxy    *proxy
 	observer *observer
-	// places and crowded are those of the HTTP listener, since max_connections is for both.
-	places  chan struct{}
-	crowded func(bool)
+	places   *places
 	// A client is seldom told why it was refused, so more is logged than for HTTP, at a rate of its own.
 	complaints *rate.Limiter
 	// serving is closed when connections may be accepted, and ctx ends when they are to be cut.
@@ -57,12 +55,13 @@ type tcpServer struct {
 	// open counts the doors and their connections.
 	open sync.WaitGroup
 
-	cancelKeys cancelKeys
+	// sessions has the open calls of PostgreSQL's clients, by the keys that their servers gave them.
+	sessions sync.Map
 }
 
-func newTCPServer(o *observer, places chan struct{}, crowded func(bool)) *tcpServer {
+func newTCPServer(o *observer, places *places) *tcpServer {
 	return &tcpServer{
-		proxy: o.proxy, observer: o, places: places, crowded: crowded, complaints: rate.NewLimiter(1, 30),
+		proxy: o.proxy, observer: o, places: places, complaints: rate.NewLimiter(1, 30),
 		serving: make(chan struct{}), ctx: o.proxy.serving, doors: map[string]*door{},
 	}
 }
@@ -180,31 +179,14 @@ func (s *tcpServer) accept(address string, d *door) {
 			}
 			continue
 		}
-		if !s.takePlace(d.ctx) {
+		if !s.places.take(d.ctx.Done()) {
 			_ = conn.Close()
 			return
 		}
 		s.open.Go(func() {
-			defer func() { <-s.places }()
+			defer s.places.free()
 			s.serve(conn, s.at(address))
 		})
-	}
-}
-
-// takePlace leaves the clients behind this one in the kernel's queue while it waits.
-func (s *tcpServer) takePlace(ctx context.Context) bool {
-	select {
-	case s.places <- struct{}{}:
-		return true
-	default:
-	}
-	s.crowded(true)
-	defer s.crowded(false)
-	select {
-	case s.places <- struct{}{}:
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 

@@ -1,4 +1,4 @@
-package gateway
+package pgwire
 
 import (
 	"io"
@@ -29,7 +29,7 @@ func TestASessionsKeyIsFoundAndItsBytesAreLeftAlone(t *testing.T) {
 	} {
 		for _, pieces := range []io.Reader{strings.NewReader(said), iotest.OneByteReader(strings.NewReader(said))} {
 			var found string
-			heard, err := io.ReadAll(&keyFinder{Conn: recording{said: pieces}, found: func(key string) { found += key }})
+			heard, err := io.ReadAll(FindKey(recording{said: pieces}, func(key string) { found += key }))
 			check.NoError(t, err)
 			check.Same(t, "what the client hears", string(heard), said)
 			check.Same(t, "the key", found, want)

@@ -125,7 +125,7 @@ func (s *splice) isDeserted(clientFinished, programFinished bool) bool {
 	}
 	if s.protocol == Opaque {
 		return clientFinished && hangup.ByClient(s.client) ||
-			programFinished && (isClosed(s.up.deaf) || hangup.Broken(s.program) || hangup.ByServer(s.program))
+			programFinished && (isClosed(s.up.deaf) || hangup.ByServer(s.program))
 	}
 	halfClosed := clientFinished || programFinished || hangup.Finished(s.client)
 	if passed := s.up.bytes.Load() + s.down.bytes.Load(); passed != s.passed || s.down.isWriting() || !halfClosed {

@@ -66,24 +66,18 @@ func Probe(conn net.Conn, next byte) bool {
 
 // ByServer reports whether the server that we dialled on this host has closed its end.
 func ByServer(conn net.Conn) bool {
-	theirs, isTCP := conn.RemoteAddr().(*net.TCPAddr)
-	if !isTCP {
-		return polled(conn, unix.POLLHUP)
+	if _, isTCP := conn.RemoteAddr().(*net.TCPAddr); !isTCP {
+		return Over(conn)
 	}
-	if !theirs.IP.IsLoopback() {
-		return false
-	}
-	ours := conn.LocalAddr().(*net.TCPAddr)
-	sockets, err := sockdiag.TCP(^sockdiag.Listening)
-	return err == nil && !slices.ContainsFunc(sockets, func(s sockdiag.TCPSocket) bool {
-		return int(s.Local.Port()) == theirs.Port && int(s.Remote.Port()) == ours.Port && s.Inode != 0
-	})
+	return Broken(conn) || isDisowned(conn)
 }
 
-// ByClient reports whether a client on this host has closed its end of a TCP
-// connection. Its socket must be seen to have no owner, since one that is not
+// ByClient reports whether a client on this host has closed its end of a TCP connection.
+func ByClient(conn net.Conn) bool { return isDisowned(conn) }
+
+// isDisowned must see that the peer's socket has no owner, since one that is not
 // listed may be behind a translated address.
-func ByClient(conn net.Conn) bool {
+func isDisowned(conn net.Conn) bool {
 	ours, theirs := endpoint(conn.LocalAddr()), endpoint(conn.RemoteAddr())
 	if !theirs.IsValid() || !theirs.Addr().IsLoopback() && theirs.Addr() != ours.Addr() {
 		return false

@@ -68,8 +68,12 @@ func (s *Supervisor) Disable(ctx context.Context, id, reason string) (ipc.Result
 				if !sl.listed && sl.child == nil {
 					warning = fmt.Sprintf("%q has never run here, or was pruned; it is disabled all the same", sl.id)
 				}
-				if bar.Disabled == nil {
+				before := bar.Disabled
+				if before == nil || before.Reason != disabled.Reason {
 					sl.note("id.disabled", reason)
+				}
+				if before != nil && before.Reason != disabled.Reason {
+					warning = fmt.Sprintf("it was disabled already, with the reason %q; one enable ends both", before.Reason)
 				}
 				stop = sl.stopForBar()
 				if sl.child != nil && stop.child == nil {
@@ -108,7 +112,7 @@ func (s *Supervisor) Enable(id string) (ipc.Result, error) {
 }
 
 func beingRemoved(id string) error {
-	return refuse.With(ipc.KindConflict, "%q is being removed: `%s` finishes that, or says what is in the way", id, shell.Holdfast("remove", id))
+	return refuse.With(ipc.KindConflict, "%q is being removed: `%s` says if anything is in the way", id, shell.Holdfast("status", id))
 }
 
 // setBar stores a bar, and then puts it in force together with a change. It needs the turn, and a save after it.

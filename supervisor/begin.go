@@ -43,8 +43,8 @@ type plannedStart struct {
 	awaitRequired func(context.Context) error
 	// catchUp applies any reload that has come since the plan was made.
 	catchUp func()
-	// removal is set in place of all the rest for a monitor that only gives up the ID's data.
-	removal *record.Removal
+	// disowns is set in place of all the rest for a monitor that only gives up the ID's data.
+	disowns bool
 }
 
 // begin starts an attempt if the ID is still dormant. It returns the ID's child, as that was then.
@@ -62,7 +62,11 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 			return errNeverRan(sl.id)
 		}
 		if peek(sl, func() bool { return sl.orders.BrakedFor(time.Now()) > 0 }) {
-			return errBraked
+			// The failures of one version say nothing of the next, such as a roll-back.
+			if !s.machine.Planner.Changed(sl.id) {
+				return errBraked
+			}
+			sl.update(func() { sl.tell(order.Reset{}) })
 		}
 		catchUp := s.catchUpLater(sl)
 		launch, life, err := s.plan(sl, asked)

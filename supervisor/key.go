@@ -2,6 +2,7 @@ package supervisor
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/holdfast/holdfast/internal/refuse"
@@ -55,7 +56,9 @@ func (s *Supervisor) AsService(id string) (command proc.Command, _ error) {
 				return refuse.With(ipc.KindConflict, "no exec holds %q", sl.id)
 			}
 			launch, life, err := s.plan(sl, &request{})
-			if err != nil {
+			if refusal, _ := errors.AsType[*ipc.Error](err); refusal != nil && refusal.Kind == ipc.KindUnknownID {
+				return refuse.With(ipc.KindUnknownID, "no service %q is declared, so there is none to run as: check the name, and run `holdfast reload`", plan.ServiceName(sl.id))
+			} else if err != nil {
 				return err
 			}
 			command, err = s.asService(sl, launch, life, now.life)

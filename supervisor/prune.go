@@ -60,12 +60,18 @@ var errInUse = errors.New("it is in use")
 func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, _ error) {
 	named := len(request.IDs) > 0
 	var inUse, listed bool
+	var refusal error
 	sl.read(func() {
+		if sl.bar.Removal != nil && named {
+			refusal = beingRemoved(sl.id)
+		}
 		stopHolds := sl.summary.StoppedIn == s.machine.Here.Name()
 		inUse = sl.child != nil || sl.orders.Order() != nil || sl.bar.Removal != nil || !named && (sl.ephemeral || stopHolds || sl.bar.Disabled != nil)
 		listed = sl.listed
 	})
 	switch {
+	case refusal != nil:
+		return false, refusal
 	case inUse:
 		return false, errInUse
 	case !s.isStale(sl, named, time.Duration(request.OlderThan)):

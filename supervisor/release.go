@@ -234,7 +234,7 @@ func (m *monitor) end(result ipc.Result, err error) step { return m.endAndStandB
 // endAndStandBy is end that has any order wait for the fleet.
 func (m *monitor) endAndStandBy(result ipc.Result, err error, standby *order.Standby) step {
 	failure := answer.Failure(result, err)
-	wasStart := m.child.now().attempt != nil && (m.planned == nil || m.planned.removal == nil)
+	wasStart := m.child.now().attempt != nil && (m.planned == nil || !m.planned.disowns)
 	if wasStart && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
 		m.report("start.failed", failure)
 	}

@@ -3,11 +3,13 @@ package supervisor
 import (
 	"context"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/state/tenancy"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -19,8 +21,8 @@ type key struct {
 	// data is when its directory was made, and saved is true once a child has written to it.
 	data  moment
 	saved bool
-	// disables, enables and removes are those requests, and deletes the removes that name the data.
-	disables, enables, removes, deletes requestLog
+	// disables, enables and removes are those requests, and deletes and spares the removes that do and do not name the data.
+	disables, enables, removes, deletes, spares requestLog
 	// disabled is when a disable succeeded that no enable or remove can have undone.
 	disabled moment
 	// lifted is when the last enable or remove that succeeded was asked for.
@@ -52,7 +54,7 @@ func (k simKeys) Exists(string) (exists bool, err error) {
 }
 
 // Disown takes a while over a deletion, and judges it at both ends.
-func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (string, error) {
+func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (tenancy.Disowned, error) {
 	judge := func() error {
 		past := k.w.past(id)
 		k.w.counts["looks at data that is given up"]++
@@ -67,10 +69,10 @@ func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (string, 
 		return nil
 	}
 	if err := k.effect("begin to disown", id, judge); err != nil {
-		return "", err
+		return tenancy.Disowned{}, err
 	}
 	time.Sleep(read(k.w, func() time.Duration { return k.w.upTo(time.Second) }))
-	return "data", k.write("disown", id, func() error {
+	return tenancy.Disowned{Dir: "data", Deleted: deleteData}, k.write("disown", id, func() error {
 		if past := k.w.past(id); deleteData {
 			past.data, past.saved = moment{}, false
 		}
@@ -168,11 +170,11 @@ func (sim *simulation) enable(id string) {
 
 func (sim *simulation) remove(id string, data bool) {
 	key := sim.keyOf(id)
-	logs := []*requestLog{&key.removes}
+	kind := &key.spares
 	if data {
-		logs = append(logs, &key.deletes)
+		kind = &key.deletes
 	}
-	defer sim.lifting(key, logs...)()
+	defer sim.lifting(key, &key.removes, kind)()
 	others := read(sim.world, func() int { return key.removes.ever - key.removes.inFlight })
 	sim.ask(id, verb{
 		name: "remove", stops: true,
@@ -187,9 +189,12 @@ func (sim *simulation) remove(id string, data bool) {
 			}
 			sim.counts["removals"]++
 			past, alone := sim.past(id), key.removes.ever == others+1
-			// A plain remove may take back a deletion that has failed.
-			if data && past.data.happened() && !past.data.since(c.began) && (alone || !sim.troubled(c)) {
+			kept := past.data.happened() && !past.data.since(c.began)
+			switch saysDeleted := strings.HasPrefix(result.Message, "deleted"); {
+			case saysDeleted && kept:
 				return "its data is still there"
+			case data && !saysDeleted && (key.spares.ever == 0 || result.Warning == ""):
+				return "it has kept the data, though nobody has asked for that, or with no warning"
 			}
 			if !past.starts.since(c.began) && (sim.disk.summaries[id].present || sim.disk.orders[id].present || sim.disk.launches[id].present) {
 				return "it has records"

@@ -26,7 +26,7 @@ import (
 
 // queue waits for all that a start needs of other hosts and IDs, with no lock taken yet.
 func (m *monitor) queue() step {
-	if m.planned.removal != nil {
+	if m.planned.disowns {
 		return m.disown
 	}
 	ctx, _ := m.listen()
@@ -50,11 +50,19 @@ func (m *monitor) awaitOthers(ctx context.Context) error {
 			return err
 		}
 	}
+	if m.life.Attached {
+		caps.Queue = 0 // Nothing would notice if the caller gave up, or died, during so long a wait.
+	}
 	if caps.Queue > 0 {
 		m.explain(fmt.Sprintf("queued: at most %d of its service run at once", caps.Instances))
 	}
 	terms := seats.Terms{Limit: caps.Instances, Patience: time.Duration(m.life.ReadyTimeout), Queue: caps.Queue}
-	terms.LimitNow = func() int { return m.Planner.Caps(m.slot.id, record.Launch{}).Instances }
+	terms.LimitNow = func() int {
+		if service, declared, _ := m.Planner.Service(plan.ServiceName(m.slot.id), ""); declared { // A service has its caps even beside an error.
+			return service.MaxInstances
+		}
+		return caps.Instances
+	}
 	if err := m.seat.Take(ctx, terms); err != nil || m.life.Attached {
 		return err
 	}

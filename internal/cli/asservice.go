@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
@@ -21,6 +22,9 @@ func (a *app) becomeService(ctx context.Context, held ipc.Result, words []string
 	as, err := post[daemon.ServiceTerms](ctx, a, "/v1/as-service", daemon.IDRequest{ID: held.ID})
 	if err != nil {
 		return err
+	}
+	if held.Generation == 1 {
+		a.warnf("warning: %s had never run, and now counts as admitted; `%s` undoes that", shell.Printable(held.ID), shell.Holdfast("remove", held.ID))
 	}
 	// The service's user could not open the witness.
 	if err := a.wearMarks(held.ID); err != nil {

@@ -38,8 +38,8 @@ func (h *Host) Exists(path string) (bool, error) {
 	return false, fmt.Errorf("cannot tell whether %s exists: %w", path, errors.Unwrap(err))
 }
 
-// Disown forgets an ID's data directory, which it deletes if asked to, and returns its path, or "".
+// Disown forgets an ID's data directory, which it deletes if asked to.
 // It needs the ID's lock held and its tree seen gone. After an error or a crash, call it again.
-func (h *Host) Disown(ctx context.Context, id string, deleteData bool) (dir string, err error) {
+func (h *Host) Disown(ctx context.Context, id string, deleteData bool) (tenancy.Disowned, error) {
 	return h.tenants.Disown(ctx, id, deleteData)
 }

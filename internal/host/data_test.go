@@ -43,10 +43,10 @@ func TestADynamicLaunchIsTriedOutBeforeItIsSettledButNotSpawned(t *testing.T) {
 	check.Same(t, "the working directory", command.Dir, launch.DataDir)
 	check.Mentions(t, strings.Join(command.Env, "\n"), "HOME="+launch.DataDir, "HOLDFAST_DATA_DIR="+launch.DataDir, "USER=holdfast-2", "LOGNAME=holdfast-2")
 
-	dir, err := r.Disown(t.Context(), "a", true)
+	data, err := r.Disown(t.Context(), "a", true)
 	check.NoError(t, err)
-	check.Same(t, "the directory", dir, launch.DataDir)
-	check.Same(t, "it is deleted", isMissing(dir), true)
+	check.Same(t, "the directory", data.Dir, launch.DataDir)
+	check.Same(t, "it is deleted", data.Deleted && isMissing(data.Dir), true)
 }
 
 func TestACallersDataDirectoryIsNotInherited(t *testing.T) {

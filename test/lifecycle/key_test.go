@@ -159,7 +159,7 @@ func TestWhatARemovalLeaves(t *testing.T) {
 	withData(k, k.Child())
 	check.Mentions(t, k.Expect(0, "remove", "app@never").Stderr, "nothing to remove")
 	foreign := k.Write("srv/foreign/data", "")
-	check.Mentions(t, k.Expect(0, "remove", "app@foreign", "--data").Stderr, "none was deleted")
+	check.Mentions(t, k.Expect(0, "remove", "app@foreign", "--data").Stderr, "no data directory is on record")
 	check.Same(t, "whether a directory that is not on record is there", isThere(t, foreign), true)
 
 	k.Expect(0, "ensure", "app@a")

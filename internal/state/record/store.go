@@ -262,6 +262,10 @@ func (s *Store) RemoveOrder(id string) error { return atomicfile.RemoveDurably(s
 // SaveBar returns once the bar, or that there is none, is on the disk.
 func (s *Store) SaveBar(id string, bar Bar) error {
 	if bar == (Bar{}) {
+		// A loss of power must not bring back the summary of an ID that has been removed.
+		if err := atomicfile.SyncDir(s.dir.Join(summaries)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
 		return atomicfile.RemoveDurably(s.path(bars, id))
 	}
 	return write(atomicfile.WriteDurably, s.path(bars, id), id, bar)

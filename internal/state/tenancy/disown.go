@@ -15,46 +15,50 @@ const asidePrefix = ".holdfast-removed-"
 
 func isAside(name string) bool { return strings.HasPrefix(name, asidePrefix) }
 
-// Disown forgets an ID's data directory, and returns the path that was on record. It deletes the directory
-// if asked to, or if an earlier call has begun that, and then retires the ID's number too.
-func (s *Store) Disown(ctx context.Context, id string, deleteData bool) (dir string, err error) {
+// Disowned is what has become of an ID's data directory. Dir is "" if none was on record.
+type Disowned struct {
+	Dir     string
+	Deleted bool
+}
+
+// Disown forgets an ID's data directory. It deletes the directory if asked to, or if an
+// earlier call has already moved it aside, and then retires the ID's number too.
+func (s *Store) Disown(ctx context.Context, id string, deleteData bool) (none Disowned, _ error) {
 	t, _, err := s.loadChecked(id)
 	damaged := errors.Is(err, errDamaged)
 	switch {
 	case damaged && deleteData:
-		return "", fmt.Errorf("%w, so nothing says which directory to delete: %s", err, byHand)
+		return none, fmt.Errorf("%w, so nothing says which directory to delete: %s", err, byHand)
 	case damaged:
 		s.warn(id, err)
 		if t.Loose, err = s.titlesOf(id); err != nil {
-			return "", err
+			return none, err
 		}
 	case err != nil:
-		return "", err
+		return none, err
 	case t.Data.Real == "" && len(t.Loose) == 0:
-		return "", nil
+		return none, nil
 	}
-	dir = t.Data.Path
-	if dir != "" && (deleteData || t.Aside != "") {
+	if t.Data.Path != "" && (deleteData || t.Aside != "") {
 		if err := s.deleteData(ctx, &t, deleteData); err != nil {
-			return dir, err
+			return none, err
 		}
 	}
 	if t.Moved && t.Number != 0 {
 		if err := s.retire(t.Number); err != nil {
-			return dir, err
+			return none, err
 		}
 		t.Number = 0
 	}
 	if t.Data.Real != "" {
 		t.Loose = append(t.Loose, t.Data.Real)
 	}
-	return dir, s.dropLoose(tenant{header: t.header, Number: t.Number, Loose: t.Loose})
+	return Disowned{t.Data.Path, t.Moved}, s.dropLoose(tenant{header: t.header, Number: t.Number, Loose: t.Loose})
 }
 
 const byHand = "remove the ID without --data, and delete its directory yourself"
 
-// deleteData leaves t.Moved set if the data is gone. If it is whole and cannot be deleted,
-// the deletion is called off, which is an error only if this call has asked for it.
+// deleteData leaves t.Moved set if the data is gone. Unless asked, it only finishes what has been moved aside.
 func (s *Store) deleteData(ctx context.Context, t *tenant, asked bool) error {
 	parent, err := openParent(t.Data)
 	if err != nil && t.Aside != "" {
@@ -66,11 +70,8 @@ func (s *Store) deleteData(ctx context.Context, t *tenant, asked bool) error {
 	}
 	defer parent.Close()
 	if !t.Moved {
-		if moved, err := s.moveAside(ctx, t, parent); err != nil && (moved || asked) {
+		if err := s.moveAside(ctx, t, parent, asked); err != nil || !t.Moved {
 			return err
-		} else if err != nil {
-			s.warn(t.ID, err)
-			return nil
 		}
 	}
 	if err := parent.Delete(ctx, t.Aside); err != nil {
@@ -104,25 +105,29 @@ func openParent(data directory) (*dirtree.Dir, error) {
 	return parent, nil
 }
 
-// moveAside takes the directory from its path in one step. Moved is false only if it is surely still there.
-func (s *Store) moveAside(ctx context.Context, t *tenant, parent *dirtree.Dir) (moved bool, err error) {
+// moveAside takes the directory from its path in one step, or finds that an earlier call has.
+func (s *Store) moveAside(ctx context.Context, t *tenant, parent *dirtree.Dir, asked bool) (err error) {
+	var moved bool
 	if t.Aside != "" {
 		if moved, err = parent.Has(t.Aside); err != nil {
-			return true, err
+			return err
 		}
+	}
+	if !moved && !asked {
+		return nil
 	}
 	if !moved {
 		if err := s.rename(ctx, t, parent); err != nil {
 			t.Aside = ""
-			return false, errors.Join(refusal(t.Data, err), s.save(*t))
+			return errors.Join(refusal(t.Data, err), s.save(*t))
 		}
 		s.stepDone()
 	}
 	if err := parent.Sync(); err != nil {
-		return true, err
+		return err
 	}
 	t.Moved = true
-	return true, s.save(*t)
+	return s.save(*t)
 }
 
 func (s *Store) rename(ctx context.Context, t *tenant, parent *dirtree.Dir) error {

@@ -16,9 +16,9 @@ func TestTheNumberStaysWithTheDataAndIsRetiredWithIt(t *testing.T) {
 	r.admit("a", "srv/a")
 	number := r.numbered("a")
 	for _, want := range []string{r.path("srv/a"), ""} {
-		dir, err := r.Disown(t.Context(), "a", want == "") // The second call has no directory left to delete.
+		got, err := r.Disown(t.Context(), "a", want == "") // The second call has no directory left to delete.
 		check.NoError(t, err)
-		check.Same(t, "the directory", dir, want)
+		check.Same(t, "the directory", got, Disowned{Dir: want})
 	}
 	check.Same(t, "the data", r.files("srv"), "a/one a/sub/two")
 	check.NoError(t, r.settle("a", "srv/a"))
@@ -35,14 +35,16 @@ func TestADeletionSurvivesACrashAtEachStep(t *testing.T) {
 		r.admit("a", "srv/a")
 		r.admit("b", "srv/b")
 		crashed = r.crashes(steps, func() error { return r.disownA(true) })
+		want := "b/one b/sub/two"
 		if left := r.files("srv/a"); left != "" {
 			check.Same(t, "the data at the path", left, "one sub/two")
+			want = "a/one a/sub/two " + want // What is still whole is kept, if the next call does not ask for it.
 		}
 		if stored, _ := r.load("a"); stored.Aside != "" {
 			refused(t, r.settle("a", "srv/a"), "has not been finished")
 		}
 		check.NoError(t, r.disownA(false))
-		check.Same(t, "what is left", r.files("srv"), "b/one b/sub/two")
+		check.Same(t, "what is left", r.files("srv"), want)
 		check.NoError(t, r.settle("c", "srv/a"))
 	}
 }

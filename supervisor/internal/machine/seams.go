@@ -9,6 +9,7 @@ import (
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/state/record"
+	"github.com/holdfast/holdfast/internal/state/tenancy"
 	"github.com/holdfast/holdfast/internal/sys/proc"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
@@ -96,7 +97,7 @@ type Upkeep interface {
 type Keys interface {
 	Settle(id string, launch record.Launch) error
 	Exists(path string) (bool, error)
-	Disown(ctx context.Context, id string, deleteData bool) (dir string, err error)
+	Disown(ctx context.Context, id string, deleteData bool) (tenancy.Disowned, error)
 }
 
 // Gateways are the proxies that may have connections to a child.

@@ -22,6 +22,21 @@ func (p *Planner) Scope(id, asked string) (string, error) {
 	return spec.ScopeFleet, nil
 }
 
+// LastScope is fleet if the ID's service says so, or if it last ran so.
+func (p *Planner) LastScope(id string) (string, error) {
+	last, err := p.LastLaunch(id)
+	if record.Unread(err) {
+		return "", err
+	}
+	if last != nil && last.Scope == spec.ScopeFleet && p.Fleet != nil && !errors.Is(p.Fleet.Check(), fleet.ErrNoFleet) {
+		return spec.ScopeFleet, nil
+	}
+	if err := p.CheckScopeKnown(id, ""); err != nil {
+		return "", err
+	}
+	return p.Scope(id, "")
+}
+
 // CheckScopeKnown is for a caller's own command. On a host of a fleet, service
 // files that could not be read may give its ID the scope fleet.
 func (p *Planner) CheckScopeKnown(id, asked string) error {

@@ -62,6 +62,16 @@ func (p *Planner) declared(id string, asked ipc.Spec) (*record.Launch, error) {
 	}, nil
 }
 
+// Changed is true only if the ID is known to have last run another version of its service.
+func (p *Planner) Changed(id string) bool {
+	last, err := p.LastLaunch(id)
+	if err != nil || last == nil || last.Overrides == nil {
+		return false
+	}
+	now, err := p.declared(id, *last.Overrides)
+	return err == nil && now != nil && now.Definition != last.Definition
+}
+
 // Caps are a service's max_instances and max_starting, where 0 is no cap, and its queue_timeout.
 type Caps struct {
 	Instances, Starting int

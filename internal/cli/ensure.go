@@ -65,7 +65,7 @@ Once one has failed it begins no more, and ends with that one's exit code. With
 		case err != nil:
 			return err
 		case !wanted:
-			return a.runRequest(command, args, &o, (*ipc.Client).Restart)
+			return a.runRequest(command, args, &o, restartOnce())
 		}
 		return all.run(command.Context(), args, func(id string) (ipc.EnsureRequest, error) { return o.parse(command, []string{id}) })
 	}

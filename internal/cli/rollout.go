@@ -3,6 +3,8 @@ package cli
 import (
 	"cmp"
 	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -105,8 +107,12 @@ func (r *rollout) restart(ctx context.Context, request ipc.EnsureRequest) {
 		if r.parallel == 1 {
 			done = r.showProgress(ctx, request.ID)
 		}
-		result, err = r.request(ctx, (*ipc.Client).Restart, request)
+		request.Existing = true // It may be removed at any moment, and must not come back for this.
+		result, err = r.request(ctx, restartOnce(), request)
 		done()
+	}
+	if refusal, _ := errors.AsType[*ipc.Error](err); refusal != nil && refusal.Kind == ipc.KindUnknownID {
+		due, err = false, nil
 	}
 
 	r.mu.Lock()
@@ -125,5 +131,26 @@ func (r *rollout) restart(ctx context.Context, request ipc.EnsureRequest) {
 	r.failure = cmp.Or(r.failure, err)
 	if !r.json {
 		fmt.Fprintf(r.stdout, "[%d/%d] %s %s\n", r.finished, len(r.ids), shell.Printable(request.ID), word)
+	}
+}
+
+// restartOnce returns a restart that may be sent again after a crash of the daemon. If a new
+// life has begun since the first try, that is the one asked for, unless the request changes what is run.
+func restartOnce() sender {
+	var before *uint64
+	return func(client *ipc.Client, ctx context.Context, request ipc.EnsureRequest) (ipc.Result, error) {
+		if changes, err := json.Marshal(request.Spec); err != nil || string(changes) != "{}" {
+			return client.Restart(ctx, request)
+		}
+		status, err := client.Status(ctx, request.ID)
+		if err != nil {
+			return ipc.Result{}, err
+		}
+		now := status.IDs[0].Generation
+		if before != nil && now > *before {
+			return client.Ensure(ctx, request)
+		}
+		before = &now
+		return client.Restart(ctx, request)
 	}
 }

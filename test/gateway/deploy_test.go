@@ -336,3 +336,37 @@ func (r *rig) rollThroughKills() (kills int) {
 		}
 	}
 }
+
+func TestARestartIsNotRepeatedAfterACrash(t *testing.T) {
+	r := newRig(t)
+	r.app()
+	r.Expect(0, "ensure", "app@a")
+	slow := r.Write("a.slow", "")
+	restarting := r.Start("restart", "app@a")
+	testkit.Eventually(t, "the next one starts", func() bool { return r.noted("start") == 2 })
+	r.KillDaemon()
+	check.NoError(t, os.Remove(slow))
+	check.Same(t, "the exit code", restarting.Wait().Code, 0)
+	check.Same(t, "the number of starts", r.noted("start"), 2)
+}
+
+func TestARollBackIsNotHeldByTheBrake(t *testing.T) {
+	r := newRig(t)
+	r.declare([]string{"false"})
+	testkit.Eventually(t, "the brake holds", func() bool { return r.Result(3, "ensure", "app@a").Reason == "crash-loop" })
+	r.app()
+	r.Expect(0, "reload")
+	r.Expect(0, "ensure", "app@a")
+}
+
+func TestTheQueueKeepsItsCapWhenItsServiceGoesAndTakesNoExec(t *testing.T) {
+	r := newRig(t)
+	r.app("max_instances = 1", `queue_timeout = "1h"`)
+	r.Expect(0, "ensure", "app@a")
+	check.Same(t, "the reason for an exec", r.Result(5, "exec", "app@x", "--", "true").Reason, "at-capacity")
+	r.Expect(6, "ensure", "app@b", "--timeout", "1ms")
+	r.Await("app@b", ipc.StateStarting)
+	check.NoError(t, os.Remove(r.Path("config/app.hcl")))
+	r.Expect(0, "reload")
+	r.Expect(6, "ensure", "app@b", "--timeout", "500ms")
+}

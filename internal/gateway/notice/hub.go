@@ -43,6 +43,8 @@ type gateway struct {
 	// Hub.mu guards these.
 	sent    uint64
 	awaited map[uint64]chan struct{}
+	// shedAt is when it was first told to shed since its last word, if it has been.
+	shedAt time.Time
 }
 
 // OpenHub expects back the gateways that are listed at path.
@@ -137,6 +139,7 @@ func (h *Hub) admit(process proc.Identity, conn net.Conn) *gateway {
 	// The socket's buffer is empty, so this cannot wait. If it fails, so does the first read.
 	_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: "+protocol+"\r\n\r\n")
 	g.conn = conn
+	g.shedAt = time.Time{}
 	close(g.opened)
 	return g
 }
@@ -146,6 +149,7 @@ func (h *Hub) hear(g *gateway) {
 	for replies := newReader(g.conn); ; {
 		reply, err := replies.next()
 		h.mu.Lock()
+		g.shedAt = time.Time{}
 		if done := g.awaited[reply.Number]; done != nil {
 			close(done)
 			delete(g.awaited, reply.Number)
@@ -187,7 +191,15 @@ func (h *Hub) Close() {
 
 func (h *Hub) tellAll(ctx context.Context, n notice, patience time.Duration) (done bool) {
 	h.mu.Lock()
-	gateways := slices.Clone(h.gateways)
+	// Newcomers at a cap search one at a time, so a frozen gateway must not cost each of them its reply.
+	gateways := slices.DeleteFunc(slices.Clone(h.gateways), func(g *gateway) bool {
+		return n.Shed != "" && !g.shedAt.IsZero() && time.Since(g.shedAt) >= replyTime
+	})
+	for _, g := range gateways {
+		if n.Shed != "" && g.shedAt.IsZero() {
+			g.shedAt = time.Now()
+		}
+	}
 	h.mu.Unlock()
 	if len(gateways) == 0 {
 		return true

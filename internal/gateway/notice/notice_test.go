@@ -2,6 +2,7 @@ package notice
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -136,5 +137,20 @@ func TestAGatewayThatStopsReadingIsHungUpOn(t *testing.T) {
 		check.Same(t, "whether it is done", hub.Drain(t.Context(), drain(time.Second)), false)
 		time.Sleep(time.Minute)
 		check.Same(t, "whether the next is done", hub.Drain(t.Context(), drain(time.Second)), true)
+	})
+}
+
+func TestAFrozenGatewayCostsOnlyTheFirstShedItsTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		hub := OpenHub(filepath.Join(t.TempDir(), "gateways.json"), func(err error) { check.NoError(t, err) })
+		ours, theirs := net.Pipe()
+		defer theirs.Close()
+		go func() { _, _ = io.Copy(io.Discard, theirs) }() // It never replies.
+		go hub.hear(hub.admit(proc.Identity{}, ours))
+		began := time.Now()
+		for range 10 {
+			hub.Shed(t.Context(), "app")
+		}
+		check.Same(t, "the wait", time.Since(began), replyTime)
 	})
 }

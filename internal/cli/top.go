@@ -122,7 +122,7 @@ func (a *app) printTop(ctx context.Context, only selection, first usageReading, 
 	if now.trouble != "" {
 		a.warnf("warning: %s", now.trouble)
 	}
-	rows := top.Rows(first.Reading, now.Reading)
+	rows := top.Rows(first.Reading, now.Reading, markOf)
 	top.Sort(rows, view.Order, view.Reverse)
 	if a.json {
 		return printJSON(a, struct {
@@ -162,7 +162,7 @@ func (a *app) watchTop(ctx context.Context, only selection, last usageReading, v
 	keys := time.NewTicker(50 * time.Millisecond)
 	defer keys.Stop()
 
-	view.Rows = top.Rows(top.Reading{}, last.Reading)
+	view.Rows = top.Rows(top.Reading{}, last.Reading, markOf)
 	view.At = last.At
 	view.Trouble = last.trouble
 	overdue := time.NewTimer(interval + 3*time.Second)
@@ -191,7 +191,7 @@ func (a *app) watchTop(ctx context.Context, only selection, last usageReading, v
 		case <-keys.C:
 			continue
 		case now := <-readings:
-			view.Rows = top.Rows(last.Reading, now.Reading)
+			view.Rows = top.Rows(last.Reading, now.Reading, markOf)
 			view.At = now.At
 			view.Trouble = now.trouble
 			last = now

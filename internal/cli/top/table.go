@@ -14,23 +14,34 @@ import (
 )
 
 const (
-	figuresLayout = "  %-11s %9s %7s %6s %8s %9s"
-	figuresWidth  = 57
+	figuresLayout = "  %-*s %9s %7s %6s %8s %9s"
+	// figuresWidth leaves out the state.
+	figuresWidth  = 46
+	minStateWidth = 11
 	minIDWidth    = 12
+	// maxAlignedID is the longest ID that the other rows make room for, where none may be shortened.
+	maxAlignedID = 48
 )
 
 // Table returns a heading and a line for each row. IDs are shortened to fit in columns, unless that is 0.
 func Table(rows []Row, now time.Time, columns int) []string {
-	idWidth := len("ID")
+	idWidth, stateWidth := len("ID"), minStateWidth
 	for _, row := range rows {
-		idWidth = max(idWidth, cells(shell.Printable(row.ID)))
+		if own := cells(shell.Printable(row.ID)); columns > 0 || own <= maxAlignedID {
+			idWidth = max(idWidth, own)
+		}
+		stateWidth = max(stateWidth, len(stateText(row)))
 	}
 	if columns > 0 {
-		idWidth = min(idWidth, max(columns-figuresWidth, minIDWidth))
+		idWidth = min(idWidth, max(columns-stateWidth-figuresWidth, minIDWidth))
 	}
-	lines := []string{fitID("ID", idWidth) + fmt.Sprintf(figuresLayout, "STATE", "MEMORY", "CPU", "CONNS", "RESTARTS", "LAST USE")}
+	lines := []string{fitID("ID", idWidth) + fmt.Sprintf(figuresLayout, stateWidth, "STATE", "MEMORY", "CPU", "CONNS", "RESTARTS", "LAST USE")}
 	for _, row := range rows {
-		lines = append(lines, fitID(shell.Printable(row.ID), idWidth)+fmt.Sprintf(figuresLayout, row.State,
+		id := shell.Printable(row.ID)
+		if columns > 0 || cells(id) <= idWidth {
+			id = fitID(id, idWidth)
+		}
+		lines = append(lines, id+fmt.Sprintf(figuresLayout, stateWidth, stateText(row),
 			figureText(row, row.MemoryBytes, memoryText),
 			figureText(row, row.CPUPercent, func(percent float64) string { return fmt.Sprintf("%.1f%%", percent) }),
 			figureText(row, row.Connections, strconv.Itoa),
@@ -38,6 +49,13 @@ func Table(rows []Row, now time.Time, columns int) []string {
 			figureText(row, row.LastUsed, func(at time.Time) string { return agoText(now.Sub(at)) })))
 	}
 	return lines
+}
+
+func stateText(row Row) string {
+	if row.Mark == "" {
+		return string(row.State)
+	}
+	return fmt.Sprintf("%s (%s)", row.State, row.Mark)
 }
 
 func figureText[T any](row Row, figure *T, text func(T) string) string {

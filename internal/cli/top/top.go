@@ -18,10 +18,12 @@ type Reading struct {
 
 // Row is one ID. A figure is nil if nothing of the ID runs, or if it is not known.
 type Row struct {
-	ID          string    `json:"id"`
-	State       ipc.State `json:"state"`
-	PID         int       `json:"pid"`
-	MemoryBytes *int64    `json:"memory_bytes"`
+	ID    string    `json:"id"`
+	State ipc.State `json:"state"`
+	// Mark is a word such as "disabled", which status shows beside the state.
+	Mark        string `json:"mark,omitempty"`
+	PID         int    `json:"pid"`
+	MemoryBytes *int64 `json:"memory_bytes"`
 	// CPUPercent is its share of one CPU between two readings.
 	CPUPercent  *float64 `json:"cpu_percent"`
 	Connections *int     `json:"connections"`
@@ -34,14 +36,14 @@ type Row struct {
 func (r Row) live() bool { return r.State != ipc.StateDormant && r.State != ipc.StateBackoff }
 
 // Rows describes the IDs of now. The reading before it is for the CPU.
-func Rows(before, now Reading) []Row {
+func Rows(before, now Reading, markOf func(ipc.Entry) string) []Row {
 	earlier := make(map[string]ipc.Entry, len(before.IDs))
 	for _, entry := range before.IDs {
 		earlier[entry.ID] = entry
 	}
 	rows := make([]Row, len(now.IDs))
 	for i, entry := range now.IDs {
-		row := Row{ID: entry.ID, State: entry.State, PID: entry.PID, Restarts: max(entry.Generation, 1) - 1, Detail: entry.Detail}
+		row := Row{ID: entry.ID, State: entry.State, Mark: markOf(entry), PID: entry.PID, Restarts: max(entry.Generation, 1) - 1, Detail: entry.Detail}
 		if !entry.LastUsed.IsZero() {
 			row.LastUsed = &entry.LastUsed
 		}

@@ -27,7 +27,7 @@ func sample() (rows []Row, at time.Time) {
 		ready("shrunk", 1, &ipc.Usage{MemoryBytes: 2 << 20, CPUSeconds: 1}),
 	}
 	now.IDs[3].LastUsed = at.Add(-5 * time.Second)
-	return Rows(before, now), at
+	return Rows(before, now, func(ipc.Entry) string { return "" }), at
 }
 
 func TestWhatCannotBeToldIsNotZero(t *testing.T) {
@@ -81,4 +81,18 @@ func TestTheViewFitsAnyScreen(t *testing.T) {
 		}
 	}
 	check.Mentions(t, strings.Join(view.Lines(80, 24), "\n"), "app@日…", "日本end")
+}
+
+func TestAMarkIsShownAndALongIDWidensOnlyItsRow(t *testing.T) {
+	long := strings.Repeat("x", 200)
+	var now Reading
+	now.IDs = []ipc.Entry{{ID: "off", State: ipc.StateDormant}, {ID: long, State: ipc.StateDormant}}
+	rows := Rows(Reading{}, now, func(entry ipc.Entry) string { return map[string]string{"off": "disabled"}[entry.ID] })
+	check.Same(t, "the table", "\n"+strings.Join(Table(rows, now.At, 0), "\n"), `
+ID   STATE                 MEMORY     CPU  CONNS RESTARTS  LAST USE
+off  dormant (disabled)         -       -      -        0         -
+`+long+`  dormant                    -       -      -        0         -`)
+	for _, line := range Table(rows, now.At, 80) {
+		check.Same(t, "the width on a terminal", cells(line), 80)
+	}
 }

@@ -3,6 +3,7 @@ package hclfile
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
@@ -11,7 +12,12 @@ import (
 
 // Allow reports each key and block in body that a block of its kind cannot hold.
 func (r *Report) Allow(body *hclsyntax.Body, kind *keys.Block) {
-	suggest := func(name string) string { return r.Suggest(name, slices.Values(kind.Names())) }
+	suggest := func(name string) string {
+		if homes := homesOf(name, kind); len(homes) > 0 {
+			return "it belongs " + strings.Join(homes, " or ")
+		}
+		return r.Suggest(name, slices.Values(kind.Names()))
+	}
 	for name, attribute := range body.Attributes {
 		switch {
 		case kind.Key(name) != nil:
@@ -30,6 +36,25 @@ func (r *Report) Allow(body *hclsyntax.Body, kind *keys.Block) {
 			r.Addf(block.TypeRange, "unknown block %q in %s", block.Type, kind.Noun).Hint = suggest(block.Type)
 		}
 	}
+}
+
+// homesOf says where the language that kind is part of has a key or block of that name.
+func homesOf(name string, kind *keys.Block) (homes []string) {
+	for _, file := range []*keys.Block{keys.ServiceFile, keys.FlowFile} {
+		blocks := file.All()
+		if kind != file && !slices.Contains(blocks, kind) {
+			continue
+		}
+		if file.Block(name) != nil {
+			homes = append(homes, "at the top level")
+		}
+		for _, block := range blocks {
+			if home := "in " + block.Noun; (block.Key(name) != nil || block.Block(name) != nil) && !slices.Contains(homes, home) {
+				homes = append(homes, home)
+			}
+		}
+	}
+	return homes
 }
 
 // Label returns the name of a block that needs exactly one.

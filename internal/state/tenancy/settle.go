@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/sys/dirtree"
 )
 
@@ -123,7 +124,7 @@ func (s *Store) checkPlace(path string) error {
 		return fmt.Errorf("it is among holdfast's own files: choose one outside the state directory, or under %s", spare)
 	case dirtree.Within(hostUsers, path), dirtree.Within(path, hostUsers):
 		return fmt.Errorf("it overlaps %s, where holdfast lists its users: choose another", s.hostUsers)
-	case slices.Contains(strings.Fields("/bin /boot /dev /etc /home /lib /proc /root /run /sbin /sys /tmp /usr /var /var/tmp"), path):
+	case spec.IsSystemDir(path):
 		return errors.New("it belongs to the system: choose a directory that is for this ID alone")
 	case slices.ContainsFunc(strings.Split(path, "/"), isAside):
 		return fmt.Errorf("names that begin with %s are kept for data that is being deleted: choose another", asidePrefix)
@@ -191,8 +192,22 @@ func (s *Store) makeDir(t tenant, p place, user dirtree.User) (directory, error)
 	if err != nil || known && !changed && dir.IsPrivate() {
 		return made, err
 	}
+	if existed && t.Data.Real != p.real {
+		if err := s.noteAdoption(t.ID, dir, p.real); err != nil {
+			return made, err
+		}
+	}
 	s.stepDone()
 	return made, errors.Join(dir.Sync(), parent.Sync())
+}
+
+// noteAdoption warns that an ID has been given files which may be someone else's.
+func (s *Store) noteAdoption(id string, dir *dirtree.Dir, path string) error {
+	empty, err := dir.IsEmpty()
+	if err == nil && !empty {
+		s.warn(id, fmt.Errorf("it has adopted %s as its data directory, with what was already in it: `holdfast remove --data` would delete that too", path))
+	}
+	return err
 }
 
 // handOver makes the directory the user's. It is known if the record says that this was done before.

@@ -34,12 +34,15 @@ type Config struct {
 	Gateway *Gateway
 	// Fleet is nil on a host that is in none.
 	Fleet *Fleet
+	// Warnings tell of what is allowed, but can hardly be meant.
+	Warnings []*hclfile.Problem
 
 	// templates has the services by name, and overrides the blocks for one ID by that ID.
 	templates map[string]*template
 	overrides map[string]*template
 	patterns  map[string]Pattern
 	territory territory
+	ownFiles  ownFiles
 }
 
 // Store says where runs are kept. Location is absolute, or empty for the default.
@@ -80,6 +83,7 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 			FlowRetention: 30 * 24 * time.Hour,
 			templates:     map[string]*template{},
 			overrides:     map[string]*template{},
+			ownFiles:      ownFilesOf(sources, dir),
 		},
 		settings: map[string]hcl.Range{},
 	}
@@ -95,6 +99,8 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 	if err := report.Err(); err != nil {
 		return nil, err
 	}
+	l.warnOfWaits()
+	l.config.Warnings = report.Warnings()
 	return l.config, nil
 }
 

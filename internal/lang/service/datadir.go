@@ -47,15 +47,12 @@ func (l *loader) readLayout(t *template) layout {
 			Hint = `write it like "/srv/app/${instance}"`
 		return ""
 	}
-	name, _, _ := strings.Cut(t.name, "@")
-	written, ok := hclfile.Scope{Report: l.Report, Context: variablesOf(name + "@" + anyInstance)}.String(attribute)
+	written, ok := hclfile.Scope{Report: l.Report, Context: t.layoutVariables()}.String(attribute)
 	if !ok {
 		return ""
 	}
 	dir := layout(filepath.Clean(hclfile.Resolve(t.dir, written)))
 	switch {
-	case written == "":
-		l.Addf(at, "data_dir is empty").Hint = "name a directory, or remove the key"
 	case strings.Count(written, anyInstance) != strings.Count(string(dir), anyInstance):
 		l.Addf(at, "a .. in data_dir takes the instance out again").Hint = "remove the .."
 	case dir.root() == "/":
@@ -64,6 +61,12 @@ func (l *loader) readLayout(t *template) layout {
 		return dir
 	}
 	return ""
+}
+
+// layoutVariables are those of an ID whose instance is anyInstance.
+func (t *template) layoutVariables() *hcl.EvalContext {
+	name, _, _ := strings.Cut(t.name, "@")
+	return variablesOf(name + "@" + anyInstance)
 }
 
 // isPlain reports whether expr only puts text around its variables, so that

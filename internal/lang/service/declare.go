@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
@@ -25,6 +26,9 @@ func (l *loader) service(block *hclsyntax.Block) {
 	name, named := l.name(block)
 	t.name = name
 	l.compile(t, clean)
+	if t.layout != "" && !t.layout.varies() {
+		l.Check(t.keys["data_dir"].Expr.Range(), l.config.ownFiles.admit(t, string(t.layout)))
+	}
 	if t.autostart && t.layout != "" {
 		if _, err := t.dataDir(name); err != nil {
 			l.Addf(t.keys["autostart"].NameRange, "autostart would start the ID %q, which has no instance for data_dir", name).
@@ -64,7 +68,9 @@ func (l *loader) compile(t *template, clean int) {
 		t.inheritedEnv = nil
 	}
 	l.readFixed(t)
-	t.layout = l.readLayout(t)
+	l.checkPaths(t)
+	t.setLayout(l.readLayout(t))
+	t.checkResume(l.Report, t.layoutVariables(), string(t.layout))
 	l.refuseShellCode(t.keys)
 	if evaluated := t.evaluate(l.Report, unknownVariables()); l.Count() == clean {
 		l.Check(t.declared, spec.CheckTogether(evaluated.Spec))
@@ -138,11 +144,13 @@ func (l *loader) readFixed(t *template) {
 func (l *loader) checkDynamicUser(t *template) {
 	for _, key := range []string{"user", "group"} {
 		if account := t.keys[key]; account != nil {
-			l.Addf(account.NameRange, "%s cannot be set with dynamic_user, which gives each ID a %[1]s of its own", key).Hint = "remove one of the two"
+			l.Addf(account.NameRange, "%s cannot be set with dynamic_user, which gives each ID a %[1]s of its own", key).
+				Hint = cmp.Or(l.nullHint(t, key, "dynamic_user"), "remove one of the two")
 		}
 	}
 	if t.fixed.Launcher {
-		l.Addf(t.keys["launcher"].NameRange, "dynamic_user cannot reach what a launcher starts").Hint = "choose the user where it launches"
+		l.Addf(t.keys["launcher"].NameRange, "dynamic_user cannot reach what a launcher starts").
+			Hint = cmp.Or(l.nullHint(t, "launcher", "dynamic_user"), "choose the user where it launches")
 	}
 }
 

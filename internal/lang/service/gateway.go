@@ -91,7 +91,7 @@ func (l *loader) accessLog(attribute *hclsyntax.Attribute) string {
 	if !ok || path == "-" {
 		return path
 	}
-	if path == "" || strings.HasSuffix(path, "/") || strings.ContainsRune(path, 0) {
+	if l.checkPath(attribute) && strings.HasSuffix(path, "/") {
 		l.Addf(attribute.Expr.Range(), "access_log %q is not the path of a file", path).Hint = `give one, or "-" for stdout, or remove the key`
 	}
 	return hclfile.Resolve(l.dir, path)

@@ -51,7 +51,7 @@ func (l *loader) override(block *hclsyntax.Block) {
 	if t.layout != "" {
 		dir, err := t.dataDir(id)
 		l.Check(t.keys["data_dir"].Expr.Range(), err)
-		t.layout = layout(dir)
+		t.setLayout(layout(dir))
 	}
 	if l.Count() == clean {
 		l.config.instantiate(l.Report, t, id, variablesOf(id))
@@ -78,6 +78,19 @@ func (l *loader) inherit(service *template, block *hclsyntax.Block) *template {
 		}
 	}
 	return t
+}
+
+// nullHint is for two keys that clash. It is empty unless t is an override that has one of them from its service.
+func (l *loader) nullHint(t *template, clashing ...string) string {
+	name, _, isOverride := strings.Cut(t.name, "@")
+	if service := l.config.templates[name]; isOverride && service != nil {
+		for _, key := range clashing {
+			if t.written[key] == service.written[key] {
+				return fmt.Sprintf("add %s = null to service %q, which takes the key of %q away for that ID", key, t.name, name)
+			}
+		}
+	}
+	return ""
 }
 
 func isNull(expr hclsyntax.Expression) bool {

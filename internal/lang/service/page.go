@@ -28,7 +28,7 @@ func (l *loader) waitingPage(attribute *hclsyntax.Attribute) (shown bool, templa
 		l.Addf(attribute.Expr.Range(), "waiting_page must be a bool or a path, not %s", hclfile.Describe(value)).Hint = hint
 	case value.Type() == cty.Bool:
 		return value.True(), ""
-	default:
+	case l.checkPath(attribute):
 		page, err := readTemplate(hclfile.Resolve(l.dir, value.AsString()))
 		if err == nil {
 			return true, string(page)

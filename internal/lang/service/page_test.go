@@ -26,6 +26,7 @@ func TestWaitingPage(t *testing.T) {
 		`"huge.html"`:  "over the limit of 1 MiB",
 		`"none.html"`:  `cannot use waiting_page "none.html": no such file`,
 		`"."`:          "not a regular file",
+		`"./~a.html"`:  "no such file",
 		`1`:            "must be a bool or a path, not a number",
 		`null`:         "must be a bool or a path, not null",
 	} {

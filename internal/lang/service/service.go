@@ -55,8 +55,10 @@ type template struct {
 	// inheritedEnv is the service's env, where an override has one of its own.
 	inheritedEnv *hclsyntax.Attribute
 	// fixed holds the keys that are the same for every instance.
-	fixed        Service
-	layout       layout
+	fixed  Service
+	layout layout
+	// realRoot is the root of layout with no links in it, as of when the files were read.
+	realRoot     string
 	autostart    bool
 	drainTimeout time.Duration
 }
@@ -104,11 +106,15 @@ func (c *Config) instantiate(report *hclfile.Report, t *template, id string, var
 	if err == nil && t.layout.varies() {
 		err = c.territory.admit(dir)
 	}
+	if err == nil {
+		err = c.ownFiles.admit(t, dir)
+	}
 	if !report.Check(t.keys["data_dir"].Expr.Range(), err) {
 		return Service{}
 	}
 	variables.Variables["data_dir"] = cty.StringVal(dir)
 	service := t.evaluate(report, variables)
+	t.checkResume(report, variables, dir)
 	service.DataDir = dir
 	return service
 }

@@ -85,6 +85,7 @@ func TestSettings(t *testing.T) {
 		t.Errorf("got the names %s", got)
 	}
 	config.templates, config.overrides, config.patterns, config.territory = nil, nil, nil, territory{}
+	config.ownFiles = nil
 	want := &Config{
 		AccessGroup:   "web",
 		Events:        Events{"nats://127.0.0.1:4222, tls://[::1]:4223", "holdfast"},

@@ -39,6 +39,8 @@ func (l *loader) tcp(block *hclsyntax.Block, g *Gateway) *TCP {
 		ALPN:   l.alpn(written["alpn"]),
 	}
 	t.Service, _ = l.Label(block)
+	l.checkPath(written["tls_cert"])
+	l.checkPath(written["tls_key"])
 	t.TLSCert, t.TLSKey = l.certificate(block)
 	if t.EndsTLS() && t.TLSCert == "" {
 		t.TLSCert, t.TLSKey = g.TLSCert, g.TLSKey

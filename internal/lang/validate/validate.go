@@ -44,7 +44,7 @@ func WithValues(sources []hclfile.Source, dir string, vars map[string]string, va
 	if err != nil {
 		return Summary{}, err
 	}
-	return Summary{Kind: "services", Services: services.Names()}, nil
+	return Summary{Kind: "services", Services: services.Names(), Warnings: services.Warnings}, nil
 }
 
 // isFlow goes by the first block that only one of the two languages has. A

@@ -55,7 +55,7 @@ func (k simKeys) Exists(string) (exists bool, err error) {
 
 // Disown takes a while over a deletion, and judges it at both ends.
 func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (tenancy.Disowned, error) {
-	judge := func() error {
+	judge := func() {
 		past := k.w.past(id)
 		k.w.counts["looks at data that is given up"]++
 		switch living := k.w.living(id); {
@@ -66,9 +66,12 @@ func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (tenancy.
 		case deleteData && past.deletes.ever == 0:
 			k.w.violate("%s: its data is deleted, though nobody has asked for that", id)
 		}
-		return nil
 	}
-	if err := k.effect("begin to disown", id, judge); err != nil {
+	err := k.effect("begin to disown", id, func() error {
+		judge()
+		return nil
+	})
+	if err != nil {
 		return tenancy.Disowned{}, err
 	}
 	time.Sleep(read(k.w, func() time.Duration { return k.w.upTo(time.Second) }))
@@ -76,7 +79,8 @@ func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (tenancy.
 		if past := k.w.past(id); deleteData {
 			past.data, past.saved = moment{}, false
 		}
-		return judge()
+		judge()
+		return nil
 	})
 }
 

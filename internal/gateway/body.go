@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-var errUnwanted = errors.New("the rest of the body is not wanted")
+var errUnwanted = errors.New("the connection to the process ended during the upload")
 
 // requestBody notes how far a client's body has been read. Closing it leaves the
 // source open, so that it outlasts a connection that turns out to be dead.

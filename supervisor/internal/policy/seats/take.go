@@ -93,13 +93,12 @@ func (n *newcomer) waitInLine(ctx context.Context) (*Seat, error) {
 	}
 }
 
-// prospect is the best that a search has found, short of a seat.
+// prospect is the best that a search has found, short of a seat. The zero prospect is none.
 type prospect uint8
 
 const (
-	none prospect = iota
 	// inUse is an instance that could be evicted if nothing used it.
-	inUse
+	inUse prospect = iota + 1
 	// soon is an instance that may be evictable in a moment.
 	soon
 	// moving is a seat on its way to another newcomer, which may be evictable after that.

@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/lang/toposort"
@@ -9,6 +10,9 @@ import (
 // reachWidth is how many nodes one trace serves: as many as a word has bits.
 const reachWidth = 64
 
+// nodeSet has a bit for each node of a trace.
+type nodeSet = uint64
+
 // reach tells which nodes of a graph with no cycle come before or after some others.
 // It works on ranks, which are places in a dependency order.
 type reach struct {
@@ -16,15 +20,15 @@ type reach struct {
 	// links has the ranks of each node and of one that it needs, by the first. Those of a rank begin at first[rank].
 	links []link
 	first []int
-	// before and after have a bit for each traced node.
-	before, after []uint64
+	// before has the traced nodes that each rank comes before, and after those that it comes after.
+	before, after []nodeSet
 }
 
 type link struct{ node, need int32 }
 
 func newReach(needs [][]int) *reach {
 	order, _ := toposort.Sort(needs)
-	r := &reach{rank: make([]int, len(needs)), before: make([]uint64, len(needs)), after: make([]uint64, len(needs)), first: []int{0}}
+	r := &reach{rank: make([]int, len(needs)), before: make([]nodeSet, len(needs)), after: make([]nodeSet, len(needs)), first: []int{0}}
 	for rank, node := range order {
 		r.rank[node] = rank
 		for _, need := range needs[node] {
@@ -37,11 +41,13 @@ func newReach(needs [][]int) *reach {
 
 // trace prepares for questions on how the others lie to up to reachWidth nodes. A path between
 // two nodes stays between their ranks, so only that stretch of the graph is read.
-func (r *reach) trace(nodes, others []int) {
+func (r *reach) trace(nodes []int, others iter.Seq[int]) {
 	low, high := len(r.rank), 0
-	for _, node := range slices.Concat(nodes, others) {
-		low = min(low, r.rank[node])
-		high = max(high, r.rank[node]+1)
+	for _, some := range []iter.Seq[int]{slices.Values(nodes), others} {
+		for node := range some {
+			low = min(low, r.rank[node])
+			high = max(high, r.rank[node]+1)
+		}
 	}
 	clear(r.before[low:high])
 	clear(r.after[low:high])
@@ -60,6 +66,6 @@ func (r *reach) trace(nodes, others []int) {
 	}
 }
 
-// isBefore and isAfter take one of the others, and the index of a node, of the last trace.
-func (r *reach) isBefore(other, bit int) bool { return r.before[r.rank[other]]>>bit&1 == 1 }
-func (r *reach) isAfter(other, bit int) bool  { return r.after[r.rank[other]]>>bit&1 == 1 }
+// following and preceding return the traced nodes that come after or before one of the others.
+func (r *reach) following(other int) nodeSet { return r.before[r.rank[other]] }
+func (r *reach) preceding(other int) nodeSet { return r.after[r.rank[other]] }

@@ -27,10 +27,10 @@ func TestReachAgreesWithAPlainSearch(t *testing.T) {
 		r, some := newReach(needs), rapid.SliceOfNDistinct(rapid.SampledFrom(names), 1, 2, rapid.ID)
 		for range 5 {
 			nodes, others := some.Draw(t, "nodes"), some.Draw(t, "others")
-			r.trace(nodes, others)
+			r.trace(nodes, slices.Values(others))
 			for bit, node := range nodes {
 				for _, other := range others {
-					if r.isBefore(other, bit) != follows[[2]int{node, other}] || r.isAfter(other, bit) != follows[[2]int{other, node}] {
+					if (r.following(other)>>bit&1 == 1) != follows[[2]int{node, other}] || (r.preceding(other)>>bit&1 == 1) != follows[[2]int{other, node}] {
 						t.Fatalf("%d is misplaced beside %d in %v", other, node, needs)
 					}
 				}

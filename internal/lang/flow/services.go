@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/lang/toposort"
@@ -10,16 +11,20 @@ import (
 // the process that one of them is about to replace. These edges are implied, so none
 // may make a mistake of a flow: each gives way to whatever order is written.
 
+// actor is a task with one thing that it does. It repeats what each batch of waits asks
+// of the step, since following thousands of pointers would take most of the time.
 type actor struct {
-	*stepNode
-	act
+	step              *stepNode
+	position, formula int
+	inHandler         bool
+	stops, bringsUp   bool
 }
 
 // impliedEdge has a wait follow a task.
 type impliedEdge struct{ wait, task *stepNode }
 
-// maxPairs bounds the waits times the tasks that act on their targets.
-const maxPairs = 100_000_000
+// maxLooks bounds the batches of waits times the tasks that act on their targets.
+const maxLooks = 50_000_000
 
 // followActors adds the implied edges to a sound flow, and returns its steps in their new order.
 func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
@@ -33,7 +38,7 @@ func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
 			waits = append(waits, step)
 		}
 		for _, one := range step.acts {
-			actors[one.id] = append(actors[one.id], actor{step, one})
+			actors[one.id] = append(actors[one.id], actor{step, step.position, step.Formula, step.formula.Handler, one.stops, one.bringsUp})
 		}
 	}
 	if len(waits) == 0 || len(actors) == 0 {
@@ -66,33 +71,70 @@ func (c *compiler) followActors(ordered []*stepNode) []*stepNode {
 
 // unordered pairs each wait with the tasks that it should follow, and that are neither before nor after it.
 func (c *compiler) unordered(needs [][]int, waits []*stepNode, actors map[subjectID][]actor) (edges []impliedEdge) {
-	graph, pairs := newReach(needs), 0
-	for batch := range slices.Chunk(waits, reachWidth) {
-		var nodes, others []int
-		actorsOf := map[subjectID][]actor{}
-		for _, wait := range batch {
-			nodes = append(nodes, wait.position)
-			if _, known := actorsOf[*wait.service]; !known {
-				actorsOf[*wait.service] = actorsOn(*wait.service, actors)
-				for _, task := range actorsOf[*wait.service] {
-					others = append(others, task.position)
-				}
-			}
+	batch := waitBatch{reach: newReach(needs), inFormula: make([]nodeSet, len(c.formulas))}
+	looks := 0
+	for chunk := range slices.Chunk(waits, reachWidth) {
+		earlier := len(edges)
+		for _, target := range batch.begin(chunk, actors) {
+			looks += len(target.actors)
+			edges = batch.appendEdges(edges, target)
 		}
-		graph.trace(nodes, others)
-		for bit, wait := range batch {
-			candidates := actorsOf[*wait.service]
-			if pairs += len(candidates); pairs > maxPairs || c.links+len(edges) > maxLinks {
-				c.Warnf(wait.block.DefRange(), "too many waits and tasks share a service, so from here on a wait follows only its depends_on").
-					Hint = "ensure or restart the service in one task, and name that in depends_on"
-				return edges
-			}
-			edges = append(edges, chooseActors(wait, candidates,
-				func(task actor) bool { return graph.isBefore(task.position, bit) },
-				func(task actor) bool { return graph.isAfter(task.position, bit) })...)
+		if looks > maxLooks || c.links+len(edges) > maxLinks {
+			c.Warnf(chunk[0].block.DefRange(), "too many waits and tasks share a service, so from here on a wait follows only its depends_on").
+				Hint = "ensure or restart the service in one task, and name that in depends_on"
+			return edges[:earlier]
 		}
 	}
 	return edges
+}
+
+// waitBatch holds up to reachWidth waits, so that one look at a task serves them all.
+type waitBatch struct {
+	*reach
+	waits     []*stepNode
+	inHandler nodeSet
+	// inFormula goes by the formula's index.
+	inFormula []nodeSet
+}
+
+// sharedTarget is an ID, with the waits of a batch that are on it.
+type sharedTarget struct {
+	id     subjectID
+	waits  nodeSet
+	actors []actor
+}
+
+// begin puts new waits in place of the last, and returns their targets.
+func (b *waitBatch) begin(waits []*stepNode, actors map[subjectID][]actor) (targets []sharedTarget) {
+	for _, wait := range b.waits {
+		b.inFormula[wait.Formula] = 0
+	}
+	b.waits = waits
+	b.inHandler = 0
+	var nodes []int
+	for bit, wait := range waits {
+		nodes = append(nodes, wait.position)
+		b.inFormula[wait.Formula] |= 1 << bit
+		if wait.formula.Handler {
+			b.inHandler |= 1 << bit
+		}
+		at := slices.IndexFunc(targets, func(target sharedTarget) bool { return target.id == *wait.service })
+		if at < 0 {
+			at = len(targets)
+			targets = append(targets, sharedTarget{id: *wait.service, actors: actorsOn(*wait.service, actors)})
+		}
+		targets[at].waits |= 1 << bit
+	}
+	b.trace(nodes, func(yield func(int) bool) {
+		for _, target := range targets {
+			for _, task := range target.actors {
+				if !yield(task.position) {
+					return
+				}
+			}
+		}
+	})
+	return targets
 }
 
 // actorsOn returns the tasks that act on an ID, or may turn out to.
@@ -107,20 +149,27 @@ func actorsOn(id subjectID, actors map[subjectID][]actor) []actor {
 	return found
 }
 
-// chooseActors leaves out a handler's tasks, unless the wait is in a handler too. They
+// appendEdges leaves out a handler's tasks, unless the wait is in a handler too. They
 // are skipped when all goes well, and a retry would run again whatever followed them.
 // It also leaves out another formula's ensure, where that could only find the service up.
-func chooseActors(wait *stepNode, candidates []actor, isBefore, isAfter func(actor) bool) (edges []impliedEdge) {
-	broughtUp := slices.ContainsFunc(candidates, func(task actor) bool {
-		return task.bringsUp && (isBefore(task) || task.formula == wait.formula && !isAfter(task))
-	})
-	for _, task := range candidates {
-		switch {
-		case isBefore(task), isAfter(task):
-		case task.formula.Handler && !wait.formula.Handler:
-		case broughtUp && !task.stops && task.formula != wait.formula:
-		default:
-			edges = append(edges, impliedEdge{wait, task.stepNode})
+func (b *waitBatch) appendEdges(edges []impliedEdge, target sharedTarget) []impliedEdge {
+	var broughtUp nodeSet
+	for _, task := range target.actors {
+		if task.bringsUp {
+			broughtUp |= b.following(task.position) | b.inFormula[task.formula]&^b.preceding(task.position)
+		}
+	}
+	for _, task := range target.actors {
+		followers := target.waits &^ b.following(task.position) &^ b.preceding(task.position)
+		if task.inHandler {
+			followers &= b.inHandler
+		}
+		if !task.stops {
+			followers &= ^broughtUp | b.inFormula[task.formula]
+		}
+		// Past that many the caller gives up.
+		for ; followers != 0 && len(edges) <= maxLinks; followers &= followers - 1 {
+			edges = append(edges, impliedEdge{b.waits[bits.TrailingZeros64(followers)], task.step})
 		}
 	}
 	return edges

@@ -105,12 +105,26 @@ func TestManyWaitsThatCloseCyclesStillCompile(t *testing.T) {
 	expect(t, "the number of steps", len(graph.Steps), 400)
 }
 
-func BenchmarkWaitsOnServices(b *testing.B) {
-	var text strings.Builder
-	for i := range 30_000 {
-		text.WriteString(unfold(fmt.Sprintf(`formula "f%d" {{ WAIT(w, "s@%[1]d") task "r" {{ restart = "s@%[1]d" }} }}`, i)))
+func TestEveryBatchOfWaitsFollowsItsOwnTasks(t *testing.T) {
+	const instances = 3*reachWidth + 1
+	for _, task := range []string{`WAIT(w, "s") task "t" {{ ensure = "s" }}`, `WAIT(w, "s@${each.key}") task "t" {{ restart = "s@${each.key}" }}`} {
+		graph := mustCompile(t, unfold(fmt.Sprintf(`formula "f" {{ for_each = range(%d) ;; %s }}`, instances, task)), nil)
+		var want []string
+		for i := range instances {
+			want = append(want, fmt.Sprintf("f[%d]::w < f[%[1]d]::t", i))
+		}
+		slices.Sort(want)
+		expect(t, task, needsOf(graph), strings.Join(want, "; "))
 	}
+}
+
+func BenchmarkWaitsOnOneService(b *testing.B) {
+	keys := make([]string, 30_000)
+	for i := range keys {
+		keys[i] = fmt.Sprint(i)
+	}
+	text := unfold(`formula "f" {{ for_each = [` + strings.Join(keys, ",") + `] ;; in_order = true ;; WAIT(w, "s") task "r" {{ restart = "s" }} }}`)
 	for b.Loop() {
-		mustCompile(b, text.String(), nil)
+		mustCompile(b, text, nil)
 	}
 }

@@ -154,6 +154,13 @@ func (sl *slot) stopForBar() pendingStop {
 	return sl.stopForCaller(idstate.Stop)
 }
 
+// heedBar stops a child that an earlier daemon had no time to, unless it is an exec. It needs the mutex held.
+func (c *child) heedBar() {
+	if c.slot.bar.Disabled != nil && !c.life.Attached {
+		c.askToStop(idstate.Stop)
+	}
+}
+
 // resumeBar goes on with what an earlier daemon had recorded, once the slot is loaded.
 func (s *Supervisor) resumeBar(sl *slot) {
 	s.table.background(sl, func() {
@@ -161,10 +168,12 @@ func (s *Supervisor) resumeBar(sl *slot) {
 			return
 		}
 		sl.update(func() {
-			if sl.bar.Removal != nil {
+			switch c := sl.child; {
+			case sl.bar.Removal != nil:
 				s.beginRemoval(sl)
-			} else if sl.bar.Disabled != nil {
-				sl.stopForBar()
+			// A life whose record is lost may be a backup too. If it turns out to serve, it is stopped then.
+			case c != nil && c.state.Phase() != idstate.Retained:
+				c.heedBar()
 			}
 		})
 		sl.saveOrWarn()

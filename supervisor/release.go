@@ -67,6 +67,7 @@ func (m *monitor) becomeUsable(v watch.Verdict) step {
 	}
 	m.slot.meter.Touch()
 	m.update(func(c *child) {
+		c.heedBar()
 		c.state = c.state.Up(checked)
 		c.detail = ""
 		c.outsider = server.Outsider

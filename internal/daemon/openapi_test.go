@@ -115,7 +115,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"FenceRequest": reflect.TypeFor[fleet.FenceRequest](), "AttestRequest": reflect.TypeFor[fleet.AttestRequest](),
 		"Freed": reflect.TypeFor[fleet.Freed](), "AwaitedHosts": reflect.TypeFor[fleet.Awaited](),
 		"IDRequest": reflect.TypeFor[IDRequest](), "DisableRequest": reflect.TypeFor[DisableRequest](), "RemoveRequest": reflect.TypeFor[RemoveRequest](),
-		"ServiceTerms": reflect.TypeFor[ServiceTerms](), "Disabled": reflect.TypeFor[ipc.Disabled](),
+		"ServiceTerms": reflect.TypeFor[ServiceTerms](), "OutputLine": reflect.TypeFor[outputLine](), "Disabled": reflect.TypeFor[ipc.Disabled](),
 		"Facilities":     reflect.TypeFor[host.Facilities](),
 		"CallbackAnswer": reflect.TypeFor[run.Answer](), "CallbackReceipt": reflect.TypeFor[run.Receipt](),
 	}

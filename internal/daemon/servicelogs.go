@@ -63,12 +63,7 @@ func (l ServiceLogs) write(w io.Writer, line output.Line) error {
 		stamp = line.Time.Format(output.StampLayout)
 	}
 	if l.JSON {
-		return httpjson.Encode(w, struct {
-			ID      string `json:"id"`
-			Line    string `json:"line"`
-			Time    string `json:"time,omitempty"`
-			Partial bool   `json:"partial,omitempty"`
-		}{line.Name, line.Text, stamp, line.Partial})
+		return httpjson.Encode(w, outputLine{line.Name, line.Text, stamp, line.Partial})
 	}
 	if l.Stamped {
 		stamp += " "
@@ -80,4 +75,12 @@ func (l ServiceLogs) write(w io.Writer, line output.Line) error {
 	}
 	_, err := fmt.Fprintf(w, "%s%s | %s\n", stamp, shell.Printable(mark), shell.Printable(strings.TrimSuffix(line.Text, "\r")))
 	return err
+}
+
+// outputLine is one line of a service's output, as JSON.
+type outputLine struct {
+	ID      string `json:"id"`
+	Line    string `json:"line"`
+	Time    string `json:"time,omitempty"`
+	Partial bool   `json:"partial,omitempty"`
 }

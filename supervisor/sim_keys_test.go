@@ -153,8 +153,9 @@ func (sim *simulation) disable(id string) {
 
 // lifting is for a request that may end a suspension.
 func (sim *simulation) lifting(key *key, logs ...*requestLog) (end func()) {
+	end = sim.during(logs...) // From now on no disable counts as lasting.
 	sim.do(func() { key.disabled = moment{} })
-	return sim.during(logs...)
+	return end
 }
 
 func (sim *simulation) enable(id string) {

@@ -53,10 +53,6 @@ func (r *rollout) isDue(entry ipc.Entry) bool {
 
 // run begins no restart once one has failed. Request makes that of one ID.
 func (r *rollout) run(ctx context.Context, args []string, request func(id string) (ipc.EnsureRequest, error)) error {
-	// Only a daemon knows which are outdated.
-	if _, err := r.connect(ctx); err != nil {
-		return err
-	}
 	kind := "live"
 	if r.outdated {
 		kind = "outdated; a change to its file counts after `holdfast reload`"

@@ -66,7 +66,8 @@ func (a *app) instancesOf(ctx context.Context, service string, args []string, ki
 	if service, err = parseService(service, args); err != nil {
 		return nil, err
 	}
-	status, err := a.status(ctx)
+	// The records do not show which are outdated, or have an order that is waiting for its turn.
+	status, err := ask(ctx, a, func(client *ipc.Client) (ipc.Status, error) { return client.Status(ctx) })
 	if err == nil {
 		err = a.refuseUnknownService(service, status)
 	}

@@ -35,10 +35,7 @@ those that it requires. --json prints one object for each ID.`,
 			ctx := command.Context()
 			ids, err := parseIDs(args)
 			if command.Flags().Changed("service") {
-				// Only a daemon shows which have an order that is waiting for its turn.
-				if _, err = a.connect(ctx); err == nil {
-					ids, err = a.instancesOf(ctx, service, args, "live", func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant })
-				}
+				ids, err = a.instancesOf(ctx, service, args, "live", func(entry ipc.Entry) bool { return entry.State != ipc.StateDormant })
 			}
 			if err != nil || len(ids) == 0 {
 				return err

@@ -73,14 +73,17 @@ func (n *newcomer) waitInLine(ctx context.Context) (*Seat, error) {
 		if _, taken := n.tryTake(n.Limit, inTurn); taken {
 			return nil, nil
 		}
+		// Nobody is refused on a look that may have seen only a gateway's unused connections.
+		shed = shed || !n.mayWait()
+		if shed {
+			n.all.config.Shed(ctx, n.Service)
+		}
 		leaving, found := n.reserveOne(ctx)
 		if leaving != nil {
 			return leaving, nil
 		}
-		// Nobody is refused on a look that may have seen only a gateway's unused connections.
-		shed = found == inUse && !shed
+		shed = found == inUse && !shed && n.mayWait()
 		if shed {
-			n.all.config.Shed(ctx, n.Service)
 			continue
 		}
 		pause, waits := n.pause(found)
@@ -132,15 +135,17 @@ func (n *newcomer) reserveOne(ctx context.Context) (leaving *Seat, found prospec
 			found = moving
 		}
 	}
-	mayWait := func() bool {
-		_, waits := n.pause(soon)
-		return waits
-	}
-	evicted, evictableSoon := n.all.config.Evict(ctx, evictable, mayWait, func(id string) bool { return n.reserve(others[id]) })
+	evicted, evictableSoon := n.all.config.Evict(ctx, evictable, n.mayWait, func(id string) bool { return n.reserve(others[id]) })
 	if evictableSoon {
 		found = max(found, soon)
 	}
 	return others[evicted], found
+}
+
+// mayWait reports whether there is time for more, such as another busy_check.
+func (n *newcomer) mayWait() bool {
+	_, waits := n.pause(soon)
+	return waits
 }
 
 // pause says whether to search again, and after how long.

@@ -167,7 +167,11 @@ func (h *Hub) hear(g *gateway) {
 // Drain returns true once no gateway has a connection to the life, or false once
 // its time is up or ctx has ended. Even with no time, the gateways are told.
 func (h *Hub) Drain(ctx context.Context, drain Drain) (done bool) {
-	return h.tellAll(ctx, notice{Drain: &drain}, drain.Within)
+	began, patience := time.Now(), drain.Within
+	if patience > 0 {
+		patience += replyTime // The streams are to be cut before the program's own end can make them look whole.
+	}
+	return h.tellAll(ctx, notice{Drain: &drain}, patience) && (patience == 0 || time.Since(began) < drain.Within)
 }
 
 // Shed returns once the gateways have closed their unused connections to a service's instances.

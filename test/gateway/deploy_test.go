@@ -300,7 +300,7 @@ func (r *rig) postSteadily(keys int) (stop func() []string) {
 				mu.Lock()
 				sent = append(sent, fmt.Sprintf("app@%s %s\n", instance, body))
 				mu.Unlock()
-				time.Sleep(rand.N(time.Duration(keys) * 5 * time.Millisecond)) // which keeps the whole rate about the same
+				time.Sleep(rand.N(time.Duration(keys) * 20 * time.Millisecond)) // which keeps the whole rate about the same
 			}
 		})
 	}

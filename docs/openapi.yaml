@@ -542,6 +542,7 @@ components:
         environ: {$ref: "#/components/schemas/Environ"}
         timeout: {$ref: "#/components/schemas/Duration", description: The caller's patience only; the attempt goes on.}
         existing: {type: boolean, description: "Refuse an ID that has never run, as unknown-id."}
+        anywhere: {type: boolean, description: "The caller can go to another host of the fleet, so one that is full or cordoned may answer elsewhere, naming a host with room."}
         ephemeral: {type: boolean, description: "Store neither the command nor its routine events, and prune the ID only when it is named."}
 
     ResolveRequest:

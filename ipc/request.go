@@ -90,6 +90,9 @@ type EnsureRequest struct {
 	Ephemeral bool `json:"ephemeral,omitempty"`
 	// Existing refuses an ID that has never run, as unknown.
 	Existing bool `json:"existing,omitempty"`
+	// Anywhere is for a caller that can go to another host of a fleet, as a gateway can. If this
+	// host is full or cordoned, an ID that is free to go is answered for as elsewhere, on one with room.
+	Anywhere bool `json:"anywhere,omitempty"`
 	// CallerPID is set by the Server. A Command that comes with an Environ also
 	// gets that process's limits and priorities.
 	CallerPID int `json:"-"`

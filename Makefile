@@ -18,8 +18,10 @@ SEED ?= 1
 CRASH ?= 0
 FLEET ?= 0
 ONLY ?=
+ETCD_VERSION ?= v3.7.4
+ETCD_DIR = bin/etcd-$(ETCD_VERSION)
 
-.PHONY: build install test overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
+.PHONY: build install test current-etcd test-etcd overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -30,6 +32,21 @@ install: build
 # Tests that need root or an outside program skip without it, and say so under -v.
 test:
 	go test $(TESTFLAGS) -count=1 -timeout=14m ./...
+
+# A current etcd, from a module of its own, so that go.mod has none of what it needs.
+current-etcd: $(ETCD_DIR)/etcd
+
+$(ETCD_DIR)/etcd:
+	rm -rf $(ETCD_DIR) && mkdir -p $(ETCD_DIR)
+	cd $(ETCD_DIR) && go mod init etcd && go get go.etcd.io/etcd/server/v3@$(ETCD_VERSION) go.etcd.io/etcd/etcdutl/v3@$(ETCD_VERSION)
+	cd $(ETCD_DIR) && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w' -o etcdutl go.etcd.io/etcd/etcdutl/v3
+	cd $(ETCD_DIR) && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w' -o etcd go.etcd.io/etcd/server/v3
+
+# The fleet's tests on that etcd. They need etcdctl, and the torture what torture-fleet does.
+test-etcd: export PATH := $(CURDIR)/$(ETCD_DIR):$(PATH)
+test-etcd: current-etcd
+	etcd --version
+	go test $(TESTFLAGS) -count=1 -timeout=14m ./internal/fleet/etcd ./test/fleet
 
 # A Go runtime in which a seed picks every order, and the simulations built with it.
 overlay:

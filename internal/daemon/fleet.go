@@ -64,7 +64,7 @@ func FleetSettings(block *service.Fleet) (*fleet.Settings, error) {
 	}
 	client, err := etcd.New(etcd.Config{
 		Endpoints: block.Etcd, CA: block.CA, Cert: block.Cert, Key: block.Key,
-		User: block.User, PasswordFile: block.PasswordFile, Timeout: fleet.Timeout(block.Heartbeat),
+		User: block.User, PasswordFile: block.PasswordFile, Prefix: block.Prefix, Timeout: fleet.Timeout(block.Heartbeat),
 	})
 	if err != nil {
 		return nil, err

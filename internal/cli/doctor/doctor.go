@@ -1,5 +1,6 @@
 // Package doctor examines a host and a state directory, and says how to mend
-// what it finds. It starts nothing and leaves nothing behind.
+// what it finds. It starts nothing, and leaves nothing behind but the key by
+// which a fleet tells etcd clusters apart.
 package doctor
 
 import (

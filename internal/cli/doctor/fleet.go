@@ -35,7 +35,7 @@ func (e exam) fleet(ctx context.Context, add func(string, Finding)) {
 			return
 		}
 	}
-	add("fleet-etcd", members(ctx, *loaded.Fleet))
+	members(ctx, loaded.Fleet, add)
 	add("fleet-fence", fenceCommand(loaded.Fleet))
 	switch {
 	case e.Status.Daemon == nil:
@@ -51,28 +51,32 @@ func (e exam) fleet(ctx context.Context, add func(string, Finding)) {
 	}
 }
 
-// members tries each one by itself, since failover hides those that are down.
-func members(ctx context.Context, block service.Fleet) Finding {
-	all := block.Etcd
-	var failures []string
-	for _, url := range all {
-		block.Etcd = []string{url}
-		settings, err := daemon.FleetSettings(&block)
-		if err != nil {
-			return broken(err.Error(), "mend the fleet block, and run `holdfast reload`")
-		}
-		if _, err := settings.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{etcd.Get(block.Prefix)}}); err != nil {
-			failures = append(failures, err.Error())
-		}
+func members(ctx context.Context, block *service.Fleet, add func(string, Finding)) {
+	settings, err := daemon.FleetSettings(block)
+	if err != nil {
+		add("fleet-etcd", broken(err.Error(), "mend the fleet block, and run `holdfast reload`"))
+		return
 	}
+	health := settings.Store.(*etcd.Client).Examine(ctx)
 	const fix = "mend that; `etcdctl endpoint health` shows etcd's side"
-	switch len(failures) {
-	case 0:
-		return okf("%d of %[1]d members answer", len(all))
-	case len(all):
-		return broken(strings.Join(failures, "; "), fix)
+	switch {
+	case health.TwoClusters != nil:
+		add("fleet-etcd", broken(sentences(append([]error{health.TwoClusters}, health.Failures...)), "`etcdctl member list` shows the members of each"))
+	case len(health.Failures) == len(block.Etcd):
+		add("fleet-etcd", broken(sentences(health.Failures), fix))
+	case len(health.Failures) > 0:
+		add("fleet-etcd", warning(sentences(health.Failures), fix))
+	default:
+		add("fleet-etcd", okf("%d of %[1]d members answer", len(block.Etcd)))
 	}
-	return warning(strings.Join(failures, "; "), fix)
+	if len(health.Versions) > 0 {
+		add("fleet-version", warning(sentences(health.Versions), "run etcd "+etcd.Supported))
+	}
+}
+
+// sentences puts errors on one line.
+func sentences(errs []error) string {
+	return strings.ReplaceAll(errors.Join(errs...).Error(), "\n", "; ")
 }
 
 func fenceCommand(block *service.Fleet) Finding {

@@ -8,11 +8,10 @@ import (
 	"crypto/x509/pkix"
 	"encoding/pem"
 	"errors"
-	"fmt"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
@@ -64,6 +63,11 @@ func (s Secrets) Config() etcd.Config {
 	return etcd.Config{CA: s.Path("ca.pem"), Cert: s.Path("client.pem"), Key: s.Path("client.key"), User: "holdfast", PasswordFile: s.Path("password")}
 }
 
+// CtlFlags let etcdctl reach a member that has Flags.
+func (s Secrets) CtlFlags() []string {
+	return []string{"--cacert", s.Path("ca.pem"), "--cert", s.Path("client.pem"), "--key", s.Path("client.key")}
+}
+
 // EnableAuth adds the user of Config, who may use only /holdfast/. It needs etcdctl.
 func (s Secrets) EnableAuth(url string) error {
 	for _, words := range [][]string{
@@ -71,9 +75,8 @@ func (s Secrets) EnableAuth(url string) error {
 		{"role", "add", "holdfast"}, {"role", "grant-permission", "holdfast", "--prefix", "readwrite", "/holdfast/"},
 		{"user", "add", "holdfast:" + password}, {"user", "grant-role", "holdfast", "holdfast"}, {"auth", "enable"},
 	} {
-		flags := []string{"--endpoints", url, "--cacert", s.Path("ca.pem"), "--cert", s.Path("client.pem"), "--key", s.Path("client.key"), "--command-timeout", "1m"}
-		if output, err := exec.Command("etcdctl", append(flags, words...)...).CombinedOutput(); err != nil {
-			return fmt.Errorf("etcdctl %q: %w: %s", words, err, output)
+		if err := control(url, slices.Concat(s.CtlFlags(), words)); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -2,6 +2,8 @@ package testkit
 
 import (
 	"fmt"
+	"net"
+	"net/url"
 	"strings"
 	"testing"
 
@@ -17,6 +19,19 @@ func NewEtcd(t testing.TB) *realetcd.Server {
 	server.Flags = []string{"--unsafe-no-fsync"} // so that a busy disk does not pass for an outage
 	t.Cleanup(server.Kill)
 	return server
+}
+
+// NewSecureEtcd is NewEtcd for a member that serves TLS, and wants a client certificate.
+func NewSecureEtcd(t testing.TB) (*realetcd.Server, realetcd.Secrets) {
+	Need(t, "etcdctl")
+	server := NewEtcd(t)
+	secrets := realetcd.Secrets(t.TempDir())
+	address, err := url.Parse(server.URL)
+	check.NoError(t, err)
+	check.NoError(t, secrets.Make(net.ParseIP(address.Hostname())))
+	server.URL = "https://" + address.Host
+	server.Flags = append(server.Flags, secrets.Flags()...)
+	return server, secrets
 }
 
 // StartEtcd starts a member, or starts it again, and returns once it answers.

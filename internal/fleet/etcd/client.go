@@ -1,24 +1,14 @@
 package etcd
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"crypto/tls"
-	"crypto/x509"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
-	"os"
-	"strings"
-	"sync/atomic"
+	"slices"
+	"sync"
 	"time"
-
-	"github.com/holdfast/holdfast/internal/base/duration"
-	"github.com/holdfast/holdfast/internal/base/text"
 )
 
 // Config says how to reach a cluster. CA, Cert, Key and PasswordFile are paths.
@@ -26,17 +16,29 @@ type Config struct {
 	Endpoints          []string
 	CA, Cert, Key      string
 	User, PasswordFile string
+	// Prefix begins the keys that the client may write. It keeps one of its own there, the mark.
+	Prefix string
 	// Timeout is how long each endpoint has to answer.
 	Timeout time.Duration
 }
 
-// Client is a Store that stays with one member until that fails. It is safe for concurrent use.
+// Client is a Store that stays with one member until that fails, and uses none once
+// its endpoints have answered as two clusters. It is safe for concurrent use.
 type Client struct {
 	config    Config
-	password  string
-	transport *http.Transport
-	current   atomic.Int64
-	token     atomic.Pointer[string]
+	endpoints []*endpoint
+
+	// mu guards the fields below. It is never held for IO.
+	mu sync.Mutex
+	// current is the endpoint in use. It is nil until a survey has chosen one.
+	current *endpoint
+	// settled is the cluster that a survey last chose, or nil if none has.
+	settled *cluster
+	// seen has what each endpoint last answered as, which stands while it is down.
+	seen map[*endpoint]sighting
+	// round counts the times that endpoints have been asked, and askedAt is the last.
+	round   int
+	askedAt time.Time
 }
 
 // New reads the files that config names, and connects to nothing yet.
@@ -45,182 +47,88 @@ func New(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A dial outlives the request that began it, so it needs limits of its own.
-	c := &Client{config: config, transport: &http.Transport{
-		TLSClientConfig: secure, DisableCompression: true, IdleConnTimeout: time.Minute,
-		DialContext: (&net.Dialer{Timeout: config.Timeout}).DialContext, TLSHandshakeTimeout: config.Timeout,
-	}}
+	var password string
 	if config.User != "" {
-		c.password, err = readPassword(config.PasswordFile)
+		password, err = readPassword(config.PasswordFile)
 		if err != nil {
 			return nil, err
 		}
+	}
+	// A dial outlives the request that began it, so it needs limits of its own.
+	transport := &http.Transport{
+		TLSClientConfig: secure, DisableCompression: true, IdleConnTimeout: time.Minute,
+		DialContext: (&net.Dialer{Timeout: config.Timeout}).DialContext, TLSHandshakeTimeout: config.Timeout,
+	}
+	c := &Client{config: config, seen: map[*endpoint]sighting{}}
+	for _, url := range config.Endpoints {
+		c.endpoints = append(c.endpoints, &endpoint{url: url, config: config, password: password, transport: transport})
 	}
 	return c, nil
 }
 
-func loadTLS(config Config) (*tls.Config, error) {
-	secure := &tls.Config{MinVersion: tls.VersionTLS12}
-	if config.CA != "" {
-		pem, err := readText("ca", config.CA)
-		if err != nil {
-			return nil, err
-		}
-		secure.RootCAs = x509.NewCertPool()
-		if !secure.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("cannot use ca: %s has no certificate in PEM form", config.CA)
-		}
-	}
-	if config.Cert != "" {
-		cert, certErr := readText("cert", config.Cert)
-		key, keyErr := readText("key", config.Key)
-		if err := cmp.Or(certErr, keyErr); err != nil {
-			return nil, err
-		}
-		pair, err := tls.X509KeyPair(cert, key)
-		if err != nil {
-			return nil, fmt.Errorf("cannot use %s with %s: %w", config.Cert, config.Key, err)
-		}
-		secure.Certificates = []tls.Certificate{pair}
-	}
-	return secure, nil
-}
-
-func readText(key, path string) ([]byte, error) {
-	const limit = 4 << 20 // This is room for every public authority's certificate, many times over.
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot read %s: %w", key, err)
-	}
-	defer file.Close()
-	content, err := io.ReadAll(io.LimitReader(file, limit+1))
-	if len(content) > limit {
-		err = fmt.Errorf("%s is over the limit of %d MiB", path, limit>>20)
-	}
-	if err == nil {
-		content, err = text.UTF8(content)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("cannot read %s: %w", key, err)
-	}
-	return content, nil
-}
-
-// Txn tries each endpoint in turn, so txn must be safe to send twice.
+// Txn goes on to another endpoint after a failure, so txn must be safe to send twice.
 func (c *Client) Txn(ctx context.Context, txn Txn) (Reply, error) {
+	if len(c.endpoints) == 1 {
+		reply, err := c.endpoints[0].txn(ctx, txn)
+		return reply, c.endpoints[0].blame(err)
+	}
 	var failure error
-	first := c.current.Load()
-	count := int64(len(c.config.Endpoints))
-	for i := range count {
-		at := (first + i) % count
-		reply, err := c.txnAt(ctx, c.config.Endpoints[at], txn)
-		if err == nil {
-			return reply, nil
+	var tried []*endpoint
+	for len(tried) < len(c.endpoints) {
+		at, expected, err := c.choose(ctx, tried)
+		if err != nil {
+			return Reply{}, moreTelling(failure, err)
 		}
-		if failure == nil || errors.Is(err, ErrRefused) {
-			failure = fmt.Errorf("%s: %w", c.config.Endpoints[at], err)
+		reply, err := at.txn(ctx, txn)
+		if err == nil && reply.Header.ClusterID != expected.id {
+			// It may have been restored, or may have left the others. The next survey tells.
+			err = fmt.Errorf("it has changed from the cluster %x to %x", expected.id, reply.Header.ClusterID)
 		}
-		if ctx.Err() != nil || errors.Is(err, ErrFull) || errors.Is(err, ErrCompacted) {
-			return Reply{}, err
+		if !isEndpointsFault(ctx, err) {
+			return reply, at.blame(err)
 		}
-		c.current.CompareAndSwap(at, (at+1)%count)
+		failure = moreTelling(failure, at.blame(err))
+		tried = append(tried, at)
+		c.leave(at)
 	}
 	return Reply{}, failure
 }
 
-// errLogIn is the answer to a request with no valid token. A token may simply have
-// lapsed, so txnAt logs in and tries once more.
-var errLogIn = errors.New("set user and password_file, and grant a role that may read and write under the prefix")
-
-func (c *Client) txnAt(ctx context.Context, endpoint string, txn Txn) (reply Reply, err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, c.config.Timeout, errors.New("no answer in "+duration.Format(c.config.Timeout)))
-	defer cancel()
-	token := c.token.Load()
-	if token != nil || c.config.User == "" {
-		reply, err = post[Reply](ctx, c, endpoint+"/v3/kv/txn", token, txn)
-	}
-	if c.config.User != "" && (token == nil || errors.Is(err, errLogIn)) {
-		if token, err = c.logIn(ctx, endpoint); err == nil {
-			reply, err = post[Reply](ctx, c, endpoint+"/v3/kv/txn", token, txn)
-		}
-	}
-	if err == nil && (reply.Header.Revision == 0 || !reply.answers(&txn)) {
-		err = errors.New("its answer is not that of etcd 3.4 or later")
-	}
-	return reply, err
+// isEndpointsFault reports whether another endpoint, or a new token, might do better.
+func isEndpointsFault(ctx context.Context, err error) bool {
+	return err != nil && ctx.Err() == nil && !errors.Is(err, ErrFull) && !errors.Is(err, ErrCompacted)
 }
 
-var errNoAuth = errors.New("authentication is not enabled")
-
-func (c *Client) logIn(ctx context.Context, endpoint string) (*string, error) {
-	type granted struct {
-		Token string `json:"token"`
+// moreTelling picks the failure to report: the first, unless a later one will last.
+func moreTelling(first, later error) error {
+	if first == nil || errors.Is(later, ErrRefused) {
+		return later
 	}
-	reply, err := post[granted](ctx, c, endpoint+"/v3/auth/authenticate", nil, map[string]string{"name": c.config.User, "password": c.password})
-	// A cluster with authentication off is no error, so that hosts can be given
-	// their users before it is turned on.
-	if err != nil && !errors.Is(err, errNoAuth) {
-		return nil, c.explainLogIn(err)
-	}
-	c.token.Store(&reply.Token)
-	return &reply.Token, nil
+	return first
 }
 
-func post[Answer, Request any](ctx context.Context, c *Client, url string, token *string, request Request) (answer Answer, err error) {
-	body, err := json.Marshal(request)
-	if err != nil {
-		return answer, err
+// choose returns an endpoint that has not been tried, and the cluster that it should answer as.
+func (c *Client) choose(ctx context.Context, tried []*endpoint) (*endpoint, cluster, error) {
+	c.mu.Lock()
+	at := c.current
+	last, known := c.seen[at]
+	usable := known && last.same(*c.settled) && c.conflict() == nil && !slices.Contains(tried, at)
+	if usable && time.Since(c.askedAt) > c.config.Timeout {
+		// An endpoint that has been down may come up as another cluster, which other hosts may then use.
+		c.ask(ctx, slices.DeleteFunc(slices.Clone(c.endpoints), func(e *endpoint) bool { return c.seen[e].mark != "" }))
 	}
-	sent, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))
-	if err != nil {
-		return answer, err
+	c.mu.Unlock()
+	if usable {
+		return at, last.cluster, nil
 	}
-	// With this header, a member that is cut off from its leader says so at once.
-	sent.Header.Set("Grpc-Metadata-Hasleader", "true")
-	if token != nil && *token != "" {
-		sent.Header.Set("Authorization", *token)
-	}
-	response, err := c.transport.RoundTrip(sent)
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-		return answer, fmt.Errorf("%w: check ca, and the names in etcd's certificate", err)
-	} else if err != nil {
-		return answer, err
-	}
-	defer response.Body.Close()
-	const maxReply = 64 << 20
-	if body, err = io.ReadAll(io.LimitReader(response.Body, maxReply)); err != nil {
-		return answer, err
-	}
-	if response.StatusCode != http.StatusOK {
-		return answer, refusal(response.Status, body)
-	}
-	if err := json.Unmarshal(body, &answer); err != nil {
-		return answer, fmt.Errorf("its answer is not that of etcd: %w", err)
-	}
-	return answer, nil
+	return c.survey(ctx, tried)
 }
 
-// refusal classifies an answer by its words. Some answers are plain text with no
-// code, and one code can stand for several causes.
-func refusal(status string, body []byte) error {
-	var parsed struct{ Message string }
-	if json.Unmarshal(body, &parsed) != nil {
-		parsed.Message = fmt.Sprintf("%s: %.200s", status, bytes.TrimSpace(body))
+// leave stops using an endpoint that has failed, unless another call already has.
+func (c *Client) leave(failed *endpoint) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.current == failed {
+		c.current = nil
 	}
-	says := func(words string) bool { return strings.Contains(parsed.Message, words) }
-	switch {
-	case says("database space exceeded"):
-		return ErrFull
-	case says("has been compacted"):
-		return ErrCompacted
-	case says("authentication is not enabled"):
-		return errNoAuth
-	case says("invalid auth token"), says("user name is empty"), says("revision of auth store is old"), says("permission denied"):
-		return fmt.Errorf("%w: %w", ErrRefused, errLogIn)
-	case says("authentication failed"):
-		return fmt.Errorf("%w: %w", ErrRefused, errWrongPassword)
-	case says("CommonName"):
-		return fmt.Errorf("%w: with authentication on, its client certificate must have no common name", ErrRefused)
-	}
-	return errors.New(cmp.Or(parsed.Message, status))
 }

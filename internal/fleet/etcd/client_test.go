@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"os"
 	"os/exec"
 	"strings"
@@ -17,7 +15,6 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
-	"github.com/holdfast/holdfast/internal/dev/realetcd"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 )
@@ -54,8 +51,9 @@ func randomTxn(random *rand.Rand, unwritten *[]string, depth int) *etcd.Txn {
 	return &etcd.Txn{If: []etcd.Condition{etcd.Is(key(), value()), etcd.NoneUnder(key())}[random.IntN(2):][:1], Then: ops(), Else: ops()}
 }
 
-// essence leaves out what no caller reads: inner headers, and the count of a page.
+// essence leaves out what no caller reads: the cluster, inner headers, and the count of a page.
 func essence(reply *etcd.Reply) string {
+	reply.Header.ClusterID = 0
 	for _, result := range reply.Results {
 		if result.Txn != nil {
 			result.Txn.Header.Revision = 0
@@ -114,7 +112,7 @@ func TestFailoverPassesOverAllThatIsNotAnAnswer(t *testing.T) {
 		{serve(503, `{"message": "etcdserver: no leader"}`), "no leader"},
 	}
 	defer close(hung)
-	good := serve(200, `{"header": {"revision": "3"}, "succeeded": true, "responses": [{"response_range": {}}]}`)
+	good := serve(200, `{"header": {"revision": "3"}, "succeeded": true, "responses": [{"response_range": {"kvs": [{"value": "eA=="}]}}]}`)
 	for _, endpoint := range bad {
 		alone, err := etcd.New(etcd.Config{Endpoints: []string{endpoint[0]}, Timeout: time.Second})
 		check.NoError(t, err)
@@ -130,17 +128,10 @@ func TestFailoverPassesOverAllThatIsNotAnAnswer(t *testing.T) {
 
 func TestTLSAndUsers(t *testing.T) {
 	t.Parallel()
-	testkit.Need(t, "etcdctl")
-	server := testkit.NewEtcd(t)
-	secrets := realetcd.Secrets(t.TempDir())
-	address, err := url.Parse(server.URL)
-	check.NoError(t, err)
-	check.NoError(t, secrets.Make(net.ParseIP(address.Hostname())))
-	server.URL = "https://" + address.Host
-	server.Flags = append(server.Flags, secrets.Flags()...)
+	server, secrets := testkit.NewSecureEtcd(t)
 	client := testkit.StartEtcd(t, server, secrets.Config()) // before there are users
 	check.NoError(t, secrets.EnableAuth(server.URL))
-	_, err = client.Txn(t.Context(), read())
+	_, err := client.Txn(t.Context(), read())
 	check.NoError(t, err)
 	// A restart forgets the tokens.
 	server.Kill()
@@ -186,6 +177,33 @@ func TestTLSAndUsers(t *testing.T) {
 	}
 }
 
+func TestATokenFromBeforeARestoreIsGivenUp(t *testing.T) {
+	t.Parallel()
+	server, secrets := testkit.NewSecureEtcd(t)
+	testkit.StartEtcd(t, server, secrets.Config())
+	check.NoError(t, secrets.EnableAuth(server.URL))
+	config := secrets.Config()
+	config.Endpoints, config.Timeout = []string{server.URL}, time.Second
+	client, err := etcd.New(config)
+	check.NoError(t, err)
+	served := func() bool {
+		_, err := client.Txn(t.Context(), read())
+		return err == nil
+	}
+	// This makes the log far longer than that of the restored member will be.
+	writer, err := server.Await(secrets.Config())
+	check.NoError(t, err)
+	for range 200 {
+		_, err := writer.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{etcd.Put("/holdfast/key", "x")}})
+		check.NoError(t, err)
+	}
+	testkit.Eventually(t, "it has logged in", served)
+	check.NoError(t, server.Backup(append(secrets.CtlFlags(), "--user", "root:root")...))
+	check.NoError(t, server.Restore())
+	testkit.StartEtcd(t, server, secrets.Config())
+	testkit.Eventually(t, "it is served again", served)
+}
+
 func TestAFullEtcdStillDeletesAndCompacts(t *testing.T) {
 	t.Parallel()
 	server := testkit.NewEtcd(t)
@@ -201,6 +219,9 @@ func TestAFullEtcdStillDeletesAndCompacts(t *testing.T) {
 		return errors.Is(err, etcd.ErrFull)
 	})
 	testkit.Eventually(t, "its alarm is on", func() bool { return errors.Is(put("mine"), etcd.ErrFull) })
+	// A client of several endpoints can leave no mark now, and must do without.
+	client, err := etcd.New(etcd.Config{Endpoints: []string{server.URL, server.URL}, Timeout: time.Minute})
+	check.NoError(t, err)
 	reply, err := client.Txn(t.Context(), etcd.Txn{Then: []etcd.Op{etcd.When(etcd.Is("key", "mine"), etcd.Delete("key")), etcd.Count("key")}})
 	check.NoError(t, err)
 	check.Same(t, "the keys left", reply.Results[1].Range.Count, 0)

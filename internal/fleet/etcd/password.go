@@ -22,9 +22,9 @@ func readPassword(path string) (string, error) {
 }
 
 // explainLogIn adds to a refused password whatever looks like a slip in its file. It shows none of the password.
-func (c *Client) explainLogIn(err error) error {
-	if slip := slipIn(c.password, c.config.User); slip != "" && errors.Is(err, errWrongPassword) {
-		return fmt.Errorf("%w; the password_file %s %s, which was sent as part of the password: remove that, unless it is meant", err, c.config.PasswordFile, slip)
+func (e *endpoint) explainLogIn(err error) error {
+	if slip := slipIn(e.password, e.config.User); slip != "" && errors.Is(err, errWrongPassword) {
+		return fmt.Errorf("%w; the password_file %s %s, which was sent as part of the password: remove that, unless it is meant", err, e.config.PasswordFile, slip)
 	}
 	return err
 }

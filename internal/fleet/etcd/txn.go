@@ -120,7 +120,8 @@ func When(condition Condition, ops ...Op) Op {
 // Reply has a result for each op of the branch that ran.
 type Reply struct {
 	Header struct {
-		Revision int64 `json:"revision,string"`
+		Revision  int64  `json:"revision,string"`
+		ClusterID uint64 `json:"cluster_id,string"`
 	} `json:"header"`
 	// Succeeded is true if the conditions held. etcd leaves it out when it is false.
 	Succeeded bool     `json:"succeeded"`

@@ -67,7 +67,7 @@ func (s *Server) ensureAsMember(w http.ResponseWriter, r *http.Request) error {
 	case err != nil && (body == nil || !body.TooLarge):
 		return err
 	// Comparing with a bare request also refuses options that are added later.
-	case err != nil, !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout, Existing: request.Existing}):
+	case err != nil, !reflect.DeepEqual(request, EnsureRequest{ID: request.ID, Timeout: request.Timeout, Existing: request.Existing, Anywhere: request.Anywhere}):
 		return denied("the access group may name a service, but not give a command, environment, path or option")
 	case !s.config.Access.Declared(request.ID):
 		return denied("%q is not a declared service", request.ID)

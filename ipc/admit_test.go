@@ -197,3 +197,12 @@ func TestAMembersRequestIsSmall(t *testing.T) {
 	_, err = f.client.Open(t.Context(), http.MethodPost, "/v1/ensure", strings.NewReader(`{"id":"a"}`+strings.Repeat(" ", memberRequestBytes)), nil)
 	wantKind(t, err, KindDenied)
 }
+
+func TestAMemberMaySayThatItCanGoToAnotherHost(t *testing.T) {
+	f := serveAs(t, time.Minute, webGroup)
+	close(f.open)
+	_, err := f.client.Ensure(t.Context(), EnsureRequest{ID: "a", Existing: true, Anywhere: true})
+	check.NoError(t, err)
+	_, err = f.client.Ensure(t.Context(), EnsureRequest{ID: "a", Ephemeral: true, Anywhere: true})
+	wantKind(t, err, KindDenied)
+}

@@ -29,6 +29,7 @@ func (x *exchange) answer(response *http.Response) {
 	x.presence.answer()
 	header := x.w.Header()
 	copyAnswerFields(header, response.Header)
+	x.closeIfStopping(header)
 	if x.route.Header != "" {
 		header.Add("Vary", x.route.Header)
 	}

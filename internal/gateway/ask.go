@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/gateway/wake"
@@ -248,10 +249,21 @@ func (b *backend) run(r *round) {
 	}
 }
 
+// predatesAnywhere is true of the refusal of a daemon that has not been restarted since an upgrade.
+func predatesAnywhere(err error) bool {
+	refusal, refused := errors.AsType[*ipc.Error](err)
+	return refused && strings.Contains(refusal.Message, `unknown field "anywhere"`)
+}
+
 func (b *backend) ensure(ctx context.Context) (life ipc.Result, err error) {
-	request := ipc.EnsureRequest{ID: b.id, Existing: b.existing}
+	// Only the daemon knows which services are the fleet's, and Anywhere means nothing for the others.
+	request := ipc.EnsureRequest{ID: b.id, Existing: b.existing, Anywhere: !b.onlyHere}
 	send := func() {
 		life, err = b.pool.ensure(ctx, request)
+		if request.Anywhere && predatesAnywhere(err) {
+			request.Anywhere = false
+			life, err = b.pool.ensure(ctx, request)
+		}
 		// A request that has waited for a start goes on to wait for the next, if a stop has ended that one.
 		for err == nil && life.Reason == "stopped" {
 			life, err = b.pool.ensure(ctx, request)
@@ -264,6 +276,9 @@ func (b *backend) ensure(ctx context.Context) (life ipc.Result, err error) {
 		}
 		request.Existing = false
 		send()
+		if errors.Is(err, wake.Elsewhere) || errors.Is(err, wake.Cordoned) {
+			b.creations.AllowN(time.Now(), -1) // Nothing was created here, and the request may ask many times.
+		}
 	}
 	if errors.Is(err, wake.UnknownID) && !request.Existing {
 		return life, fmt.Errorf("%w: the daemon has no such service: run `holdfast reload`", wake.StartFailed)

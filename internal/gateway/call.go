@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -28,6 +27,9 @@ type call struct {
 	// route is nil until one is known to fit.
 	route  *tcpRoute
 	target target
+	// onward leads to the process, and held is its place in the pool if that is on this host.
+	onward net.Conn
+	held   *held
 	record record
 }
 
@@ -86,38 +88,34 @@ func (c *call) run(identify func() error) {
 	c.observer.note(&c.record)
 }
 
-// join splices the client to the ID's process, here or one hop away. It follows an
-// ID that moves meanwhile, since nothing of the client's has been passed on by then.
+// join splices the client to the ID's process. Nothing of the client's is passed on before that has been reached.
 func (c *call) join() error {
-	for range maxMoves {
-		err := c.joinHere()
-		away, elsewhere := errors.AsType[*wake.Away](err)
-		if !elsewhere || c.dialect == hop || away.Gateway == "" {
-			return err
+	err := c.await(func(ctx context.Context) error {
+		if c.dialect != hop {
+			return c.proxy.peers.follow(ctx, c, c.target, c.settings.WakeTimeout)
 		}
-		if err := c.joinThrough(away.Gateway); !errors.Is(err, wake.Elsewhere) {
-			return err
-		}
-	}
-	return errDisagreement
-}
-
-func (c *call) joinHere() error {
-	b := c.proxy.pool.use(c.target)
-	defer b.leave()
-	socket := splice.Socket(c.client)
-	var program *held
-	err := c.await(func(ctx context.Context) (err error) {
-		// A client that has finished sending may have left, or may want an answer, and cannot be probed.
-		program, _, err = b.connect(ctx, c.settings.WakeTimeout, c.settings.MaxWaiting, func() bool { return hangup.Finished(socket) })
-		return err
+		return c.proxy.untilHandBack(ctx, func(ctx context.Context) error { return c.tryHere(ctx, c.target, c.settings.WakeTimeout) })
 	})
 	if err != nil {
 		return err
 	}
-	defer program.Close()
-	c.relay(program.Conn)
+	if c.held != nil {
+		defer c.held.Close()
+	}
+	c.relay(c.onward)
 	return nil
+}
+
+func (c *call) tryHere(ctx context.Context, t target, limit time.Duration) error {
+	b := c.proxy.pool.use(t)
+	defer b.leave()
+	socket := splice.Socket(c.client)
+	// A client that has finished sending may have left, or may want an answer, and cannot be probed.
+	program, _, err := b.connect(ctx, limit, c.settings.MaxWaiting, func() bool { return hangup.Finished(socket) })
+	if err == nil {
+		c.held, c.onward = program, program.Conn
+	}
+	return err
 }
 
 // await runs connect with a context that ends if the client is seen to leave.
@@ -173,14 +171,16 @@ func (c *call) refuse(err error) {
 	if reason == clientLeft || c.ctx.Err() != nil {
 		return
 	}
-	c.complain("%q: refused a connection from %s: %q", c.target.id, c.record.client, err)
+	if c.dialect != hop || !isRoutine(err) {
+		c.complain("%q: refused a connection from %s: %q", c.target.id, c.record.client, err)
+	}
 	switch c.dialect {
 	case opaque:
 		_ = c.client.Close() // Under TLS, this tells the client that the end is meant.
 	case postgres:
 		sayLast(c.client, pgwire.Refusal(err))
 	case hop:
-		sayLast(c.client, hopRefusal(reason))
+		sayLast(c.client, hopRefusal(reason, markFor(err)))
 	}
 }
 

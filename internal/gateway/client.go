@@ -38,6 +38,9 @@ type client struct {
 	pastHead atomic.Bool
 	// lingers is set if the client may still be sending when the connection is closed.
 	lingers atomic.Bool
+	// expected is the listener's count, which includes this connection until settled is set.
+	expected *atomic.Int64
+	settled  atomic.Bool
 
 	mu sync.Mutex
 	// ahead is how many bytes of the next write have been sent already, as probes.
@@ -65,8 +68,20 @@ func clientOf(r *http.Request) *client {
 	if r.ProtoMajor != 1 {
 		return nil
 	}
+	return carrierOf(r)
+}
+
+// carrierOf returns the connection of a request of any version, or nil if it came on none.
+func carrierOf(r *http.Request) *client {
 	c, _ := r.Context().Value(clientKey{}).(*client)
 	return c
+}
+
+// settle says that a gateway that is stopping need not wait for the connection's next request.
+func (c *client) settle() {
+	if c.expected != nil && !c.settled.Load() && !c.settled.Swap(true) {
+		c.expected.Add(-1)
+	}
 }
 
 func (c *client) NetConn() net.Conn { return c.Conn }
@@ -150,6 +165,7 @@ func (c *client) abort() {
 
 func (c *client) Close() error {
 	defer c.leave()
+	c.settle()
 	if c.lingers.Swap(false) {
 		splice.FinishWriting(c.Conn)
 		c.discardInput()

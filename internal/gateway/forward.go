@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"io"
 	"math"
@@ -13,11 +12,13 @@ import (
 	"net/http/httptrace"
 	"net/url"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
+	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
+	"github.com/holdfast/holdfast/internal/sys/hangup"
 )
 
 // hopHeader marks a request that one gateway has sent to another, which must not
@@ -36,36 +37,39 @@ const (
 	hopAgain = "again"
 )
 
+// The values of hopHeader in an answer.
+const (
+	hopRefused = "refused"
+	// hopStopping says that the request was waiting, and that the gateway is stopping.
+	hopStopping = "stopping"
+)
+
 // peers reaches the gateways of a fleet's other hosts.
 type peers struct {
 	transport *http.Transport
-	// recent has the gateway of each ID that was found elsewhere in the last
-	// maxRest, which spares etcd. A stale one costs a hop, and no more.
-	recent sync.Map
+	known     locations
+	// patience is how long a request goes on from one setback to the next.
+	patience time.Duration
+	// silence is how long another host has to take a connection, with any handshake, or the head of a request.
+	silence time.Duration
 }
 
-// maxMoves is how often a request or a connection follows an ID from host to host.
-const maxMoves = 3
-
-var errDisagreement = fmt.Errorf("%w: the gateway of the host that holds it says that another does: check gateway in each fleet block", wake.Elsewhere)
-
-func newPeerTransport() *http.Transport {
-	return &http.Transport{
+func newPeers() *peers {
+	p := &peers{patience: wake.Patience, silence: 5 * time.Second}
+	p.transport = &http.Transport{
 		DisableCompression: true, MaxResponseHeaderBytes: 1 << 20, MaxIdleConnsPerHost: 256, IdleConnTimeout: maxRest, ExpectContinueTimeout: math.MaxInt64,
-		DialContext:    func(ctx context.Context, _, address string) (net.Conn, error) { return dialPeer(ctx, address, false) },
-		DialTLSContext: func(ctx context.Context, _, address string) (net.Conn, error) { return dialPeer(ctx, address, true) },
+		DialContext:    func(ctx context.Context, _, address string) (net.Conn, error) { return p.dial(ctx, address, false) },
+		DialTLSContext: func(ctx context.Context, _, address string) (net.Conn, error) { return p.dial(ctx, address, true) },
 	}
+	return p
 }
 
-// peerDialTime bounds the connecting to another gateway, with any handshake.
-const peerDialTime = 5 * time.Second
-
-func dialPeer(ctx context.Context, address string, secure bool) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, peerDialTime)
+func (p *peers) dial(ctx context.Context, address string, secure bool) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, p.silence)
 	defer cancel()
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+		return nil, err
 	}
 	w := newWire(socket)
 	w.toPeer = true
@@ -77,50 +81,13 @@ func dialPeer(ctx context.Context, address string, secure bool) (net.Conn, error
 	conn := tls.Client(w, &tls.Config{ServerName: name})
 	if err := conn.HandshakeContext(ctx); err != nil {
 		_ = socket.Close()
-		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+		return nil, err
 	}
 	return conn, nil
 }
 
-// deliver sends a request to the ID's process, here or one hop away. It follows
-// an ID that moves meanwhile, since no process has then seen the request.
-func (x *exchange) deliver(r *http.Request) (*http.Response, error) {
-	forwarded, id := x.in.Header[hopHeader] != nil, x.target.id
-	retryReads := x.route.RetryReads && x.in.Header.Get(hopHeader) != hopAgain
-	for range maxMoves {
-		gateway, known := x.peers.recent.Load(id)
-		if !known || forwarded {
-			response, err := x.pool.roundTrip(x.target, r, &x.body, x.dial, retryReads)
-			if err == nil {
-				delete(response.Header, hopHeader)
-				return response, nil
-			}
-			away, elsewhere := errors.AsType[*wake.Away](err)
-			if elsewhere && forwarded {
-				x.ownAnswer().Set(hopHeader, "refused")
-			}
-			if !elsewhere || forwarded || away.Gateway == "" {
-				return nil, err
-			}
-			gateway = away.Gateway
-			x.peers.recent.Store(id, gateway)
-			time.AfterFunc(maxRest, func() { x.peers.recent.Delete(id) })
-		}
-		response, err := x.forward(r, gateway.(string))
-		if err == nil && response.Header[hopHeader] == nil {
-			return response, nil
-		}
-		x.peers.recent.Delete(id)
-		if err != nil {
-			return nil, err
-		}
-		// Only a closing answer keeps the transport from sending the body after all.
-		_ = response.Body.Close()
-		if x.body.begun.Load() || r.Body != nil && !response.Close {
-			break
-		}
-	}
-	return nil, errDisagreement
+func notReached(gateway string, err error) *setback {
+	return &setback{unreached, fmt.Errorf("%w: the gateway at %s: %w", wake.Unreachable, gateway, err)}
 }
 
 // checkHop refuses a request that another gateway has routed to an ID other than the one that it names here.
@@ -132,41 +99,111 @@ func (x *exchange) checkHop() error {
 	return fmt.Errorf("%w: another gateway has routed the request to %.255q: give every host the same routes", wake.Elsewhere, meant[0])
 }
 
-// forward sends the request on as it came, but for the headers that tell of its client.
-func (x *exchange) forward(r *http.Request, gateway string) (*http.Response, error) {
+// tryPeer sends the request on as it came, but for the headers that tell of its client.
+func (x *exchange) tryPeer(_ context.Context, gateway string) error {
+	response, err := x.forward(gateway)
+	if err != nil {
+		return err
+	}
+	if response.Header[hopHeader] == nil {
+		if disowns(wake.Reason(response.Header.Get(reasonHeader))) {
+			x.peers.known.forget(x.target.id, gateway)
+		}
+		x.response = response
+		return nil
+	}
+	_ = response.Body.Close()
+	refusal := setbackOf(gateway, response.Header)
+	// Only a closing answer keeps the transport from sending the body after all.
+	if x.body.begun.Load() || x.out.Body != nil && !response.Close {
+		return refusal.cause
+	}
+	return refusal
+}
+
+func (x *exchange) forward(gateway string) (*http.Response, error) {
 	peer, err := url.Parse(gateway)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
 	}
+	r := x.out
 	x.presence.watch(r.Body != nil || r.Header["Upgrade"] != nil)
-	var used atomic.Pointer[httptrace.GotConnInfo]
-	x.trace.GotConn = func(conn httptrace.GotConnInfo) { used.Store(&conn) }
-	var response *http.Response
+	out := x.toPeer(r, peer, hopPlain)
 	if r.Body != nil {
-		response, err = x.forwardBody(x.toPeer(r, peer, hopPlain))
-	} else {
-		response, err = x.forwardHead(r, peer, &used)
+		x.holdBody(out)
 	}
-	if err == nil && response.StatusCode == http.StatusSwitchingProtocols {
-		response.Body = &switched{response.Body, used.Load().Conn}
+	sent := x.sendToPeer(out)
+	if sent.err != nil && sent.written && sent.kept && !sent.heard && isRead(r) && r.Context().Err() == nil {
+		if !x.route.RetryReads {
+			return nil, unretried(sent.err)
+		}
+		x.peers.transport.CloseIdleConnections() // which are likely to be closing too
+		sent = x.sendToPeer(x.toPeer(r, peer, hopAgain))
 	}
-	return response, err
+	switch {
+	case sent.err == nil:
+		return sent.response, nil
+	case x.body.broken.Load():
+		return nil, fmt.Errorf("%w: %w", wake.BadRequest, sent.err)
+	case !sent.written && !x.body.begun.Load():
+		return nil, notReached(gateway, sent.err)
+	}
+	// Even with its body held back, a request's head may have reached the process.
+	return nil, fmt.Errorf("%w: the gateway at %s: %w", wake.NoAnswer, gateway, sent.err)
 }
 
-// forwardHead forwards a request that has no body, given where to find the connection that it has used.
-func (x *exchange) forwardHead(r *http.Request, peer *url.URL, used *atomic.Pointer[httptrace.GotConnInfo]) (*http.Response, error) {
+// sending is what came of a request to another gateway.
+type sending struct {
+	response *http.Response
+	err      error
+	// kept is true if its connection had been used before, written if a byte of it may have left, and heard if one came back.
+	kept, written, heard bool
+}
+
+func (x *exchange) sendToPeer(out *http.Request) (sent sending) {
+	var conn net.Conn
+	var used *wire
+	var writes int64
 	var heard atomic.Bool
+	stopWatching := func() {}
+	// The transport calls this from RoundTrip itself. It takes a second connection only if it wrote nothing to the first.
+	x.trace.GotConn = func(got httptrace.GotConnInfo) {
+		stopWatching()
+		conn, used, sent.kept = got.Conn, wireUnder(got.Conn), got.Reused
+		writes = used.writes.Load()
+		stopWatching = x.peers.cutIfSilent(splice.Socket(conn), &heard)
+	}
 	x.trace.GotFirstResponseByte = func() { heard.Store(true) }
-	response, err := x.peers.transport.RoundTrip(x.toPeer(r, peer, hopPlain))
-	kept := used.Load() != nil && used.Load().Reused
-	if err == nil || !isRead(r) || !kept || heard.Load() || r.Context().Err() != nil {
-		return response, err
+	sent.response, sent.err = x.peers.transport.RoundTrip(out) //nolint:bodyclose // relay does.
+	x.trace.GotConn = nil
+	stopWatching()
+	sent.written, sent.heard = used != nil && used.writes.Load() != writes, heard.Load()
+	if sent.err == nil && sent.response.StatusCode == http.StatusSwitchingProtocols {
+		sent.response.Body = &switched{sent.response.Body, conn}
 	}
-	if !x.route.RetryReads {
-		return nil, unretried(err)
+	return sent
+}
+
+// cutIfSilent closes a connection whose other end neither acknowledges a request nor answers it,
+// as a host that is switched off does not. TCP would go on trying for a quarter of an hour.
+func (p *peers) cutIfSilent(socket net.Conn, heard *atomic.Bool) (stop func()) {
+	ctx, stop := context.WithCancel(context.Background())
+	go func() {
+		for sleep.For(ctx, p.silence) == nil && !heard.Load() {
+			if !hangup.Acknowledged(socket) {
+				splice.Close(socket, true)
+			}
+		}
+	}()
+	return stop
+}
+
+// wireUnder takes a connection that peers.dial has made.
+func wireUnder(conn net.Conn) *wire {
+	if secure, isTLS := conn.(*tls.Conn); isTLS {
+		conn = secure.NetConn()
 	}
-	x.peers.transport.CloseIdleConnections() // which are likely to be closing too
-	return x.peers.transport.RoundTrip(x.toPeer(r, peer, hopAgain))
+	return conn.(*wire)
 }
 
 func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Request {
@@ -186,8 +223,8 @@ func (x *exchange) toPeer(r *http.Request, peer *url.URL, hop string) *http.Requ
 	return out
 }
 
-// forwardBody keeps the body until the peer asks for it, which it does once its process is up.
-func (x *exchange) forwardBody(out *http.Request) (*http.Response, error) {
+// holdBody keeps the body until the peer asks for it, which it does once its process is up.
+func (x *exchange) holdBody(out *http.Request) {
 	out.Header.Set("Expect", "100-continue")
 	if x.expects {
 		out.Header.Set(hopHeader, hopContinue)
@@ -200,11 +237,6 @@ func (x *exchange) forwardBody(out *http.Request) (*http.Response, error) {
 			x.sayContinue()
 		}
 	}
-	response, err := x.peers.transport.RoundTrip(out)
-	if err != nil && x.body.broken.Load() {
-		err = fmt.Errorf("%w: %w", wake.BadRequest, err)
-	}
-	return response, err
 }
 
 // mayBeResent is true of a request that a Transport would send again if its connection broke.

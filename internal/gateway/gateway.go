@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"net"
 	"net/http"
 	"time"
 
@@ -52,6 +51,10 @@ type Gateway struct {
 	places   *places
 	observer *observer
 	exporter *prom.Server
+	// lastCall and handBackAfter are lastCallTime and handBackTime, except in tests.
+	lastCall, handBackAfter time.Duration
+	// served is raised when Serve returns.
+	served *flag
 	// cut ends the requests and connections that are still open.
 	cut context.CancelFunc
 }
@@ -59,7 +62,10 @@ type Gateway struct {
 // Listen reads the service files, and takes the addresses that they name.
 func Listen(options Options) (*Gateway, error) {
 	serving, cut := context.WithCancel(context.Background())
-	g := &Gateway{config: options.Config, proxy: newProxy(serving, options.Ensure, options.Log), cut: cut}
+	g := &Gateway{
+		config: options.Config, proxy: newProxy(serving, options.Ensure, options.Log),
+		lastCall: lastCallTime, handBackAfter: handBackTime, served: newFlag(), cut: cut,
+	}
 	if options.Socket != "" {
 		g.proxy.pool.heed(options.Socket)
 	}
@@ -81,13 +87,16 @@ func Listen(options Options) (*Gateway, error) {
 	}
 	g.places = &places{taken: make(chan struct{}, s.MaxConnections), server: g.server}
 	if s.Listen != "" {
-		inner, err := net.Listen("tcp", s.Listen)
+		inner, err := listenForHTTP(s.Listen)
 		if err != nil {
 			return nil, fmt.Errorf("cannot serve the gateway: %w: free the address, or change listen", err)
 		}
-		g.listener = &listener{Listener: inner, places: g.places, closed: newFlag()}
+		g.listener = &listener{TCPListener: inner, places: g.places, closed: newFlag()}
 	}
 	g.tcp = newTCPServer(g.observer, g.places)
+	if options.Socket != "" {
+		g.tcp.status = ipc.NewClient(options.Socket).Status
+	}
 	if err := g.apply(s); err != nil {
 		if g.listener != nil {
 			_ = g.listener.Close()
@@ -98,6 +107,9 @@ func Listen(options Options) (*Gateway, error) {
 }
 
 func (g *Gateway) serveHTTP(w http.ResponseWriter, r *http.Request) {
+	if c := carrierOf(r); c != nil && (r.Header[hopHeader] == nil || r.Method == http.MethodConnect) {
+		c.settle()
+	}
 	if r.Method != http.MethodConnect || !g.tcp.serveHop(w, r) {
 		g.observer.serve(w, r)
 	}
@@ -166,6 +178,7 @@ func (g *Gateway) Addresses() Addresses {
 
 // Serve serves until Drain, and then returns nil.
 func (g *Gateway) Serve() (err error) {
+	defer g.served.raise()
 	close(g.tcp.serving)
 	if g.listener == nil {
 		<-g.tcp.ctx.Done()
@@ -176,7 +189,7 @@ func (g *Gateway) Serve() (err error) {
 	} else {
 		err = g.server.Serve(g.listener)
 	}
-	if errors.Is(err, http.ErrServerClosed) {
+	if errors.Is(err, http.ErrServerClosed) || g.proxy.stopping.Load() {
 		return nil
 	}
 	return err
@@ -203,11 +216,20 @@ func (g *Gateway) Reload() error {
 // connections until drain_timeout passes or ctx ends. It cuts those that are left,
 // and returns how many they were.
 func (g *Gateway) Drain(ctx context.Context) int {
-	ctx, cancel := context.WithTimeout(ctx, g.proxy.settings.Load().DrainTimeout)
+	timeout := g.proxy.settings.Load().DrainTimeout
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	g.proxy.stopping.Store(true)
+	defer time.AfterFunc(min(g.handBackAfter, timeout/2), g.proxy.handBack).Stop()
 	// Every address is given up at once, so that the next gateway can start meanwhile.
 	g.exporter.Close()
 	g.tcp.stopListening()
+	if g.listener != nil {
+		if err := g.listener.closeGently(ctx, g.lastCall); err != nil {
+			g.proxy.log.Printf("connections that were being made may have been reset: %v", err)
+		}
+		g.awaitLastCalls(ctx)
+	}
 	if g.server.Shutdown(ctx) == nil {
 		go func() {
 			if g.listener != nil {

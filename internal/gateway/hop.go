@@ -4,15 +4,18 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/gateway/splice"
 	"github.com/holdfast/holdfast/internal/gateway/wake"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 // A connection for an ID that another host holds goes through that host's gateway,
@@ -23,60 +26,58 @@ const (
 	hopAccepted  = "HTTP/1.1 200 OK\r\n" + hopHeader + ": joined\r\n\r\n"
 )
 
-func hopRefusal(reason wake.Reason) []byte {
-	return fmt.Appendf(nil, "HTTP/1.1 %d %s\r\n%s: refused\r\n%s: %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n",
-		reason.Status(), http.StatusText(reason.Status()), hopHeader, reasonHeader, reason)
+func hopRefusal(reason wake.Reason, mark string) []byte {
+	return fmt.Appendf(nil, "HTTP/1.1 %d %s\r\n%s: %s\r\n%s: %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n",
+		reason.Status(), http.StatusText(reason.Status()), hopHeader, cmp.Or(mark, hopRefused), reasonHeader, reason)
 }
 
-func (c *call) joinThrough(gateway string) error {
+func (c *call) tryPeer(ctx context.Context, gateway string) error {
 	at, err := url.Parse(gateway)
 	if err != nil {
 		return fmt.Errorf("%w: %w", wake.Unreachable, err)
 	}
-	var peer net.Conn
-	err = c.await(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, peerDialTime+c.settings.WakeTimeout)
-		defer cancel()
-		conn, err := dialPeer(ctx, net.JoinHostPort(at.Hostname(), cmp.Or(at.Port(), at.Scheme)), at.Scheme == "https")
-		if err != nil {
-			return err
-		}
-		peer, err = c.askPeer(ctx, conn)
-		if err != nil {
-			splice.Close(conn, true) // A reset tells the peer at once that nobody waits.
-			return fmt.Errorf("at %s: %w", gateway, err)
-		}
-		return nil
-	})
-	if err == nil {
-		c.relay(peer)
+	peers := c.proxy.peers
+	ctx, cancel := context.WithTimeout(ctx, peers.silence+c.settings.WakeTimeout)
+	defer cancel()
+	conn, err := peers.dial(ctx, net.JoinHostPort(at.Hostname(), cmp.Or(at.Port(), at.Scheme)), at.Scheme == "https")
+	if err != nil {
+		return notReached(gateway, err)
+	}
+	c.onward, err = c.askPeer(ctx, gateway, conn)
+	if err != nil {
+		splice.Close(conn, true) // A reset tells the peer at once that nobody waits.
 	}
 	return err
 }
 
 // askPeer returns once the peer has a connection to the process.
-func (c *call) askPeer(ctx context.Context, conn net.Conn) (net.Conn, error) {
+func (c *call) askPeer(ctx context.Context, gateway string, conn net.Conn) (net.Conn, error) {
 	stopInterrupting := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
 	defer stopInterrupting()
 	request := &http.Request{Method: http.MethodConnect, URL: &url.URL{Host: "holdfast.invalid:0"}, Header: http.Header{
 		hopHeader: {"1"}, idHeader: {url.PathEscape(c.target.id)}, "X-Forwarded-For": {addressOnly(c.record.client)},
 	}}
 	if err := request.Write(conn); err != nil {
-		return nil, fmt.Errorf("%w: %w", wake.Unreachable, err)
+		return nil, notReached(gateway, err)
 	}
 	answers := bufio.NewReader(conn)
 	answer, err := http.ReadResponse(answers, request) //nolint:bodyclose // What follows the headers is the tunnel.
-	switch {
-	case !stopInterrupting():
-		return nil, fmt.Errorf("%w: no answer within wake_timeout", wake.SlowStart)
-	case err != nil:
-		return nil, fmt.Errorf("%w: %w", wake.NoAnswer, err)
-	case answer.Header.Get(hopHeader) == "joined":
-		return withBuffered(conn, answers), nil
-	case answer.Header.Get(hopHeader) == "refused":
-		return nil, knownReason(answer.Header.Get(reasonHeader))
+	if !stopInterrupting() {
+		return nil, fmt.Errorf("%w: no answer from %s within wake_timeout", wake.SlowStart, gateway)
 	}
-	return nil, fmt.Errorf("%w: it answered %d: that gateway needs a tcp block for this ID, and this host in its trusted_proxies", wake.Unreachable, answer.StatusCode)
+	if err != nil {
+		return nil, notReached(gateway, err)
+	}
+	switch mark, reason := answer.Header.Get(hopHeader), knownReason(answer.Header.Get(reasonHeader)); {
+	case mark == "joined":
+		return withBuffered(conn, answers), nil
+	case mark == "":
+		return nil, &setback{unable, fmt.Errorf("%w: %s answered %d: that gateway needs a tcp block for this ID, and this host in its trusted_proxies", wake.Unreachable, gateway, answer.StatusCode)}
+	case reason == wake.Elsewhere, markFor(reason) != "":
+		return nil, setbackOf(gateway, answer.Header)
+	default:
+		return nil, fmt.Errorf("at %s: %w", gateway, reason)
+	}
 }
 
 // serveHop takes a CONNECT from another host's gateway, and reports whether the request
@@ -91,6 +92,10 @@ func (s *tcpServer) serveHop(w http.ResponseWriter, r *http.Request) bool {
 	if route == nil {
 		return false
 	}
+	shared, doubt := s.isShared(r.Context(), route, id)
+	if !shared && doubt == nil {
+		return false
+	}
 	conn, stream, err := http.NewResponseController(w).Hijack()
 	if err != nil {
 		return false
@@ -101,16 +106,33 @@ func (s *tcpServer) serveHop(w http.ResponseWriter, r *http.Request) bool {
 	c.record.forwardedFor = r.Header.Get("X-Forwarded-For")
 	c.run(func() error {
 		c.route, c.target = route, target
-		return nil
+		return doubt
 	})
 	return true
 }
 
-// findByID returns the first block of a fleet's service through which a client could reach the ID, or nil.
+// isShared asks the daemon if the files do not say so, since the fleet may have the ID although they lack its scope.
+func (s *tcpServer) isShared(ctx context.Context, r *tcpRoute, id string) (bool, error) {
+	if r.InFleet || s.status == nil {
+		return r.InFleet, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, wake.Patience)
+	defer cancel()
+	status, err := s.status(ctx, id)
+	if refusal, refused := errors.AsType[*ipc.Error](err); refused && refusal.Kind == ipc.KindUnknownID {
+		return false, nil
+	}
+	if err != nil {
+		return false, fmt.Errorf("%w: cannot tell whether the fleet shares the ID: %w", wake.Unavailable, err)
+	}
+	return slices.ContainsFunc(status.IDs, func(e ipc.Entry) bool { return e.ID == id && e.Scope == "fleet" }), nil
+}
+
+// findByID returns the first block through which a client could reach the ID, or nil.
 func (s *tcpServer) findByID(id string) (*tcpRoute, target) {
 	_, instance, _ := strings.Cut(id, "@")
 	for _, r := range s.inForce() {
-		if t, err := r.target(instance); err == nil && t.id == id && r.InFleet {
+		if t, err := r.target(instance); err == nil && t.id == id {
 			return r, t
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"sync/atomic"
 )
 
 // places bounds the connections that are open, at the HTTP listener and the tcp blocks together.
@@ -45,14 +46,16 @@ func (p *places) addCrowds(change int) {
 // listener gives each connection a place, and knows of those that the
 // http.Server has lost sight of, such as WebSockets.
 type listener struct {
-	net.Listener
+	*net.TCPListener
 	places *places
 	open   sync.WaitGroup
 	closed *flag
+	// expected counts the connections that have brought no request yet, and those that other gateways keep.
+	expected atomic.Int64
 }
 
 func (l *listener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
+	conn, err := l.TCPListener.Accept()
 	if err != nil {
 		return nil, err
 	}
@@ -61,7 +64,8 @@ func (l *listener) Accept() (net.Conn, error) {
 		return nil, net.ErrClosed
 	}
 	l.open.Add(1)
-	return &client{Conn: conn, leave: sync.OnceFunc(func() {
+	l.expected.Add(1)
+	return &client{Conn: conn, expected: &l.expected, leave: sync.OnceFunc(func() {
 		l.places.free()
 		l.open.Done()
 	})}, nil
@@ -69,5 +73,5 @@ func (l *listener) Accept() (net.Conn, error) {
 
 func (l *listener) Close() error {
 	l.closed.raise()
-	return l.Listener.Close()
+	return l.TCPListener.Close()
 }

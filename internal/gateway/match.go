@@ -54,7 +54,7 @@ func find(routes []route, r *http.Request) (match, error) {
 			if !allowed {
 				return match{route: route, target: target{service: route.Service}}, wake.InvalidInstance
 			}
-			m.target = target{route.Service, id, true, route.creations}
+			m.target = target{service: route.Service, id: id, existing: true, creations: route.creations}
 		}
 		return m, nil
 	}

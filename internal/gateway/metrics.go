@@ -17,8 +17,8 @@ import (
 // its first event would hide that event from rate().
 var reasons = [...]wake.Reason{
 	wake.BadRequest, wake.NoRoute, wake.InvalidInstance, wake.UnknownID, wake.RateLimited, wake.StartFailed, wake.Unreachable,
-	wake.ForeignListener, wake.NoAnswer, wake.AtCapacity, wake.Retained, wake.Occupied, wake.Disabled, wake.Elsewhere, wake.Overloaded,
-	wake.Unavailable, wake.SlowStart, wake.Waking, clientLeft,
+	wake.ForeignListener, wake.NoAnswer, wake.AtCapacity, wake.Cordoned, wake.Retained, wake.Occupied, wake.Disabled, wake.Elsewhere,
+	wake.Overloaded, wake.Unavailable, wake.SlowStart, wake.Waking, clientLeft,
 }
 
 // knownReason keeps another host's text from becoming a label.

@@ -92,7 +92,7 @@ func wording(reason wake.Reason) (title, message string) {
 		return "Bad request", "This request could not be understood."
 	case wake.NoRoute, wake.InvalidInstance, wake.UnknownID:
 		return "Nothing here", "There is no site at this address. Please check its spelling."
-	case wake.RateLimited, wake.AtCapacity, wake.Overloaded:
+	case wake.RateLimited, wake.AtCapacity, wake.Cordoned, wake.Overloaded:
 		return "Busy right now", "There is no room for this site at the moment."
 	case wake.Disabled:
 		return "Suspended", "This site has been taken offline by its operator."

@@ -24,7 +24,9 @@ type ensurer func(context.Context, ipc.EnsureRequest) (ipc.Result, error)
 type target struct {
 	service, id string
 	// existing forbids starting an ID that has never run, unless creations allows one.
-	existing  bool
+	existing bool
+	// onlyHere keeps a host that is full or cordoned from suggesting another.
+	onlyHere  bool
 	creations *rate.Limiter
 }
 

@@ -33,9 +33,14 @@ type proxy struct {
 	// serving ends when all that is open is to be cut.
 	serving  context.Context
 	settings atomic.Pointer[settings]
-	pool     *pool
-	peers    peers
-	vigils   vigils
+	// stopping is set when a drain begins, and handBack ends waitingForPeers a while later.
+	stopping        atomic.Bool
+	waitingForPeers context.Context
+	handBack        context.CancelFunc
+
+	pool   *pool
+	peers  *peers
+	vigils vigils
 	// open counts requests, of which HTTP/2 brings many on one connection.
 	open    atomic.Int64
 	buffers buffers
@@ -48,10 +53,12 @@ type proxy struct {
 }
 
 func newProxy(serving context.Context, ensure ensurer, logger *log.Logger) *proxy {
-	return &proxy{
-		serving: serving, pool: newPool(ensure), peers: peers{transport: newPeerTransport()}, continueTime: time.Second,
+	p := &proxy{
+		serving: serving, pool: newPool(ensure), peers: newPeers(), continueTime: time.Second,
 		log: logger, complaints: rate.NewLimiter(1, 30),
 	}
+	p.waitingForPeers, p.handBack = context.WithCancel(serving)
+	return p
 }
 
 // visit is what became of a request, beside its match and its answer.
@@ -77,6 +84,9 @@ type exchange struct {
 	// trusted is true if the client is one of the trusted_proxies, and expects if it waits for 100 Continue.
 	trusted, expects bool
 	visit
+	// out is the request that the process is to get, and response the answer to it.
+	out      *http.Request
+	response *http.Response
 
 	// These are parts of the outbound request, which are here to spare allocations.
 	url   url.URL
@@ -128,8 +138,9 @@ func (x *exchange) relay() {
 		x.presence.watch(false) // since the process may be slow to take it
 	}
 	x.trace.Got1xxResponse = x.relayInterim
-	response, err := x.deliver(x.outbound(httptrace.WithClientTrace(ctx, &x.trace)))
-	switch {
+	x.out = x.outbound(httptrace.WithClientTrace(ctx, &x.trace))
+	err := x.deliver(ctx)
+	switch response := x.response; {
 	case err != nil:
 	case response.StatusCode == http.StatusSwitchingProtocols:
 		err = x.upgrade(ctx, response)
@@ -143,20 +154,50 @@ func (x *exchange) relay() {
 	}
 }
 
-// dial is the dialer of a request, which may have to wait for its process to wake.
-func (x *exchange) dial(ctx context.Context, b *backend) (*link, error) {
+// deliver sets x.response, unless it fails. A request from another gateway goes no further than this host.
+func (x *exchange) deliver(ctx context.Context) error {
+	if x.in.Header[hopHeader] == nil {
+		return x.peers.follow(ctx, x, x.target, x.settings.WakeTimeout)
+	}
+	err := x.tryHere(ctx, x.target, x.settings.WakeTimeout)
+	if err == nil {
+		return nil
+	}
+	if mark := markFor(err); mark != "" {
+		x.ownAnswer().Set(hopHeader, mark)
+	}
+	return err
+}
+
+func (x *exchange) tryHere(_ context.Context, t target, limit time.Duration) (err error) {
+	dial := func(ctx context.Context, b *backend) (*link, error) { return x.dial(ctx, b, limit) }
+	retryReads := x.route.RetryReads && x.in.Header.Get(hopHeader) != hopAgain
+	x.response, err = x.pool.roundTrip(t, x.out, &x.body, dial, retryReads) //nolint:bodyclose // relay does.
+	if err == nil {
+		delete(x.response.Header, hopHeader)
+	}
+	return err
+}
+
+// dial gets a link for a request, which may have to wait for its process to wake.
+func (x *exchange) dial(ctx context.Context, b *backend, limit time.Duration) (l *link, err error) {
 	began := time.Now()
 	defer func() { x.waking += time.Since(began) }()
 	x.presence.watch(true)
 	defer x.presence.confirm()
-	limits := x.settings
-	dial := func(ctx context.Context, b *backend) (*link, error) {
-		return b.dial(ctx, limits.WakeTimeout, limits.MaxWaiting)
-	}
-	if x.showsPages() && x.mayReload() {
+	maxWaiting := x.settings.MaxWaiting
+	dial := func(ctx context.Context, b *backend) (*link, error) { return b.dial(ctx, limit, maxWaiting) }
+	switch {
+	case x.showsPages() && x.mayReload():
 		return x.vigils.await(ctx, b, dial)
+	case x.in.Header[hopHeader] == nil:
+		return dial(ctx, b)
 	}
-	return dial(ctx, b)
+	err = x.untilHandBack(ctx, func(ctx context.Context) (err error) {
+		l, err = dial(ctx, b)
+		return err
+	})
+	return l, err
 }
 
 // dropBody disposes of whatever the client is still sending.
@@ -170,6 +211,7 @@ func (x *exchange) dropBody() {
 // ownAnswer prepares an answer that the gateway gives itself, and returns its header.
 func (x *exchange) ownAnswer() http.Header {
 	x.presence.answer()
+	x.closeIfStopping(x.w.Header())
 	if x.body.source != nil && x.in.ProtoMajor == 1 {
 		x.w.Header().Set("Connection", "close")
 	}
@@ -208,7 +250,8 @@ func (x *exchange) answerAsRecipient() {
 func (x *exchange) refuse(ctx context.Context, err error) {
 	reason := wake.ReasonOf(err)
 	x.reason = reason
-	if reason.Status() >= http.StatusTooManyRequests && reason != wake.Waking && ctx.Err() == nil && x.complaints.Allow() {
+	routine := reason == wake.Waking || x.in.Header[hopHeader] != nil && isRoutine(err)
+	if reason.Status() >= http.StatusTooManyRequests && !routine && ctx.Err() == nil && x.complaints.Allow() {
 		x.log.Printf("%q: %d %q", x.target.id, reason.Status(), err)
 	}
 	x.ownAnswer()

@@ -49,6 +49,9 @@ type tcpServer struct {
 	serving chan struct{}
 	ctx     context.Context
 
+	// status asks the daemon, and is nil if there is none.
+	status func(ctx context.Context, ids ...string) (ipc.Status, error)
+
 	routes atomic.Pointer[[]*tcpRoute]
 	// doors has a listener for each address as it is written. Only the Gateway's methods use it, one at a time.
 	doors map[string]*door

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
@@ -69,13 +71,53 @@ func TestARequestMakesOneHopAtMost(t *testing.T) {
 	p := newPair(t, fleetApp)
 	p.advertise(p.a, "a", p.b.url)
 	p.a.ok(p.a.get("alice", "/"))
-	p.b.refused(p.b.get("alice", "/"), 503, "elsewhere")
+	read := p.b.later("alice", "/")
 	p.b.refused(p.b.send(p.b.request(http.MethodPost, "alice", "/note", strings.NewReader("looped"))), 503, "elsewhere")
-	p.advertise(p.a, "a", "http://"+testkit.FreeAddress(t))
-	p.b.refused(p.b.get("alice", "/"), 502, "unreachable")
+	p.b.refused(<-read, 503, "elsewhere")
+	p.b.awaitLogged("check gateway in each fleet block")
 	p.a.Join(p.etcd, "a", `heartbeat = "30s"`).Expect(0, "reload")
 	p.a.Expect(0, "fleet", "status")
 	p.b.refused(p.b.get("alice", "/"), 503, "elsewhere")
+}
+
+func TestAHostWhoseGatewayStaysDownIsUnreachable(t *testing.T) {
+	p := newPair(t, fleetApp)
+	p.advertise(p.a, "a", "http://127.0.0.1:1")
+	p.a.ok(p.a.get("alice", "/"))
+	p.b.refused(p.b.get("alice", "/"), 502, "unreachable")
+}
+
+func TestNoPostIsLostWhileTheGatewayOfItsHostRestarts(t *testing.T) {
+	p := newPair(t, fleetApp)
+	p.a.ok(p.a.get("alice", "/"))
+	var sent atomic.Int64
+	var over atomic.Bool
+	var clients sync.WaitGroup
+	finish := func() {
+		over.Store(true)
+		clients.Wait()
+	}
+	defer finish()
+	for _, body := range []string{"", "", "post", "post"} {
+		clients.Go(func() {
+			for !over.Load() {
+				if got := p.b.send(p.b.request(http.MethodPost, "alice", "/note", strings.NewReader(body))); got.status != http.StatusOK {
+					t.Errorf("the answer is %d: %s", got.status, got.body)
+				}
+				sent.Add(int64(len(body) / len("post")))
+			}
+		})
+	}
+	for range 5 {
+		before := sent.Load()
+		testkit.Eventually(t, "posts are answered", func() bool { return sent.Load() > before+10 })
+		check.NoError(t, p.a.gateway.Signal(unix.SIGTERM))
+		check.Same(t, "the exit code", p.a.gateway.Wait().Code, 0)
+		p.a.serveAs(p.a.Kit)
+		p.advertise(p.a, "a", p.a.url)
+	}
+	finish()
+	check.Same(t, "the posts handled", p.a.noted("post"), int(sent.Load()))
 }
 
 func TestAForwardedRequestIsNotSentTwice(t *testing.T) {

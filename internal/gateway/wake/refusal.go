@@ -29,6 +29,7 @@ const (
 	ForeignListener Reason = "foreign-listener"
 	NoAnswer        Reason = "no-answer"
 	AtCapacity      Reason = "at-capacity"
+	Cordoned        Reason = "cordoned"
 	Retained        Reason = "retained"
 	Occupied        Reason = "occupied"
 	Disabled        Reason = "disabled"
@@ -50,7 +51,7 @@ func (r Reason) Status() int {
 		return http.StatusNotFound
 	case RateLimited:
 		return http.StatusTooManyRequests
-	case AtCapacity, Retained, Occupied, Disabled, Elsewhere, Overloaded, Unavailable, Waking:
+	case AtCapacity, Cordoned, Retained, Occupied, Disabled, Elsewhere, Overloaded, Unavailable, Waking:
 		return http.StatusServiceUnavailable
 	case SlowStart:
 		return http.StatusGatewayTimeout
@@ -123,7 +124,7 @@ func Judge(result ipc.Result, err error) error {
 		if Reason(result.Reason) == Elsewhere {
 			return &Away{result.Gateway, detail}
 		}
-		if reason = Reason(result.Reason); reason != AtCapacity && reason != Unreachable && reason != Disabled {
+		if reason = Reason(result.Reason); reason != AtCapacity && reason != Cordoned && reason != Unreachable && reason != Disabled {
 			reason = Occupied
 		}
 	default:

@@ -29,6 +29,9 @@ const (
 	OutcomeRemoved Outcome = "removed"
 )
 
+// OutcomeMoved is that of a move in a fleet, which may also be retained or occupied.
+const OutcomeMoved Outcome = "moved"
+
 // Result answers a request about one ID.
 type Result struct {
 	ID      string  `json:"id"`
@@ -54,7 +57,7 @@ type Result struct {
 	Output   []string   `json:"output,omitzero"`
 	LockPath string     `json:"lock_path,omitempty"`
 	Retained *Retention `json:"retained,omitempty"`
-	// Host is the other host of a fleet that holds the ID, and Gateway where that is reached.
+	// Host is the other host of a fleet that has the ID, or has room for it, and Gateway where that is reached.
 	Host    string `json:"host,omitempty"`
 	Gateway string `json:"gateway,omitempty"`
 	// Reason is a stable word for the cause of a failure, Message a sentence.
@@ -141,6 +144,8 @@ type Entry struct {
 	Usage *Usage `json:"usage,omitempty"`
 	// Scope is "fleet" for a live ID that has a claim in one.
 	Scope string `json:"scope,omitempty"`
+	// Host is the other host of a fleet that holds an ID which is named, or is its home.
+	Host string `json:"host,omitempty"`
 	// Requires lists the IDs that a live one needs.
 	Requires []string `json:"requires,omitempty"`
 	// Outdated is true of a live ID whose service has been changed or removed.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -34,10 +35,10 @@ func (s *Supervisor) AttachWith(ctx context.Context, id string, pid int, scope s
 		result, err := s.with(id, func(sl *slot) (ipc.Result, error) {
 			return s.attachHere(ctx, sl, attachRequest{caller, terminal, scope, queue})
 		})
-		if !queue || result.Host == "" {
-			return result, err
+		if !queue || result.Host == "" || s.listed(result.ID).Local {
+			return result, err // Even once it is free, only its home can have an ID with local storage.
 		}
-		s.fleet.Standby(ctx, result.ID, result.Host)
+		s.fleet.Standby(ctx, result.ID, (&fleet.Refusal{Obstacle: fleet.Held, Host: fleet.Host{Name: result.Host}}).Mark())
 		if ctx.Err() != nil {
 			return ipc.Result{}, ctx.Err()
 		}
@@ -85,7 +86,8 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 			if holder == nil {
 				life := s.machine.Planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
 				life.WhileDisabled = bar.Disabled != nil
-				_, now, err = s.occupy(sl, life, &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl)}, &request{})
+				planned := &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl), terms: fleet.Terms{Purpose: fleet.Exec}}
+				_, now, err = s.occupy(sl, life, planned, &request{})
 			}
 			return err
 		})

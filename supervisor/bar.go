@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
-	"github.com/holdfast/holdfast/internal/lang/spec"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
@@ -53,6 +53,14 @@ func (s *Supervisor) Disable(ctx context.Context, id, reason string) (ipc.Result
 		return ipc.Result{}, refuse.With(ipc.KindInvalid, "a reason has at most %d bytes", maxReason)
 	}
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
+		if fleets, err := s.isFleets(sl); err != nil {
+			return ipc.Result{}, err
+		} else if fleets {
+			return s.disableInFleet(ctx, sl, reason)
+		}
+		if where, _ := s.locate(ctx, sl.id, false, !peek(sl, func() bool { return sl.listed || sl.child != nil })); where.Away != nil {
+			return answer.Elsewhere(sl.id, where.Away), nil
+		}
 		var stop pendingStop
 		var warning string
 		err := sl.inTurn(func() error {
@@ -84,24 +92,72 @@ func (s *Supervisor) Disable(ctx context.Context, id, reason string) (ipc.Result
 		if err != nil {
 			return ipc.Result{}, err
 		}
-		if scope, _ := s.machine.Planner.Scope(sl.id, ""); scope == spec.ScopeFleet {
-			warning = "its scope is fleet, and only this host keeps it down: disable it on the others too"
-		}
 		result, err := s.awaitStop(ctx, sl, stop)
 		return answer.WithWarning(result, warning), err
 	})
+}
+
+// disableInFleet puts the mark in etcd and no bar here, so that any host can lift it. From
+// then on no claim is granted for a start, and whatever has one already is stopped below.
+func (s *Supervisor) disableInFleet(ctx context.Context, sl *slot, reason string) (ipc.Result, error) {
+	if peek(sl, func() bool { return sl.bar.Removal != nil }) {
+		return ipc.Result{}, beingRemoved(sl.id)
+	}
+	// A caller that hangs up must not leave it marked and running.
+	before, err := s.fleet.Disable(s.workers.ctx, sl.id, ipc.Disabled{Reason: reason, Since: time.Now().UTC()})
+	if refusal, refused := errors.AsType[*fleet.Refusal](err); refused {
+		return answer.Elsewhere(sl.id, refusal), nil
+	} else if err != nil {
+		return ipc.Result{}, fmt.Errorf("cannot disable %q on every host, so nothing was stopped: %w", sl.id, err)
+	}
+	var stop pendingStop
+	var warning string
+	sl.update(func() {
+		if before == nil {
+			sl.note("id.disabled", reason)
+		}
+		if sl.child != nil && sl.child.life.WhileDisabled && before != nil {
+			warning = fmt.Sprintf("what took it while it was disabled goes on; `%s` ends that", shell.Holdfast("stop", sl.id))
+			return
+		}
+		stop = sl.stopForCaller(idstate.Stop)
+	})
+	result, err := s.awaitStop(ctx, sl, stop)
+	return answer.WithWarning(result, warning), err
+}
+
+// enableInFleet reports whether the fleet had the ID as disabled.
+func (s *Supervisor) enableInFleet(sl *slot) (bool, error) {
+	fleets, err := s.isFleets(sl)
+	if err != nil {
+		return false, err
+	}
+	if where, _ := s.locate(s.workers.ctx, sl.id, false, !fleets && !peek(sl, func() bool { return sl.listed })); !fleets && where.Disabled == nil {
+		return false, nil
+	}
+	wasDisabled, err := s.fleet.Enable(s.workers.ctx, sl.id)
+	if wasDisabled && err == nil {
+		sl.update(func() { sl.note("id.enabled", "") })
+	}
+	return wasDisabled, err
 }
 
 // Enable undoes Disable. It starts the ID only if that has an order.
 func (s *Supervisor) Enable(id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
 		result := ipc.Result{ID: sl.id, Outcome: ipc.OutcomeEnabled}
-		err := sl.inTurn(func() error {
+		inFleet, err := s.enableInFleet(sl)
+		if err != nil {
+			return ipc.Result{}, err
+		}
+		err = sl.inTurn(func() error {
 			switch bar := peek(sl, func() record.Bar { return sl.bar }); {
 			case bar.Removal != nil:
 				return beingRemoved(sl.id)
 			case bar.Disabled == nil:
-				result.Warning = fmt.Sprintf("%q was not disabled", sl.id)
+				if !inFleet {
+					result.Warning = fmt.Sprintf("%q was not disabled", sl.id)
+				}
 				return sl.writeBar(bar) // A disable that has failed may be on the disk all the same.
 			}
 			return sl.setBar(record.Bar{}, func() { sl.note("id.enabled", "") })

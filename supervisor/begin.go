@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
@@ -21,6 +22,8 @@ type request struct {
 	placesOrder bool
 	// restarts is true of the second half of a restart.
 	restarts bool
+	// ordered is true of an attempt that carries out an order.
+	ordered bool
 	// overtaken, if set, is asked under the slot's mutex at the last moment. If it says yes, nothing begins.
 	overtaken func() bool
 }
@@ -45,6 +48,11 @@ type plannedStart struct {
 	catchUp func()
 	// disowns is set in place of all the rest for a monitor that only gives up the ID's data.
 	disowns bool
+	// move is set for one that only moves the ID to another host.
+	move *plannedMove
+	// terms are what a fleet is asked for, and grant what it has given.
+	terms fleet.Terms
+	grant fleet.Grant
 }
 
 // begin starts an attempt if the ID is still dormant. It returns the ID's child, as that was then.
@@ -58,8 +66,8 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 			return nil
 		}
 		// It may have been removed while this caller waited.
-		if asked.Existing && peek(sl, sl.neverRan) {
-			return errNeverRan(sl.id)
+		if asked.Existing && s.isUnknown(sl) {
+			return answer.NeverRan(sl.id)
 		}
 		if peek(sl, func() bool { return sl.orders.BrakedFor(time.Now()) > 0 }) {
 			// The failures of one version say nothing of the next, such as a roll-back.
@@ -74,6 +82,7 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 			return err
 		}
 		planned := &plannedStart{launch: launch, caps: s.machine.Planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
+		planned.terms = fleet.Terms{Existing: asked.Existing, Anywhere: asked.Anywhere, Restarts: asked.restarts, Ordered: asked.ordered}
 		planned.awaitRequired = func(ctx context.Context) error { return s.ensureAll(ctx, sl.id, launch.Requires) }
 		// Recovery from a damaged record needs to know whether a launcher ran, so that is always stored.
 		life.Ephemeral = asked.Ephemeral && !launch.Launcher

@@ -42,15 +42,15 @@ func (s *Supervisor) ensure(ctx context.Context, sl *slot, asked *request) (ipc.
 				return notBegun(sl, err)
 			}
 		}
-		if err := checkScope(sl.id, now, asked.Scope); err != nil {
-			return ipc.Result{}, err
+		if refusal, err := s.checkScope(sl.id, now, asked.Scope); err != nil || refusal.Outcome != "" {
+			return refusal, err
 		}
 		switch {
 		case now.state.Phase() == idstate.Retained:
 			return s.machine.RetainedResult(s.workers.ctx, sl.id, now.life), nil
 
-		case now.state.StopRequested(), now.attempt == nil && !now.state.Serving():
-			// A dying process is never reported ready: wait for its exit.
+		case now.state.StopRequested(), now.life.MovingTo != "", now.attempt == nil && !now.state.Serving():
+			// A dying process is never reported ready, nor is a move: wait for the end of it.
 			if _, err := c.awaitState(ctx, func(state idstate.State) bool { return state.Settled() || state.Serving() }); err != nil {
 				return ipc.Result{}, err
 			}
@@ -140,13 +140,13 @@ func (s *Supervisor) ensureAll(ctx context.Context, dependent string, ids []stri
 	return cmp.Or(failures...)
 }
 
-// neverRan is also true of an ID that is being removed, and false of one that is disabled. It needs the mutex held.
-func (sl *slot) neverRan() bool {
-	return sl.bar.Removal != nil || sl.bar.Disabled == nil && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady
-}
-
-func errNeverRan(id string) error {
-	return refuse.With(ipc.KindUnknownID, "%q has never run, and the request is only for an ID that has", id)
+// isUnknown is true of an ID that has never run, or is being removed, and false of one that is disabled.
+// Of a service on a fleet's roster, only the claim can tell which IDs have run.
+func (s *Supervisor) isUnknown(sl *slot) bool {
+	tracked := s.listed(sl.id).Fleet
+	return peek(sl, func() bool {
+		return sl.bar.Removal != nil || !tracked && sl.bar.Disabled == nil && sl.child == nil && sl.summary.Generation == 0 && !sl.summary.BeenReady
+	})
 }
 
 var errImpatient = errors.New("the caller's timeout passed")
@@ -164,7 +164,7 @@ func (s *Supervisor) patiently(ctx context.Context, asked ipc.EnsureRequest,
 		defer cancel()
 	}
 	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
-		if asked.Existing && peek(sl, sl.neverRan) {
+		if asked.Existing && s.isUnknown(sl) {
 			return s.neverRan(ctx, sl.id)
 		}
 		sl.meter.BeginCall()

@@ -73,10 +73,20 @@ func (s *Supervisor) AsService(id string) (command proc.Command, _ error) {
 
 // asService needs the slot's turn.
 func (s *Supervisor) asService(sl *slot, launch record.Launch, planned, exec record.Life) (proc.Command, error) {
+	host := sl.currentSummary().Host
+	if exec.Fleet && launch.DataDir != "" && host == "" && s.listed(sl.id).Fleet {
+		// The exec may be about to put the ID's first data here, as a restore does.
+		if err := s.fleet.Settle(s.workers.ctx, sl.id, exec.Generation); err != nil {
+			return proc.Command{}, err
+		}
+		host = s.fleet.HostName()
+	}
 	if err := s.machine.Keys.Settle(sl.id, launch); err != nil {
 		return proc.Command{}, err
 	}
-	sl.read(func() { sl.remember(func(summary *record.Summary) { summary.DataDir = launch.DataDir }) })
+	sl.read(func() {
+		sl.remember(func(summary *record.Summary) { summary.DataDir, summary.Host = launch.DataDir, host })
+	})
 	life := record.Life{Generation: exec.Generation, Resumed: planned.Resumed, Socket: planned.Socket}
 	if launch.Port != "" {
 		life = plan.WithPort(life, launch, cmp.Or(planned.Port, sl.currentSummary().Port))

@@ -62,6 +62,8 @@ type monitor struct {
 	foreign bool
 	// endTold is true once the orders have heard of the end of this life.
 	endTold bool
+	// turnedAway is true if the fleet has refused the attempt, which is no failure to start.
+	turnedAway bool
 }
 
 // step returns the next step, or nil when the life ends or the daemon leaves.

@@ -59,7 +59,7 @@ func (s *Supervisor) retry(ctx context.Context, sl *slot, retry *order.Retry) {
 		return
 	}
 	if retry.Standby != nil && s.fleet != nil {
-		s.fleet.Standby(ctx, sl.id, retry.Standby.Holder)
+		s.fleet.Standby(ctx, sl.id, retry.Standby.Obstacle)
 	}
 	for ctx.Err() == nil {
 		orders := peek(sl, func() order.State { return sl.orders })
@@ -91,7 +91,7 @@ func (s *Supervisor) carryOut(sl *slot, standing *order.Order, overtaken func() 
 	err := spec.Check(standing.Spec)
 	if err == nil {
 		asked := plan.Request{EnsureRequest: ipc.EnsureRequest{Spec: standing.Spec}, Traits: standing.Traits}
-		_, _, err = s.begin(sl, &request{Request: asked, overtaken: overtaken})
+		_, _, err = s.begin(sl, &request{Request: asked, ordered: true, overtaken: overtaken})
 	}
 	return order.Vacated{Failure: fmt.Sprint(err), Closing: errors.Is(err, errClosing)}
 }
@@ -131,7 +131,16 @@ func (s *Supervisor) Start(ctx context.Context, asked ipc.EnsureRequest) (ipc.Re
 	if err := spec.Check(asked.Spec); err != nil {
 		return ipc.Result{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
-	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) { return s.order(ctx, sl, newRequest(asked)) })
+	return s.with(asked.ID, func(sl *slot) (ipc.Result, error) {
+		result, err := s.order(ctx, sl, newRequest(asked))
+		if result.Outcome == ipc.OutcomeOrdered && s.listed(sl.id).Local {
+			// The order stands whatever this look finds, so it is as brief as for an unknown ID.
+			if where, _ := s.locate(ctx, sl.id, false, true); where.Away != nil {
+				result = answer.WithWarning(result, fmt.Sprintf("it is not started here while host %q is its home", where.Away.Host.Name))
+			}
+		}
+		return result, err
+	})
 }
 
 // Autostart is Start of a service, unless that has been stopped since the host
@@ -160,8 +169,8 @@ func (s *Supervisor) order(ctx context.Context, sl *slot, asked *request) (ipc.R
 		result.Warning = fmt.Sprintf("%v; the daemon will keep trying", err)
 	}
 	c, now := sl.current()
-	if err := checkScope(sl.id, now, asked.Scope); err != nil {
-		return ipc.Result{}, err
+	if refusal, err := s.checkScope(sl.id, now, asked.Scope); err != nil || refusal.Outcome != "" {
+		return refusal, err
 	}
 	reachable := now.state.Serving() && !now.life.Attached && s.probeForCaller(ctx, c) == nil
 	wanted := order.OfStart(orderRequest(asked, launch))

@@ -33,12 +33,16 @@ func (m *monitor) preStart(ctx context.Context, childTree proc.Tree) (failed ste
 }
 
 func (m *monitor) awaitPreStart(ctx context.Context) error {
-	m.explain("waiting for pre_start")
+	name := "pre_start"
+	if m.life.MovingTo != "" {
+		name = "the move_command to host " + m.life.MovingTo
+	}
+	m.explain("waiting for " + name)
 	ctx, cancel := context.WithTimeoutCause(ctx, time.Duration(m.life.ReadyTimeout), fmt.Errorf("pre_start has not ended in %s", m.life.ReadyTimeout))
 	defer cancel()
 	exit, err := m.Processes.AwaitProcess(ctx, m.life.Leader())
 	if err == nil && !exits.Zero(exit) {
-		return errors.New("pre_start " + exits.Describe(exit))
+		return errors.New(name + " " + exits.Describe(exit))
 	}
 	// What it leaves behind would pass for part of the child.
 	var alive bool

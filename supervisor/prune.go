@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
@@ -19,7 +20,7 @@ import (
 // is an error, and does not keep the others from being pruned.
 //
 // Some are pruned only by name: an ephemeral ID, whose owner may not have read
-// its output yet, and one that is disabled or has an idle timeout, which is meant to be resumed.
+// its output yet, and one that is disabled, or has an idle timeout or its home here, which is meant to be resumed.
 func (s *Supervisor) Prune(ids ...string) ([]string, error) {
 	return s.PruneSome(ipc.PruneRequest{IDs: ids})
 }
@@ -79,6 +80,11 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 	case request.DryRun:
 		return listed, nil
 	}
+	if fleets := s.listed(sl.id).Fleet || sl.currentSummary().Host != ""; fleets && s.fleet != nil {
+		if err := s.fleet.Prune(s.workers.ctx, sl.id); err != nil && !errors.Is(err, fleet.ErrNoFleet) {
+			return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
+		}
+	}
 	if err := s.forget(sl); errors.Is(err, lock.ErrBusy) {
 		return false, errInUse
 	} else if err != nil {
@@ -111,5 +117,6 @@ func (s *Supervisor) isStale(sl *slot, named bool, olderThan time.Duration) bool
 		return true
 	}
 	service, _, _ := s.machine.Planner.Service(sl.id, "") // If that cannot be read, the summary alone decides.
-	return !summary.Idles && service.IdleTimeout == 0
+	hasHome := s.listed(sl.id).Local && (summary.Host == "" || summary.Host == s.fleet.HostName())
+	return !summary.Idles && service.IdleTimeout == 0 && !hasHome
 }

@@ -29,6 +29,8 @@ func (m *monitor) conclude(v watch.Verdict) step {
 		return nil // The daemon is leaving.
 	case v.ReleaseErr != nil:
 		return func() step { return m.retryRelease(v) }
+	case m.life.MovingTo != "":
+		return m.endMove()
 	case observed == release.Ready && m.life.Launching():
 		return m.end(m.forCallers(answer.Outsider(id, m.life, m.seen.server.Outsider), v), nil)
 	case observed == release.Ready:
@@ -57,6 +59,7 @@ func (m *monitor) becomeUsable(v watch.Verdict) step {
 	server, checked := m.seen.server, m.life.Ready.Kind != spec.ReadyNone
 	m.life.WasReady = true
 	m.life.Retained = nil
+	m.noteReadyInFleet()
 	m.command, m.planned = proc.Command{}, nil
 	m.seat.DoneStarting()
 	result := m.forCallers(answer.Live(m.slot.id, m.life, server.Outsider), v)
@@ -171,7 +174,8 @@ func (m *monitor) recordOutsider() {
 // recordEnd removes the instance record of a life that is over.
 func (m *monitor) recordEnd(permit release.Permit) error {
 	sl, observed, exit := m.slot, permit.Observation(), m.finalExit()
-	ran := observed != release.SpawnFailed && observed != release.SpawnDeclined
+	moved := m.life.MovingTo != ""
+	ran := observed != release.SpawnFailed && observed != release.SpawnDeclined && !moved
 	m.update(func(c *child) {
 		sl.remember(func(summary *record.Summary) {
 			summary.LiveIn = nil
@@ -187,7 +191,7 @@ func (m *monitor) recordEnd(permit release.Permit) error {
 			m.endTold = true
 			sl.tell(order.Ended{
 				Ran: ran, Succeeded: exits.Succeeded(*exit), WasReady: m.life.WasReady, SpawnedAt: m.spawnedAt,
-				StopRequested: c.state.StopRequested(), AtWill: c.state.StoppedAtWill(), Quiet: sl.ephemeral,
+				StopRequested: c.state.StopRequested(), AtWill: c.state.StoppedAtWill() || moved, Quiet: sl.ephemeral,
 			})
 		}
 	})
@@ -235,8 +239,8 @@ func (m *monitor) end(result ipc.Result, err error) step { return m.endAndStandB
 // endAndStandBy is end that has any order wait for the fleet.
 func (m *monitor) endAndStandBy(result ipc.Result, err error, standby *order.Standby) step {
 	failure := answer.Failure(result, err)
-	wasStart := m.child.now().attempt != nil && (m.planned == nil || !m.planned.disowns)
-	if wasStart && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && result.Host == "" {
+	wasStart := m.child.now().attempt != nil && m.life.MovingTo == "" && (m.planned == nil || !m.planned.disowns)
+	if wasStart && result.Outcome != ipc.OutcomeExited && result.Outcome != ipc.OutcomeReady && !m.turnedAway {
 		m.report("start.failed", failure)
 	}
 	m.releaseInFleet()

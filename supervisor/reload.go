@@ -58,6 +58,7 @@ func (s *Supervisor) catchUpLater(sl *slot) func() {
 // applyService needs the slot's turn, so that no older version of a service is
 // applied after a newer one. It needs a save after it.
 func (s *Supervisor) applyService(sl *slot, mayWithdraw bool) error {
+	s.claimLate(sl)
 	c, now := sl.current()
 	// A slot that is not loaded has neither, and loading it will apply the service.
 	if !s.machine.Planner.Known() || c == nil && peek(sl, func() bool { return sl.orders.Order() == nil }) {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/internal/state/tenancy"
 	"github.com/holdfast/holdfast/ipc"
@@ -24,6 +25,8 @@ type removal struct {
 	failure string
 	// data is what has become of the directory, which a later try can no longer find out.
 	data tenancy.Disowned
+	// knownToFleet is true if the fleet had a memory of the ID.
+	knownToFleet bool
 }
 
 // Remove stops the ID and forgets it, and with data deletes its data directory.
@@ -65,7 +68,7 @@ func (s *Supervisor) Remove(ctx context.Context, id string, data bool) (ipc.Resu
 		case outcome.result.Outcome != ipc.OutcomeRemoved:
 		case data && !job.data.Deleted:
 			return answer.WithWarning(outcome.result, answer.NotDeleted(job.data)), nil
-		case unknown && job.data.Dir == "":
+		case unknown && job.data.Dir == "" && !job.knownToFleet:
 			return answer.WithWarning(outcome.result, fmt.Sprintf("nothing to remove: %q has never run here; `holdfast status` lists the IDs", sl.id)), nil
 		}
 		return outcome.result, outcome.err
@@ -140,7 +143,7 @@ func (s *Supervisor) disown(sl *slot) (ipc.Result, error) {
 	err = sl.inTurn(func() (err error) {
 		summary := sl.currentSummary()
 		life := s.machine.Planner.Life(sl.id, summary, record.Launch{Spec: ipc.Spec{Socket: summary.Socket, Scope: scope}})
-		_, now, err = s.occupy(sl, life, &plannedStart{disowns: true}, &request{})
+		_, now, err = s.occupy(sl, life, &plannedStart{disowns: true, terms: fleet.Terms{Purpose: fleet.Tend}}, &request{})
 		return err
 	})
 	if err != nil {
@@ -198,11 +201,18 @@ func (m *monitor) disown() step {
 	if err != nil {
 		return m.end(ipc.Result{}, err)
 	}
+	remembered := m.planned.grant.Memory != fleet.Memory{}
 	sl.read(func() {
 		if !sl.removal.data.Deleted {
 			sl.removal.data = cmp.Or(data, sl.removal.data)
 		}
 		data = sl.removal.data
+		sl.removal.knownToFleet = sl.removal.knownToFleet || remembered
 	})
+	if remembered {
+		if err := m.fleet.Erase(ctx, id); err != nil {
+			return m.end(ipc.Result{}, err)
+		}
+	}
 	return m.end(answer.Removed(id, data), nil)
 }

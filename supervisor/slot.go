@@ -27,6 +27,8 @@ type slot struct {
 	// meter counts the ID's callers, and execs is where those of `holdfast exec` queue.
 	meter idle.Meter
 	execs turnstile.Turnstile
+	// moves lets one move at a time through.
+	moves turnstile.Turnstile
 
 	mu      sync.Mutex
 	changed chan struct{}
@@ -39,7 +41,7 @@ type slot struct {
 	child *child
 	// stops counts them, so that a restart can tell that one has overtaken it.
 	stops int
-	// restarts counts those that are under way. Other callers leave the next start to them.
+	// restarts counts those that are under way, and moves. Other callers leave the next start to them.
 	restarts int
 	// cancelRetry ends the wait for the retry that orders asks for.
 	cancelRetry context.CancelFunc

@@ -33,6 +33,9 @@ func (m *monitor) queue() step {
 	if refused := m.claimInFleet(ctx); refused != nil {
 		return refused
 	}
+	if m.planned.move != nil {
+		return m.move(ctx)
+	}
 	if err := m.awaitOthers(ctx); err != nil {
 		return m.giveUp(ctx, err)
 	}
@@ -125,6 +128,11 @@ func (m *monitor) start(ctx context.Context) step {
 		m.update(func(*child) { m.slot.tell(order.Served{}) })
 		m.slot.saveOrWarn()
 		return m.decline(answer.Outsider(id, m.life, outsider), nil)
+	}
+	if err := m.settleInFleet(ctx); ctx.Err() != nil && err != nil {
+		return m.decline(answer.StartFailed(id, m.life, answer.ErrStopped), nil)
+	} else if err != nil {
+		return m.decline(m.Blocked(id, err))
 	}
 	if m.life.Preparing {
 		if failed := m.preStart(ctx, childTree); failed != nil {
@@ -233,6 +241,7 @@ func (m *monitor) recordStart(spawning bool) error {
 		}
 	}
 	m.planned.catchUp()
+	host := m.hostInFleet()
 	m.update(func(c *child) {
 		sl.remember(func(summary *record.Summary) {
 			summary.Socket = life.Socket
@@ -242,6 +251,7 @@ func (m *monitor) recordStart(spawning bool) error {
 			if spawning {
 				summary.Generation, summary.Resumed = life.Generation, life.Resumed
 				summary.LiveIn = m.Here
+				summary.Host = host
 				summary.Attached = life.Attached
 				summary.DataDir = cmp.Or(m.planned.launch.DataDir, summary.DataDir)
 				summary.Port = cmp.Or(life.Port, summary.Port)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/host"
+	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/places"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -167,6 +168,11 @@ func (s *Supervisor) entry(sl *slot) (entry ipc.Entry) {
 	entry.LockHeld = now.locked
 	entry.Detail = cmp.Or(entry.Detail, now.detail)
 	entry.Requires = now.requires()
+	if claimed, rival := s.lateClaim(sl.id); claimed {
+		entry.Scope = spec.ScopeFleet
+	} else if rival != nil {
+		entry.Detail = answer.Rivalled(sl.id, rival).Message
+	}
 	entry.Outdated = now.service.outdated
 	entry.LastUsed = sl.meter.LastUsed()
 	return entry

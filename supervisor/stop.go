@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -20,6 +21,7 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 	return s.with(id, func(sl *slot) (ipc.Result, error) {
 		service, _, _ := s.machine.Planner.Service(sl.id, "") // A service has its autostart even beside an error.
 		servicesKnown := s.machine.Planner.Known()
+		fleets, scopeErr := s.isFleets(sl)
 		var stop pendingStop
 		var unknown bool
 		sl.update(func() {
@@ -32,10 +34,22 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 			stop = sl.stopForCaller(idstate.Stop)
 		})
 		result, err := s.awaitStop(ctx, sl, stop)
-		if unknown {
+		if err != nil || result.Outcome != ipc.OutcomeStopped || result.PID != 0 {
+			return result, err
+		}
+		// Nothing ran here, which says nothing of the other hosts of a fleet.
+		where, err := s.locate(ctx, sl.id, fleets, unknown)
+		switch err = cmp.Or(scopeErr, err); {
+		case err != nil:
+			return ipc.Result{}, fmt.Errorf("%q does not run here, but may on another host: %w", sl.id, err)
+		case where.Holder != "":
+			return answer.Elsewhere(sl.id, where.Away), nil
+		case where.Away != nil:
+			result.Warning = "nothing to stop: it is dormant, and " + answer.Elsewhere(sl.id, where.Away).Message
+		case unknown && where.Host == "":
 			result.Warning = fmt.Sprintf("nothing to stop: %q has never run here, or was pruned; `holdfast status` lists the IDs", sl.id)
 		}
-		return result, err
+		return result, nil
 	})
 }
 
@@ -109,7 +123,7 @@ func (s *Supervisor) Restart(ctx context.Context, asked ipc.EnsureRequest) (ipc.
 	})
 }
 
-// restart gives way to any stop that has come after it, and never stops an exec.
+// restart gives way to any stop that has come after it, and never stops an exec or a move.
 func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 	var stop pendingStop
 	var refusal ipc.Result
@@ -119,7 +133,7 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 		case sl.checkBar() != nil:
 			refusal = answer.Barred(sl.id, sl.bar)
 		case asked.overtaken():
-		case sl.child != nil && sl.child.life.Attached:
+		case sl.child != nil && (sl.child.life.Attached || sl.child.life.MovingTo != ""):
 			refusal = answer.Held(sl.id, sl.child.life)
 		default:
 			if sl.child != nil && sl.child.state.Serving() {

@@ -76,6 +76,8 @@ type Service struct {
 	MaxInstances, MaxStarting int
 	// QueueTimeout is how long a start at MaxInstances waits for a busy instance.
 	QueueTimeout time.Duration
+	// MoveCommand, unless it is nil, returns the command that copies the ID's data to another host of a fleet.
+	MoveCommand func(to string) ([]string, error)
 }
 
 // Supervisor serves the IDs of one state directory. It is safe for concurrent use.

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/base/version"
 	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/state/places"
@@ -228,6 +229,9 @@ configuration stays in force.`,
 			})
 			if err != nil {
 				return err
+			}
+			if reloaded.Warning != "" {
+				a.warnf("warning: %s", shell.Printable(reloaded.Warning))
 			}
 			if a.json {
 				return printJSON(a, reloaded)

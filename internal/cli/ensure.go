@@ -136,7 +136,7 @@ func (a *app) conclude(result ipc.Result) error {
 	}
 	a.explain(result)
 	switch result.Outcome {
-	case ipc.OutcomeReady, ipc.OutcomeRunning, ipc.OutcomeOrdered, ipc.OutcomeStopped, ipc.OutcomeReleased, ipc.OutcomeEnabled, ipc.OutcomeRemoved:
+	case ipc.OutcomeReady, ipc.OutcomeRunning, ipc.OutcomeOrdered, ipc.OutcomeStopped, ipc.OutcomeReleased, ipc.OutcomeEnabled, ipc.OutcomeRemoved, ipc.OutcomeMoved:
 		return nil
 	case ipc.OutcomeExited, ipc.OutcomeStartFailed:
 		return exitNotUp

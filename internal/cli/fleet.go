@@ -22,36 +22,26 @@ import (
 func (a *app) fleetCommand() *cobra.Command {
 	return groupOf(&cobra.Command{
 		Use:   "fleet",
-		Short: "See and repair the hosts that share IDs through etcd",
+		Short: "See, drain and repair the hosts that share IDs through etcd",
 		Long: `With a fleet block in the service files, an ID with --scope fleet runs on at
 most one host. A host that falls silent keeps its IDs until it comes back, is
 fenced, or someone attests that nothing runs there.`,
 		Example: "  holdfast fleet status",
-	}, a.fleetStatusCommand(), a.fenceCommand(), a.attestCommand(), a.restoredCommand())
+	}, a.fleetStatusCommand(), a.homesCommand(), a.moveCommand(), a.cordonCommand(), a.uncordonCommand(), a.drainCommand(), a.forgetCommand(),
+		a.withdrawCommand(), a.fenceCommand(), a.attestCommand(), a.restoredCommand())
 }
 
 func (a *app) fleetStatusCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "status",
 		Short: "List the fleet's hosts, and which IDs each holds",
-		Long: `List the hosts and the IDs that they hold, as etcd has them. A host is alive,
-silent, or freed by a fence or an attestation.`,
+		Long: `List the hosts, the fleet's services and the IDs that are held, as etcd has them.
+A host is alive, silent, or freed by a fence or an attestation.`,
 		Example: `  holdfast fleet status
   holdfast fleet status --json | jq '.hosts[] | select(.state == "silent")'`,
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			ctx := command.Context()
-			page := func(after string) (fleet.Status, error) {
-				return ask(ctx, a, func(client *ipc.Client) (fleet.Status, error) {
-					return ipc.Call[fleet.Status](ctx, client, http.MethodGet, "/v1/fleet?after="+url.QueryEscape(after), struct{}{})
-				})
-			}
-			status, err := page("")
-			for err == nil && status.Next != "" {
-				var more fleet.Status
-				more, err = page(status.Next)
-				status.IDs, status.Next = append(status.IDs, more.IDs...), more.Next
-			}
+			status, err := a.fleetStatus(command.Context())
 			if err != nil {
 				return err
 			}
@@ -64,6 +54,17 @@ silent, or freed by a fence or an attestation.`,
 			return a.printFleet(status)
 		},
 	}
+}
+
+// fleetStatus reads every page.
+func (a *app) fleetStatus(ctx context.Context) (fleet.Status, error) {
+	status, err := get[fleet.Status](ctx, a, "/v1/fleet")
+	for err == nil && status.Next != "" {
+		var more fleet.Status
+		more, err = get[fleet.Status](ctx, a, "/v1/fleet?after="+url.QueryEscape(status.Next))
+		status.IDs, status.Next = append(status.IDs, more.IDs...), more.Next
+	}
+	return status, err
 }
 
 // fleetOverview is the hosts without the IDs. It never starts the daemon.
@@ -85,6 +86,16 @@ func (a *app) printFleet(status fleet.Status) error {
 	for _, host := range status.Hosts {
 		row(host.Name, string(host.State), fmt.Sprint(host.IDs), ageText(host.Heard), host.Gateway, hostNote(host, status.Name))
 	}
+	if len(status.Services) > 0 {
+		fmt.Fprintln(table)
+		row("SERVICE", "STORAGE")
+	}
+	for _, service := range status.Services {
+		row(service.Name, service.Storage)
+		if service.Waiting != "" {
+			a.warnf("warning: %s", shell.Printable(service.Waiting))
+		}
+	}
 	if len(status.IDs) > 0 {
 		fmt.Fprintln(table)
 		row("ID", "HOST", "AGE")
@@ -99,15 +110,27 @@ func (a *app) printFleet(status fleet.Status) error {
 }
 
 func hostNote(host fleet.Host, self string) string {
+	var notes []string
 	switch {
 	case host.Awaited:
-		return "awaited after a restore"
+		notes = append(notes, "awaited after a restore")
 	case host.FencedBy != "":
-		return "being fenced by " + host.FencedBy
+		notes = append(notes, "being fenced by "+host.FencedBy)
 	case host.Name == self && host.State == fleet.Alive:
-		return "this host's name"
+		notes = append(notes, "this host's name")
+	case host.Freed != "":
+		notes = append(notes, host.Freed)
 	}
-	return host.Freed
+	if host.Cordoned {
+		notes = append(notes, "cordoned")
+	}
+	if host.Outdated {
+		notes = append(notes, "runs an older holdfast")
+	}
+	if host.Homes > 0 {
+		notes = append(notes, "home of "+counted(host.Homes, "ID"))
+	}
+	return strings.Join(notes, "; ")
 }
 
 func (a *app) fenceCommand() *cobra.Command {

@@ -115,6 +115,7 @@ approximate: up to half a second late, or more for lines written with no daemon.
 }
 
 func (a *app) printLogs(ctx context.Context, wanted excerpt, stamped bool) error {
+	a.noteElsewhere(ctx, wanted.id)
 	w := a.stdout
 	if a.json {
 		objects := &lineObjects{a: a, id: wanted.id, stamped: stamped}

@@ -152,6 +152,8 @@ func markOf(entry ipc.Entry) string {
 		return "disabled"
 	case entry.Outdated:
 		return "outdated"
+	case entry.Host != "":
+		return "on " + shell.Printable(entry.Host)
 	}
 	return ""
 }

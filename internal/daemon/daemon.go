@@ -102,7 +102,7 @@ func Run(ctx context.Context, options Options) error {
 // open sweeps the records. Callers meanwhile wait in the socket's queue.
 func (d *daemon) open() (err error) {
 	// A bad file must not keep the daemon from adopting and stopping children.
-	err = d.services.load(d.Config)
+	err = d.services.load(d.Config, nil)
 	d.metrics.declare(d.services.current.Load().Names())
 	d.flows.prepare(d)
 	if err != nil {

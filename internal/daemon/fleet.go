@@ -2,84 +2,64 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"net/http"
-	"os"
 	"strconv"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/base/prom"
 	"github.com/holdfast/holdfast/internal/fleet"
-	"github.com/holdfast/holdfast/internal/fleet/etcd"
-	"github.com/holdfast/holdfast/internal/lang/service"
 	"github.com/holdfast/holdfast/ipc"
 )
-
-// prepareFleet comes before the supervisor opens, whose orders may claim at once.
-// A bad block keeps only the fleet's IDs from starting.
-func (d *daemon) prepareFleet(emit func(ipc.Event), mayFence bool) {
-	d.fleet = fleet.New(fleet.Dir(d.Dir.Join("fleet")), emit)
-	if err := d.configureFleet(mayFence); err != nil {
-		emit(ipc.Event{Type: "warning", Detail: err.Error()})
-	}
-	if broken := d.services.current.Load().broken; broken != nil {
-		// Only a host that has been in a fleet has this directory.
-		if _, err := os.Stat(d.Dir.Join("fleet")); !errors.Is(err, fs.ErrNotExist) {
-			d.fleet.Explain(brokenFiles(broken))
-		}
-	}
-}
-
-func (d *daemon) configureFleet(mayFence bool) (err error) {
-	var settings *fleet.Settings
-	if block := d.services.current.Load().Fleet; block != nil {
-		if settings, err = FleetSettings(block); err == nil && !mayFence {
-			settings.FenceAfter = 0
-		}
-	}
-	if err == nil {
-		err = d.fleet.Configure(settings)
-	}
-	if err != nil {
-		err = invalid("cannot use the fleet block: " + err.Error())
-		d.fleet.Explain(err)
-	}
-	return err
-}
-
-// FleetSettings reads the files that a fleet block names.
-func FleetSettings(block *service.Fleet) (*fleet.Settings, error) {
-	name := block.Name
-	if name == "" {
-		var err error
-		if name, err = os.Hostname(); err == nil {
-			err = ident.CheckHost(name)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%w; set name", err)
-		}
-	}
-	client, err := etcd.New(etcd.Config{
-		Endpoints: block.Etcd, CA: block.CA, Cert: block.Cert, Key: block.Key,
-		User: block.User, PasswordFile: block.PasswordFile, Prefix: block.Prefix, Timeout: fleet.Timeout(block.Heartbeat),
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &fleet.Settings{
-		Store: client, Prefix: block.Prefix, Name: name, Gateway: block.Gateway,
-		Heartbeat: block.Heartbeat, FenceCommand: block.FenceCommand, FenceAfter: block.FenceAfter,
-	}, nil
-}
 
 func (d *daemon) routeFleet(server *ipc.Server) {
 	server.Handle("GET /v1/fleet", d.serveFleet)
 	server.Handle("POST /v1/fleet/fence", fleetCall(d, d.fleet.Fence))
 	server.Handle("POST /v1/fleet/attest", fleetCall(d, d.fleet.Attest))
 	server.Handle("POST /v1/fleet/restored", fleetCall(d, d.fleet.Restored))
+	server.Handle("GET /v1/fleet/homes", d.serveHomes)
+	server.Handle("POST /v1/fleet/move", answering(d.supervisor.Move))
+	server.Handle("POST /v1/fleet/cordon", d.serveCordon(true))
+	server.Handle("POST /v1/fleet/uncordon", d.serveCordon(false))
+	server.Handle("POST /v1/fleet/forget", fleetCall(d, d.forgetHost))
+	server.Handle("POST /v1/fleet/withdraw", fleetCall(d, func(ctx context.Context, request WithdrawRequest) (fleet.Listing, error) {
+		return d.fleet.Withdraw(ctx, request.Service)
+	}))
+}
+
+// WithdrawRequest names the service that the fleet is to let go of.
+type WithdrawRequest struct {
+	Service string `json:"service"`
+}
+
+// ForgetRequest names the host to retire. The answer is the same.
+type ForgetRequest struct {
+	Host string `json:"host"`
+}
+
+func (d *daemon) forgetHost(ctx context.Context, request ForgetRequest) (ForgetRequest, error) {
+	if request.Host == d.fleet.HostName() && request.Host != "" {
+		return request, d.leaveFleet()
+	}
+	return request, d.fleet.Forget(ctx, request.Host)
+}
+
+func (d *daemon) serveCordon(on bool) ipc.Handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		host, err := d.fleet.Cordon(r.Context(), on)
+		if err == nil {
+			httpjson.Write(w, http.StatusOK, host)
+		}
+		return err
+	}
+}
+
+func (d *daemon) serveHomes(w http.ResponseWriter, r *http.Request) error {
+	homes, err := d.fleet.Homes(r.Context(), r.URL.Query().Get("host"), r.URL.Query().Get("after"))
+	if err == nil {
+		httpjson.Write(w, http.StatusOK, homes)
+	}
+	return err
 }
 
 func (d *daemon) serveFleet(w http.ResponseWriter, r *http.Request) (err error) {

@@ -58,6 +58,14 @@ func (b backend) Restart(ctx context.Context, request ipc.EnsureRequest) (ipc.Re
 	return b.explain(request, result, err)
 }
 
+func (b backend) Status(ids ...string) ([]ipc.Entry, error) {
+	entries, err := b.Supervisor.Status(ids...)
+	if len(ids) > 0 {
+		b.AddWhereabouts(b.d.ctx, entries)
+	}
+	return entries, err
+}
+
 func (b backend) explain(request ipc.EnsureRequest, result ipc.Result, err error) (ipc.Result, error) {
 	// A command that came with its caller's environment is held to that caller's traits instead.
 	if result.Spawned && request.Environ == nil && result.Warning == "" {

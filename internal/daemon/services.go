@@ -28,8 +28,8 @@ type configuration struct {
 	broken error
 }
 
-// load replaces the configuration, unless the files have a mistake.
-func (s *services) load(path string) error {
+// load replaces the configuration, unless the files have a mistake. Announce, if set, sees the new one first.
+func (s *services) load(path string, announce func(*service.Config)) error {
 	loaded, err := service.Load(path)
 	next := &configuration{Config: loaded}
 	if err == nil && loaded.AccessGroup != "" {
@@ -43,6 +43,9 @@ func (s *services) load(path string) error {
 		}
 		empty, _ := service.Compile(nil, path)
 		next = &configuration{Config: empty, broken: err}
+	}
+	if announce != nil && err == nil {
+		announce(loaded)
 	}
 	s.current.Store(next)
 	return err
@@ -59,7 +62,7 @@ func (s *services) find(id, socket string) (supervisor.Service, bool, error) {
 		Spec: service.Spec, ResumeCommand: service.ResumeCommand, Requires: service.Requires,
 		DataDir: service.DataDir, ResumeIfExists: service.ResumeIfExists, DynamicUser: service.DynamicUser,
 		User: service.User, Group: service.Group, AccessGroup: group, Autostart: service.Autostart,
-		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting, QueueTimeout: service.QueueTimeout,
+		MaxInstances: service.MaxInstances, MaxStarting: service.MaxStarting, QueueTimeout: service.QueueTimeout, MoveCommand: service.MoveCommand,
 	}, ok, err
 }
 
@@ -112,6 +115,7 @@ func brief(err error) string {
 // Reloaded answers a reload.
 type Reloaded struct {
 	Services []string `json:"services"`
+	Warning  string   `json:"warning,omitempty"`
 }
 
 // reload changes what later spawns run, and never stops a running child.
@@ -119,14 +123,15 @@ func (d *daemon) reload() (Reloaded, error) {
 	d.services.reloading.Lock()
 	defer d.services.reloading.Unlock()
 	before := d.services.current.Load()
-	if err := d.services.load(d.Config); err != nil {
+	if err := d.services.load(d.Config, func(next *service.Config) { d.fleet.Declare(fleetServices(next)) }); err != nil {
 		d.emit(ipc.Event{Type: "config.rejected", Detail: brief(err)})
 		return Reloaded{}, &ipc.Error{Kind: ipc.KindInvalid, Message: "the last good configuration stays in force:\n" + err.Error()}
 	}
 	names := append([]string{}, d.services.current.Load().Names()...)
 	d.metrics.declare(names)
 	d.emit(ipc.Event{Type: "config.reloaded", Detail: fmt.Sprintf("%d services", len(names))})
-	return Reloaded{names}, errors.Join(d.configureFleet(true), d.supervisor.Reload(d.ctx), d.apply(before.Autostart()))
+	warning, err := d.reloadFleet()
+	return Reloaded{names, warning}, errors.Join(err, d.supervisor.Reload(d.ctx), d.apply(before.Autostart()), d.fleet.Unclaimed(d.ctx))
 }
 
 // apply acts on the configuration in force. It leaves alone the services that

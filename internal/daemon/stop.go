@@ -70,7 +70,7 @@ func Sweep(ctx context.Context, options Options) error {
 func standIn(ctx context.Context, options Options, log zerolog.Logger) (err error) {
 	d := &daemon{Options: options, log: log, history: history.NewWriter(options.Dir.History(), history.FileLimit)}
 	defer d.history.Close()
-	_ = d.services.load(d.Config) // stopping needs only the records
+	_ = d.services.load(d.Config, nil) // stopping needs only the records
 	stops := &task.Stops{Dir: d.Dir}
 	keep := func(event ipc.Event) {
 		_ = d.history.Append(event) // the log has it regardless

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
-	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -26,30 +25,37 @@ func (v *view) create(id, value string) []etcd.Op {
 	return []etcd.Op{etcd.Put(v.keys.claim(id), value), etcd.Put(v.keys.listing(v.Name, id), "")}
 }
 
-// nextAsks returns a claim for each of a batch of asks. It saves their intents
+// intend returns a claim for each of a batch of asks. It saves their intents
 // first, so that a daemon which dies after the create leaves word of the key.
-func (s *session) nextAsks() []*claim {
+func (s *session) intend(asks []*ask) []*claim {
 	var batch []*claim
 	s.update(func() {
-		for id, wanted := range s.asks {
-			if len(batch) == writeBatch {
-				signal(s.wake)
-				break
+		for _, wanted := range asks {
+			if wanted.answered {
+				continue
 			}
-			if s.claims[id] == nil {
-				s.claims[id] = &claim{value: s.newClaim(), standing: asked, ask: wanted}
+			if s.claims[wanted.id] == nil {
+				s.claims[wanted.id] = &claim{value: s.newClaim(), standing: asked, ask: wanted}
 			}
-			if c := s.claims[id]; c.ask == wanted && c.standing != released {
+			switch c := s.claims[wanted.id]; {
+			case c.standing == released:
+				// The ask is served once the older key has been deleted.
+			case c.ask == wanted:
 				batch = append(batch, c)
-			} else {
-				s.releaseEarlier(wanted) // The ask is served once the older key has been deleted.
+			case !wanted.late:
+				s.releaseEarlier(wanted)
+			case c.standing == asked:
+				c.ask = wanted // The ID runs, so a key that an earlier try may have made must stay.
+				batch = append(batch, c)
+			default:
+				s.answer(wanted, Grant{}, nil)
 			}
 		}
 	})
 	return slices.DeleteFunc(batch, func(c *claim) bool {
 		err := s.disk.SaveIntent(c.ask.id, c.value)
 		if err != nil {
-			s.update(func() { s.answer(c.ask, 0, err) })
+			s.update(func() { s.answer(c.ask, Grant{}, err) })
 		}
 		return err != nil
 	})
@@ -58,20 +64,24 @@ func (s *session) nextAsks() []*claim {
 // acquire tries the claims that are asked for, many in one transaction. After an
 // error they are tried again, and then find their own keys if those were created.
 func (s *session) acquire(ctx context.Context) error {
-	batch := s.nextAsks()
+	passed, err := s.screen(ctx)
+	if err != nil {
+		return err
+	}
+	batch := s.intend(passed)
 	if len(batch) == 0 {
 		return nil
 	}
 	var ops []etcd.Op
 	for _, c := range batch {
-		key := s.keys.claim(c.ask.id)
+		key, memory := s.keys.claim(c.ask.id), s.keys.memory(c.ask.id)
 		ops = append(ops, etcd.Op{Txn: &etcd.Txn{
-			If:   []etcd.Condition{etcd.Is(key, ""), etcd.NoneUnder(s.keys.awaited(""))},
+			If:   []etcd.Condition{etcd.Is(key, ""), etcd.Is(memory, c.ask.facts.memoryText), etcd.NoneUnder(s.keys.awaited(""))},
 			Then: s.create(c.ask.id, c.value),
 			Else: []etcd.Op{etcd.Get(key)},
 		}})
 	}
-	reply, err := s.commit(ctx, append(ops, etcd.Get(s.keys.base()))...)
+	reply, err := s.commit(ctx, append(ops, etcd.Get(s.keys.base()), etcd.Count(s.keys.awaited("")))...)
 	if err != nil {
 		return err
 	}
@@ -79,7 +89,8 @@ func (s *session) acquire(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	byHolder := map[string][]*claim{}
+	frozen := reply.Results[len(batch)+1].Range.Count > 0
+	refusals := make([]*Refusal, len(batch))
 	for i, c := range batch {
 		found := etcd.Pair{Value: []byte(c.value), Modified: reply.Header.Revision}
 		if tried := reply.Results[i].Txn; !tried.Succeeded {
@@ -92,24 +103,29 @@ func (s *session) acquire(ctx context.Context) error {
 				return err
 			}
 		case noKey:
-			s.deny(c, refuse.With(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits"))
+			if frozen {
+				s.deny(c, errFrozen)
+			} else {
+				signal(s.wake) // Its memory has changed since it was screened.
+			}
 		case olderClaim:
 			s.update(func() {
 				c.value = stored
 				s.releaseEarlier(c.ask)
 			})
 		default:
-			holder := decode[claimValue](stored).Host
-			byHolder[holder] = append(byHolder[holder], c)
+			refusals[i] = &Refusal{Obstacle: Held, Host: Host{Name: decode[claimValue](stored).Host, State: Silent}}
 		}
 	}
-	holders, err := s.describe(ctx, s.view, sorted(byHolder), false)
-	for _, holder := range holders {
-		for _, c := range byHolder[holder.Name] {
-			s.deny(c, &Elsewhere{holder.Host})
+	if err := s.fillIn(ctx, s.view, refusals...); err != nil {
+		return err
+	}
+	for i, refusal := range refusals {
+		if refusal != nil {
+			s.deny(batch[i], refusal)
 		}
 	}
-	return err
+	return nil
 }
 
 // generationsAhead is how many generations one durable write of the ceiling covers.
@@ -117,11 +133,11 @@ const generationsAhead = 100_000
 
 // grant answers an ask whose key now holds its claim.
 func (s *session) grant(ctx context.Context, c *claim, generation uint64) error {
-	if generation <= c.ask.after {
+	if generation <= c.ask.terms.After {
 		// The ID has had a higher generation, with the scope host or in another etcd.
 		// The ask stays open, and its next try starts from the raised base.
 		signal(s.wake)
-		return s.raiseBase(ctx, c.ask.after)
+		return s.raiseBase(ctx, c.ask.terms.After)
 	}
 	var err error
 	if generation > s.identity.Ceiling {
@@ -131,11 +147,13 @@ func (s *session) grant(ctx context.Context, c *claim, generation uint64) error 
 			s.identity = raised
 		}
 	}
+	f := c.ask.facts
 	s.update(func() {
 		if err == nil && !c.ask.answered && c.standing == asked {
 			c.standing = held
+			c.readyNoted = f.memory.Ready
 		}
-		s.answer(c.ask, generation, err)
+		s.answer(c.ask, Grant{generation, f.memory, f.service.listed(), f.service.Local}, err)
 	})
 	return nil
 }
@@ -143,7 +161,7 @@ func (s *session) grant(ctx context.Context, c *claim, generation uint64) error 
 // deny answers an ask whose key was not created, and now never will be.
 func (s *session) deny(c *claim, why error) {
 	s.forget(c.ask.id)
-	s.update(func() { s.answer(c.ask, 0, why) })
+	s.update(func() { s.answer(c.ask, Grant{}, why) })
 }
 
 // forget drops a claim that has no key, and lets any ask that waited for that go on.

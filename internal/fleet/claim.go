@@ -3,8 +3,8 @@ package fleet
 import (
 	"cmp"
 	"context"
-	"fmt"
 
+	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/release"
 )
 
@@ -12,19 +12,36 @@ import (
 type Claims interface {
 	Attend(Local)
 	Check() error
-	Locate(ctx context.Context, id string) error
-	Claim(ctx context.Context, id string, after uint64) (generation uint64, err error)
+	HostName() string
+	Listed(id string) (Service, error)
+	Locate(ctx context.Context, id string) (Whereabouts, error)
+	Destination(ctx context.Context, id, host string) (string, error)
+
+	Claim(ctx context.Context, id string, terms Terms) (Grant, error)
+	ClaimLate(id string)
+	LateClaim(id string) (claimed bool, rival *Refusal)
 	Adopt(id string)
 	Release(id string, observed release.Event) (released bool)
 	Flush(ctx context.Context, id string)
 	Taken(id string) (why string)
-	Standby(ctx context.Context, id, holder string)
+	Standby(ctx context.Context, id, mark string)
+
+	Settle(ctx context.Context, id string, generation uint64) error
+	NoteReady(id string)
+	Rehome(ctx context.Context, id string, move Move) error
+	Erase(ctx context.Context, id string) error
+	Prune(ctx context.Context, id string) error
+	Disable(ctx context.Context, id string, mark ipc.Disabled) (before *ipc.Disabled, err error)
+	Enable(ctx context.Context, id string) (wasDisabled bool, err error)
 }
 
-// Elsewhere is the error of a claim on an ID that another host holds.
-type Elsewhere struct{ Host Host }
-
-func (e *Elsewhere) Error() string { return fmt.Sprintf("host %q holds it", e.Host.Name) }
+// Grant is a claim, with what the fleet had of the ID when it was made.
+type Grant struct {
+	Generation uint64
+	Memory     Memory
+	// Tracked is true if the fleet remembers the IDs of its service, and Local if they have homes.
+	Tracked, Local bool
+}
 
 // claim is an ID that etcd has, or may have, as this host's. Its intent is on the
 // disk from before its key is created until after that is deleted.
@@ -39,16 +56,25 @@ type claim struct {
 	// deleted is true if its key was deleted while etcd was full. The claim is kept
 	// until the next join, since until then a late request could create the key again.
 	deleted bool
+	// readyNoted is true once the fleet knows that the ID has been ready, or is about to be told.
+	readyNoted bool
 }
 
-// ask is a call of Claim, which the session answers.
+// ask is a call of Claim or ClaimLate, which the session answers.
 type ask struct {
 	id    string
-	after uint64
+	terms Terms
+	// late is true if the ID runs already, and refusedBefore is then the answer to the last such ask.
+	late          bool
+	refusedBefore error
+	// facts are those that it was last screened by. Only the session touches them.
+	facts facts
+	// parked is why it waits for the roster, while it does.
+	parked error
 
-	answered   bool
-	generation uint64
-	err        error
+	answered bool
+	grant    Grant
+	err      error
 }
 
 // Check returns nil if the Member has settings, and otherwise says why it has none.
@@ -57,34 +83,16 @@ func (m *Member) Check() error {
 	return err
 }
 
-// Locate returns an *Elsewhere if another host holds the ID. It claims nothing.
-func (m *Member) Locate(ctx context.Context, id string) error {
-	v, err := m.inForce()
-	if err != nil {
-		return err
-	}
-	stored, err := v.values(ctx, v.keys.claim, []string{id})
-	holder := decode[claimValue](stored[id]).Host
-	if err != nil || stored[id] == "" || holder == v.Name {
-		return unavailable(err)
-	}
-	hosts, err := m.describe(ctx, v, []string{holder}, false)
-	if err != nil {
-		return unavailable(err)
-	}
-	return &Elsewhere{hosts[0].Host}
-}
-
-// Claim returns once the ID is this host's, with a generation above after and
+// Claim returns once the ID is this host's, with a generation above terms.After and
 // above all that the ID has had. The supervisor calls it only while nothing of the
 // ID runs here, so the call also releases any earlier claim of this host.
 // Whatever Claim returns, Release must follow once nothing of the ID runs.
-func (m *Member) Claim(ctx context.Context, id string, after uint64) (uint64, error) {
+func (m *Member) Claim(ctx context.Context, id string, terms Terms) (Grant, error) {
 	v, err := m.inForce()
 	if err != nil {
-		return 0, err
+		return Grant{}, err
 	}
-	wanted := &ask{id: id, after: after}
+	wanted := &ask{id: id, terms: terms}
 	m.update(func() {
 		m.releaseEarlier(wanted)
 		m.asks[id] = wanted
@@ -94,17 +102,17 @@ func (m *Member) Claim(ctx context.Context, id string, after uint64) (uint64, er
 	defer cancel()
 	m.waitUntil(limited, func() bool { return wanted.answered })
 	m.update(func() {
-		m.answer(wanted, 0, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, errSlow))))
+		m.answer(wanted, Grant{}, cmp.Or(ctx.Err(), unavailable(cmp.Or(m.problem, wanted.parked, errSlow))))
 	})
-	return wanted.generation, wanted.err
+	return wanted.grant, wanted.err
 }
 
 // answer settles an ask. Its caller may time out while the session is at work on
 // it, so only the first answer counts. It needs m.mu held.
-func (m *Member) answer(wanted *ask, generation uint64, err error) {
+func (m *Member) answer(wanted *ask, grant Grant, err error) {
 	if !wanted.answered {
 		wanted.answered = true
-		wanted.generation, wanted.err = generation, err
+		wanted.grant, wanted.err = grant, err
 		delete(m.asks, wanted.id)
 	}
 }
@@ -133,19 +141,19 @@ func (m *Member) Taken(id string) string {
 
 // standby is a call of Standby.
 type standby struct {
-	id, holder string
+	id, mark string
 	// checked is what the key lastRelease held when this ID was last read, or nil
-	// before the first read. While that key is unchanged, so is the ID's holder.
+	// before the first read. While that key is unchanged, so is the obstacle.
 	checked *string
 	done    context.CancelFunc
 }
 
-// Standby returns once a claim is worth trying again: etcd answers, and holder
-// no longer has the ID. While nothing is released, it costs no request.
-func (m *Member) Standby(ctx context.Context, id, holder string) {
+// Standby returns once a claim is worth trying again: etcd answers, and the Refusal
+// that had this Mark no longer stands. While nothing is released, it costs no request.
+func (m *Member) Standby(ctx context.Context, id, mark string) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	waiting := &standby{id: id, holder: holder, done: cancel}
+	waiting := &standby{id: id, mark: mark, done: cancel}
 	m.update(func() {
 		m.standbys[waiting] = true
 		if m.view == nil {

@@ -23,6 +23,9 @@ type Disk interface {
 	// SaveIntent need not survive a loss of power: etcd lists a host's claims.
 	SaveIntent(id, claim string) error
 	RemoveIntent(id string) error
+	// LoadRoster creates nothing, and SaveRoster is as durable as SaveIdentity.
+	LoadRoster() (Roster, error)
+	SaveRoster(Roster) error
 }
 
 // Stored is what a Disk has.
@@ -44,6 +47,8 @@ type Identity struct {
 	Ceiling uint64 `json:"ceiling"`
 	// Copy is true once it has seen another copy of itself alive.
 	Copy bool `json:"copy,omitempty"`
+	// Boot is the one in which it last joined, if that is known.
+	Boot string `json:"boot_id,omitempty"`
 }
 
 // Place is where a state directory is. It is not stored in the directory, so a
@@ -69,6 +74,12 @@ type intentFile struct {
 	Claim string `json:"claim"`
 }
 
+type rosterFile struct {
+	version
+	Roster
+}
+
+func (d Dir) roster() string   { return filepath.Join(string(d), "services.json") }
 func (d Dir) identity() string { return filepath.Join(string(d), "host.json") }
 func (d Dir) intents() string  { return filepath.Join(string(d), "intents") }
 func (d Dir) intent(id string) string {
@@ -122,3 +133,23 @@ func (d Dir) SaveIntent(id, claim string) error {
 
 // RemoveIntent implements Disk.
 func (d Dir) RemoveIntent(id string) error { return atomicfile.Remove(d.intent(id)) }
+
+// LoadRoster implements Disk.
+func (d Dir) LoadRoster() (Roster, error) {
+	text, err := os.ReadFile(d.roster())
+	if errors.Is(err, fs.ErrNotExist) {
+		return Roster{}, nil
+	} else if err != nil {
+		return Roster{}, err
+	}
+	file := decode[rosterFile](string(text))
+	if !file.known() {
+		return Roster{}, fmt.Errorf("%s is damaged, or from a later version", d.roster())
+	}
+	return file.Roster, nil
+}
+
+// SaveRoster implements Disk.
+func (d Dir) SaveRoster(roster Roster) error {
+	return atomicfile.WriteDurably(d.roster(), []byte(encode(rosterFile{thisVersion(), roster})+"\n"))
+}

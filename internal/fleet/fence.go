@@ -51,7 +51,7 @@ func (m *Member) aim(ctx context.Context, v *view, name string) (t target, err e
 	}
 	t.described = hosts[0]
 	if t.record == "" && !t.Awaited && t.IDs == 0 {
-		return t, refuse.With(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
+		return t, errNoHost(name)
 	}
 	ids, err := v.list(ctx, v.keys.listing(name, ""))
 	if err != nil {

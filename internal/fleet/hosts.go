@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,6 +29,11 @@ type Host struct {
 	// Heard is the time of its last heartbeat, by its own clock.
 	Heard time.Time `json:"heard,omitzero"`
 	IDs   int       `json:"ids"`
+	// Homes counts the IDs whose data it has, live or dormant.
+	Homes    int  `json:"homes,omitempty"`
+	Cordoned bool `json:"cordoned,omitempty"`
+	// Outdated is true if it runs a release that knows of claims alone.
+	Outdated bool `json:"outdated,omitempty"`
 	// Awaited is true until it has re-asserted its claims after a restore.
 	Awaited bool `json:"awaited,omitempty"`
 	// FencedBy is the host whose fence command is running against it.
@@ -40,6 +46,7 @@ type Host struct {
 type described struct {
 	Host
 	record, epoch, fence string
+	profile              profileValue
 	// revision is the one at which its epoch was last written.
 	revision int64
 }
@@ -52,7 +59,8 @@ func (h hostValue) silence() time.Duration { return silentBeats * time.Duration(
 func (m *Member) describe(ctx context.Context, v *view, names []string, count bool) ([]described, error) {
 	var ops []etcd.Op
 	for _, name := range names {
-		ops = append(ops, etcd.Get(v.keys.host(name)), etcd.Get(v.keys.epoch(name)), etcd.Get(v.keys.fence(name)), etcd.Get(v.keys.awaited(name)))
+		ops = append(ops, etcd.Get(v.keys.host(name)), etcd.Get(v.keys.epoch(name)), etcd.Get(v.keys.fence(name)), etcd.Get(v.keys.awaited(name)),
+			etcd.Get(v.keys.profile(name)), etcd.Get(v.keys.cordon(name)))
 		if count {
 			ops = append(ops, etcd.Count(v.keys.listing(name, "")))
 		}
@@ -72,18 +80,33 @@ func (m *Member) describe(ctx context.Context, v *view, names []string, count bo
 		h.Host = Host{
 			Name: name, State: Alive, Gateway: record.Gateway, Heard: decode[epochValue](h.epoch).Time,
 			Awaited: own[3].Value() != "", FencedBy: decode[fenceValue](h.fence).By, Freed: record.Freed,
+			Cordoned: own[5].Value() != "", Outdated: record.known() && record.Protocol < protocol && record.Freed == "",
 		}
+		h.profile = decode[profileValue](own[4].Value())
 		if record.Freed != "" {
 			h.State = Gone
 		} else if !record.known() || clock.silent(h.revision, h.Heard, now, record.silence()) {
 			h.State = Silent
 		}
 		if count {
-			h.IDs = own[4].Range.Count
+			h.IDs = own[6].Range.Count
 		}
 		hosts[i] = h
 	}
 	return hosts, nil
+}
+
+// describeAll is describe for each host that has joined, or is awaited.
+func (m *Member) describeAll(ctx context.Context, v *view, count bool) ([]described, error) {
+	names, err := v.list(ctx, v.keys.host(""))
+	if err != nil {
+		return nil, err
+	}
+	awaited, err := v.list(ctx, v.keys.awaited(""))
+	if err != nil {
+		return nil, err
+	}
+	return m.describe(ctx, v, slices.Compact(slices.Sorted(slices.Values(append(names, awaited...)))), count)
 }
 
 // lookAround counts the silent hosts, and begins the fences that fence_after calls for.

@@ -26,10 +26,11 @@ func (s *session) join(ctx context.Context) error {
 	watched := s.probation
 	s.probation = probation{}
 	results, err := s.read(ctx,
-		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.listing(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)))
+		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.listing(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)), s.readRoster())
 	if err != nil {
 		return err
 	}
+	s.learn(s.parseRoster(results[4])) // It holds for this host even if that is not admitted.
 	stored := results[0].Value()
 	epoch := results[1].Value()
 	record := decode[hostValue](stored)
@@ -53,7 +54,7 @@ func (s *session) join(ctx context.Context) error {
 	} else {
 		s.freedBy = cmp.Or(record.Freed, s.freedBy)
 	}
-	if err := s.bindName(ctx, stored); err != nil {
+	if err := s.bindName(ctx, stored, decode[epochValue](epoch)); err != nil {
 		if errors.Is(err, etcd.ErrFull) && onRecord == admitted {
 			s.deliverAtQuota(ctx)
 		}
@@ -64,20 +65,31 @@ func (s *session) join(ctx context.Context) error {
 
 // bindName writes this directory into the name's record, and begins a new epoch. It
 // fails unless the record is still stored, the value on which the directory was admitted.
-func (s *session) bindName(ctx context.Context, stored string) error {
+func (s *session) bindName(ctx context.Context, stored string, last epochValue) error {
 	// The disk learns a serial before etcd does, so a higher one in etcd is a copy's.
 	me := s.identity
 	me.Token = cmp.Or(me.Token, rand.Text())
 	me.Copy = false
-	me.Serial = max(me.Serial, decode[hostValue](stored).Serial) + 1
-	if err := s.disk.SaveIdentity(me); err != nil {
+	me.Boot = s.place.Boot
+	before := decode[hostValue](stored)
+	me.Serial = max(me.Serial, before.Serial) + 1
+	record := hostValue{version: thisVersion(), Token: me.Token, Place: s.place, Gateway: s.Gateway, Heartbeat: ipc.Duration(s.Heartbeat), Protocol: protocol}
+	epoch := epochValue{version: thisVersion(), Time: time.Now().UTC()}
+	switch err := s.disk.SaveIdentity(me); {
+	case err == nil:
+		s.identity = me
+		s.copySaved = false
+	case before.Token == s.identity.Token && before.Serial <= s.identity.Serial && before.Place == s.place && !s.identity.Copy:
+		// A full disk must not silence a healthy host. This directory has joined in this
+		// boot, so it keeps its serial. Its record and its epoch are new all the same.
+		record.Nonce = rand.Text()
+		epoch.Writes = max(last.Writes, s.acknowledged.Writes) + 1
+	default:
 		return refuse.With(ipc.KindInternal, "cannot keep the fleet's records: %v", err)
 	}
-	s.identity = me
-	s.copySaved = false
+	record.Serial, epoch.Serial = s.identity.Serial, s.identity.Serial
 	key := s.keys.host(s.Name)
-	record := hostValue{thisVersion(), me.Token, me.Serial, s.place, s.Gateway, ipc.Duration(s.Heartbeat), ""}
-	reply, err := s.advance(ctx, etcd.Is(key, stored), epochValue{version: thisVersion(), Serial: me.Serial, Time: time.Now().UTC()},
+	reply, err := s.advance(ctx, etcd.Is(key, stored), epoch,
 		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.lastRelease(), rand.Text())})
 	if err != nil {
 		return err
@@ -105,6 +117,9 @@ func (s *session) catchUp(ctx context.Context) error {
 		return err
 	}
 	if err := s.dropOldFences(ctx); err != nil {
+		return err
+	}
+	if err := s.syncRoster(ctx); err != nil {
 		return err
 	}
 	var news bool

@@ -39,8 +39,29 @@ func (k keys) fence(name string) string { return string(k) + "fences/" + name }
 // Its value names the freeze. No ID can be claimed while any such key exists.
 func (k keys) awaited(name string) string { return string(k) + "awaited/" + name }
 
-// lastRelease gets a new value with each release, so that standbys need read their
-// IDs only when it has changed.
+// oldHostsBar exists while any service has homes. A host of the first release, which would start an ID
+// anywhere, takes it for a freeze and claims nothing. Later ones do not count it as an awaited host.
+func (k keys) oldHostsBar() string { return k.awaited("") }
+
+// memory is the key of a memoryValue, and resident an empty key that lists that under its Host.
+func (k keys) memory(id string) string         { return string(k) + "known/" + id }
+func (k keys) resident(host, id string) string { return string(k) + "at/" + host + "/" + id }
+
+// arrival is the key of an arrivalValue.
+func (k keys) arrival(host, id string) string { return string(k) + "arrivals/" + host + "/" + id }
+
+// service is the key of an entry on the roster, and lastListed gets a new value with each change to one.
+func (k keys) service(name string) string { return string(k) + "services/" + name }
+func (k keys) lastListed() string         { return string(k) + "listed" }
+
+// profile is the key of a profileValue.
+func (k keys) profile(host string) string { return string(k) + "profiles/" + host }
+
+// cordon exists while a host takes no new IDs.
+func (k keys) cordon(host string) string { return string(k) + "cordons/" + host }
+
+// lastRelease gets a new value whenever an obstacle to a claim may have gone, so that
+// standbys need read their IDs only when it has changed.
 func (k keys) lastRelease() string { return string(k) + "freed" }
 
 // base is added to the revision of a claim to give its generation. It only rises.
@@ -74,7 +95,14 @@ type hostValue struct {
 	Heartbeat ipc.Duration `json:"heartbeat,omitempty"`
 	// Freed says who fenced it or attested, if it has not joined since.
 	Freed string `json:"freed,omitempty"`
+	// Protocol is 0 for a host of the first release, which knows of claims alone.
+	Protocol int `json:"protocol,omitempty"`
+	// Nonce makes the record a new one after a join that could not raise Serial.
+	Nonce string `json:"nonce,omitempty"`
 }
+
+// protocol is that of a host which heeds the roster and the memories.
+const protocol = 2
 
 // epochValue is compared and replaced by each write of its host. So of all that
 // a host has sent at most one request can still be applied, and once it has

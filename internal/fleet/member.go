@@ -12,7 +12,8 @@
 //
 // To read it, begin with keys.go and decide.go. Then claim.go is what the
 // supervisor calls, session.go and join.go what follows, and release.go the only
-// code that deletes a claim.
+// code that deletes a claim. What outlasts a claim is in roster.go and memory.go, and
+// hinder.go decides from those who may have an ID.
 package fleet
 
 import (
@@ -68,6 +69,9 @@ type Member struct {
 	// freedBy says how this host was fenced or attested, from when a join finds that
 	// out until the claims have been reconciled.
 	freedBy string
+	// savedRoster is what the disk has, and rosterUnsaved is true while the last write of it has failed.
+	savedRoster   Roster
+	rosterUnsaved bool
 
 	// mu guards the fields below. It is never held while waiting, or for IO.
 	mu sync.Mutex
@@ -84,6 +88,20 @@ type Member struct {
 	mustRejoin bool
 	claims     map[string]*claim
 	asks       map[string]*ask
+	// late has the latest ask of each ID that ClaimLate was called for.
+	late  map[string]*ask
+	edits []*edit
+	// declared is what this host's files say, and roster its copy of the fleet's list.
+	declared map[string]Service
+	roster   Roster
+	// rosterLost is why the copy could not be read, until etcd has been. RosterRead is true from then on.
+	rosterLost error
+	rosterRead bool
+	// rosterDue asks the session to compare those two with etcd's.
+	rosterDue bool
+	surveying bool
+	// surveyedRound names the freeze, if any, in which the last survey was made.
+	surveyedRound string
 	// undelivered has the IDs whose claims are released and whose keys are still to be
 	// deleted, each with the label for its event.
 	undelivered map[string]release.Event
@@ -102,13 +120,20 @@ type Local struct {
 	Review func(id string) error
 	// Run returns nil only if the command exited 0. The command does not outlive the daemon.
 	Run func(ctx context.Context, host string, command []string) error
+	// Survey calls ClaimLate for each wanted ID that runs with no claim, and tells of each that has run here.
+	Survey Survey
+	// Start orders an ID's service to be started.
+	Start func(ctx context.Context, id, restart string) error
 }
+
+// Survey is the type of Local.Survey.
+type Survey func(ctx context.Context, wanted func(id string) bool, tell func(Account) error) error
 
 // New touches neither the disk nor the network. Emit must not call the Member.
 func New(disk Disk, emit func(ipc.Event)) *Member {
 	return &Member{
 		disk: disk, emit: emit, wake: make(chan struct{}, 1), nudge: make(chan struct{}, 1),
-		claims: map[string]*claim{}, asks: map[string]*ask{}, undelivered: map[string]release.Event{}, unreviewed: map[string]bool{},
+		claims: map[string]*claim{}, asks: map[string]*ask{}, late: map[string]*ask{}, undelivered: map[string]release.Event{}, unreviewed: map[string]bool{},
 		standbys: map[*standby]bool{}, fencing: map[string]string{},
 	}
 }
@@ -120,7 +145,13 @@ func (m *Member) Attend(local Local) {
 	defer m.configuring.Unlock()
 	m.update(func() { m.local = local })
 	m.startSession()
+	ctx, cancel := context.WithTimeout(context.Background(), firstLook)
+	defer cancel()
+	m.waitUntil(ctx, func() bool { return m.view == nil || m.rosterRead || m.problem != nil })
 }
+
+// firstLook is how long a daemon's start waits for the roster, which may have grown while none ran.
+const firstLook = 250 * time.Millisecond
 
 // Configure puts settings in force, or with nil leaves the fleet. After an error
 // the earlier settings stay in force.
@@ -129,12 +160,17 @@ func (m *Member) Configure(settings *Settings) error {
 	defer m.configuring.Unlock()
 	m.stopSession()
 	defer m.startSession()
+	return m.apply(settings)
+}
+
+// apply needs the session stopped.
+func (m *Member) apply(settings *Settings) error {
 	var next *view
 	if settings != nil {
 		next = &view{*settings, keys(settings.Prefix)}
 	}
 	if m.view == nil && next != nil {
-		if err := m.load(); err != nil {
+		if err := m.load(next); err != nil {
 			return err
 		}
 	}
@@ -156,6 +192,12 @@ func (m *Member) Configure(settings *Settings) error {
 		for waiting := range m.standbys {
 			waiting.done() // The reload may have changed its service too, so it asks again.
 		}
+		if next == nil {
+			for _, wanted := range m.late {
+				m.answer(wanted, Grant{}, ErrNoFleet)
+			}
+			clear(m.late)
+		}
 		m.view = next
 		m.beats = beats{}
 		m.problem = nil
@@ -169,10 +211,20 @@ func (m *Member) Configure(settings *Settings) error {
 
 // load takes over what earlier daemons may have claimed. Until the supervisor has
 // looked, any of it may be running.
-func (m *Member) load() error {
+func (m *Member) load(next *view) error {
 	stored, err := m.disk.Load()
 	if err != nil {
 		return fmt.Errorf("cannot read the fleet's records: %w", err)
+	}
+	if was := stored.Identity; was.Name != next.Name && was.Boot != "" && was.Boot != stored.Place.Boot {
+		// The host was renamed across a reboot, so nothing runs under these. Their keys stay with
+		// the old name, since this may also be a clone, whose original still has them.
+		for id := range stored.Intents {
+			if err := m.disk.RemoveIntent(id); err != nil {
+				return fmt.Errorf("cannot keep the fleet's records: %w", err)
+			}
+			delete(stored.Intents, id)
+		}
 	}
 	m.identity = stored.Identity
 	m.place = stored.Place

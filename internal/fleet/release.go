@@ -28,7 +28,13 @@ func (v *view) deleteClaim(host, id, value string) etcd.Op {
 // Release does not block: the session deletes the key, now or when it can. If
 // the daemon dies first, the next one finds the intent, and looks for itself.
 func (m *Member) Release(id string, observed release.Event) (found bool) {
-	m.update(func() { found = m.release(id, observed) })
+	m.update(func() {
+		if wanted := m.late[id]; wanted != nil {
+			m.answer(wanted, Grant{}, context.Canceled)
+			delete(m.late, id)
+		}
+		found = m.release(id, observed)
+	})
 	return found
 }
 
@@ -48,7 +54,7 @@ func (m *Member) release(id string, observed release.Event) bool {
 	return true
 }
 
-// Flush waits until other hosts can claim a released ID, unless etcd is away.
+// Flush waits until other hosts can see what has been noted of an ID, and claim it if it is released, unless etcd is away.
 func (m *Member) Flush(ctx context.Context, id string) {
 	v, err := m.inForce()
 	if err != nil {
@@ -58,13 +64,18 @@ func (m *Member) Flush(ctx context.Context, id string) {
 	defer cancel()
 	m.waitUntil(ctx, func() bool {
 		_, pending := m.undelivered[id]
-		return !pending || m.problem != nil
+		return !pending && !m.hasEdit(id) || m.problem != nil
 	})
+}
+
+// hasEdit needs m.mu held.
+func (m *Member) hasEdit(id string) bool {
+	return slices.ContainsFunc(m.edits, func(e *edit) bool { return e.id == id && !e.answered })
 }
 
 // deliver deletes the keys of some claims that the supervisor has released.
 func (s *session) deliver(ctx context.Context) error {
-	batch, ops := s.nextReleased(func(*claim) bool { return true })
+	batch, ops := s.nextReleased(func(id string, _ *claim) bool { return !s.hasEdit(id) })
 	if len(batch) == 0 {
 		return nil
 	}
@@ -84,7 +95,7 @@ func (s *session) deliver(ctx context.Context) error {
 // a join has barred that.
 func (s *session) deliverAtQuota(ctx context.Context) {
 	for {
-		batch, ops := s.nextReleased(func(c *claim) bool { return !c.deleted && s.madeHere(c) })
+		batch, ops := s.nextReleased(func(_ string, c *claim) bool { return !c.deleted && s.madeHere(c) })
 		if len(batch) == 0 {
 			return
 		}
@@ -98,7 +109,7 @@ func (s *session) deliverAtQuota(ctx context.Context) {
 }
 
 // nextReleased returns a batch of released claims, and the ops that delete them.
-func (s *session) nextReleased(include func(*claim) bool) (batch map[string]*claim, ops []etcd.Op) {
+func (s *session) nextReleased(include func(id string, c *claim) bool) (batch map[string]*claim, ops []etcd.Op) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	batch = map[string]*claim{}
@@ -107,7 +118,7 @@ func (s *session) nextReleased(include func(*claim) bool) (batch map[string]*cla
 			signal(s.wake)
 			break
 		}
-		if c := s.claims[id]; include(c) {
+		if c := s.claims[id]; include(id, c) {
 			batch[id] = c
 			ops = append(ops, s.deleteClaim(s.Name, id, c.value))
 		}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/sleep"
@@ -39,6 +40,13 @@ type session struct {
 	sinceLook int
 	// retryFence has the time at which fence_after may next fence each host.
 	retryFence map[string]time.Time
+	// lastListed and lastRelease are what the keys of those names were last seen to hold.
+	lastListed, lastRelease string
+	// waits has the entries that are pending, and anyParked is true if an ask may be waiting for one.
+	waits     map[string]wait
+	anyParked bool
+	// welcoming is true while IDs that have arrived are being started.
+	welcoming atomic.Bool
 }
 
 // patience is how long a caller waits for etcd: enough to get past two members that are down.
@@ -79,9 +87,14 @@ func (s *session) noteFailure(err error) {
 		news = !s.outageReported || explained && (s.problem == nil || s.problem.Error() != err.Error())
 		s.joined = false
 		s.problem = err
-		if lasting {
-			for _, wanted := range s.asks {
-				s.answer(wanted, 0, err)
+		for _, wanted := range s.asks {
+			if lasting && !wanted.late {
+				s.answer(wanted, Grant{}, err)
+			}
+		}
+		for _, e := range s.edits {
+			if lasting && !e.patient {
+				e.answer(err)
 			}
 		}
 	})
@@ -91,12 +104,20 @@ func (s *session) noteFailure(err error) {
 	}
 }
 
-// serve sends releases, claims and heartbeats, and returns at the first failure.
+// serve sends edits, releases, claims and heartbeats, and returns at the first failure.
 func (s *session) serve(ctx context.Context) error {
 	due := time.Now()
 	for ctx.Err() == nil {
 		if locked(s.Member, func() bool { return s.mustRejoin }) {
 			return errRejoin
+		}
+		if s.anyParked || locked(s.Member, func() bool { return s.rosterDue }) {
+			if err := s.syncRoster(ctx); err != nil {
+				return err
+			}
+		}
+		if err := s.applyEdits(ctx); err != nil {
+			return err
 		}
 		if err := s.deliver(ctx); err != nil {
 			return err
@@ -110,7 +131,11 @@ func (s *session) serve(ctx context.Context) error {
 			}
 			due = time.Now().Add(s.Heartbeat)
 		}
-		sleep.UnlessWoken(ctx, time.Until(due), s.wake)
+		pause := time.Until(due)
+		if s.anyParked {
+			pause = min(pause, rosterPoll)
+		}
+		sleep.UnlessWoken(ctx, pause, s.wake)
 	}
 	return ctx.Err()
 }
@@ -137,7 +162,8 @@ func (s *session) advance(ctx context.Context, condition etcd.Condition, next ep
 
 // beat writes the heartbeat, and does what is due with each.
 func (s *session) beat(ctx context.Context) error {
-	reply, err := s.commit(ctx, etcd.Get(s.keys.awaited(s.Name)), etcd.Count(s.keys.awaited("")), etcd.Get(s.keys.lastRelease()))
+	reply, err := s.commit(ctx, etcd.Get(s.keys.awaited(s.Name)), etcd.Count(s.keys.awaited("")), etcd.Get(s.keys.lastRelease()),
+		etcd.Get(s.keys.lastListed()), etcd.Page(s.keys.arrival(s.Name, ""), "", readBatch))
 	if err != nil {
 		return err
 	}
@@ -148,10 +174,18 @@ func (s *session) beat(ctx context.Context) error {
 	s.update(func() {
 		s.beats = s.beats.add(reply.Header.Revision, time.Now(), s.FenceAfter)
 		s.counts.Awaited = awaited
-		busy = len(s.unreviewed)+len(s.undelivered) > 0
+		busy = len(s.unreviewed)+len(s.undelivered) > 0 || s.surveyedRound != round
 	})
 	s.failures = 0
 	s.downSince = time.Time{}
+	if reply.Results[3].Value() != s.lastListed || len(s.waits) > 0 || s.rosterUnsaved {
+		if err := s.syncRoster(ctx); err != nil {
+			return err
+		}
+	}
+	s.retryLate(lastRelease != s.lastRelease)
+	s.lastRelease = lastRelease
+	s.welcome(ctx, reply.Results[4].Range.Pairs)
 	switch {
 	case round != "" && round != s.round:
 		return errRejoin // A freeze has begun since the join, so the claims must be re-asserted.
@@ -174,7 +208,7 @@ func (s *session) beat(ctx context.Context) error {
 	return s.lookAround(ctx)
 }
 
-// wakeStandbys ends each Standby whose ID has left its holder. It reads an ID only if
+// wakeStandbys ends each Standby whose obstacle has changed. It reads an ID only if
 // something has been released since it last did.
 func (s *session) wakeStandbys(ctx context.Context, lastRelease string) error {
 	var due []*standby
@@ -187,13 +221,13 @@ func (s *session) wakeStandbys(ctx context.Context, lastRelease string) error {
 			}
 		}
 	})
-	stored, err := s.values(ctx, s.keys.claim, ids)
+	all, err := s.gather(ctx, ids)
 	if err != nil {
 		return err
 	}
 	for _, waiting := range due {
 		waiting.checked = &lastRelease
-		if stored[waiting.id] == "" || decode[claimValue](stored[waiting.id]).Host != waiting.holder {
+		if mark := hinder(Terms{}, all[waiting.id]).Mark(); mark == "" || mark != waiting.mark {
 			waiting.done()
 		}
 	}

@@ -3,21 +3,21 @@ package fleet
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 )
 
-// Status is one page of a fleet's IDs. Only the first page has Hosts and Uncompacted.
+// Status is one page of a fleet's IDs. Only the first page has Hosts, Services and Uncompacted.
 type Status struct {
 	// Name is this host's, and Problem why it has not joined.
 	Name    string `json:"name"`
 	Problem string `json:"problem,omitempty"`
 	// Frozen is true while some host is awaited after a restore.
-	Frozen bool   `json:"frozen"`
-	Hosts  []Host `json:"hosts,omitempty"`
+	Frozen   bool      `json:"frozen"`
+	Hosts    []Host    `json:"hosts,omitempty"`
+	Services []Listing `json:"services,omitempty"`
 	// Uncompacted is true if etcd keeps far more history than it needs.
 	Uncompacted bool      `json:"uncompacted,omitempty"`
 	IDs         []Holding `json:"ids"`
@@ -74,24 +74,38 @@ func (m *Member) Status(ctx context.Context, after string, limit int) (Status, e
 		}
 		status.Uncompacted = err == nil
 	}
-	status.Hosts, err = m.allHosts(ctx, v)
+	err = m.overview(ctx, v, &status)
 	return status, unavailable(err)
 }
 
-func (m *Member) allHosts(ctx context.Context, v *view) (hosts []Host, err error) {
-	names, err := v.list(ctx, v.keys.host(""))
+// overview adds the hosts and the services to a status.
+func (m *Member) overview(ctx context.Context, v *view, status *Status) error {
+	hosts, err := m.describeAll(ctx, v, true)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	awaited, err := v.list(ctx, v.keys.awaited(""))
+	for _, h := range hosts {
+		if h.Homes, err = v.countHomes(ctx, h.Name); err != nil {
+			return err
+		}
+		status.Hosts = append(status.Hosts, h.Host)
+	}
+	results, err := v.read(ctx, v.readRoster())
 	if err != nil {
-		return nil, err
+		return err
 	}
-	all, err := m.describe(ctx, v, slices.Compact(slices.Sorted(slices.Values(append(names, awaited...)))), true)
-	for _, h := range all {
-		hosts = append(hosts, h.Host)
+	entries := v.parseRoster(results[0])
+	for _, name := range sorted(entries) {
+		e := entries[name]
+		listing := e.listing(name)
+		if w := awaitedFor(name, e, hosts); e.Pending && w.why != nil {
+			listing.Waiting = w.why.Error()
+		}
+		if e.listed() {
+			status.Services = append(status.Services, listing)
+		}
 	}
-	return hosts, err
+	return nil
 }
 
 // Counts is what a Member knows without asking etcd.

@@ -52,9 +52,9 @@ func Is(key, value string) Condition {
 	return Condition{Key: []byte(key), Target: "VALUE", Result: "EQUAL", Value: []byte(value)}
 }
 
-// NoneUnder holds if no key begins with prefix.
+// NoneUnder holds if no key is under prefix. Here and below, the key that is the prefix itself is not under it.
 func NoneUnder(prefix string) Condition {
-	none := Is(prefix, "")
+	none := Is(prefix+"\x00", "")
 	none.End = end(prefix)
 	return none
 }
@@ -103,7 +103,7 @@ func Page(prefix, after string, limit int) Op {
 
 // Count counts the keys under prefix.
 func Count(prefix string) Op {
-	return Op{Range: &Range{Key: []byte(prefix), End: end(prefix), CountOnly: true}}
+	return Op{Range: &Range{Key: []byte(prefix + "\x00"), End: end(prefix), CountOnly: true}}
 }
 
 // Put writes a key.

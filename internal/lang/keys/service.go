@@ -13,6 +13,7 @@ var ServiceVariables = []Key{
 	{Name: "socket", Type: String, Help: "The `socket` key, else the default path"},
 	{Name: "port", Type: String, Help: "The port of a service with the `port` key, as text"},
 	{Name: "data_dir", Type: String, Help: "The ID's own directory, in a service with the `data_dir` key"},
+	{Name: "to", Type: String, Help: "In `move_command`, the name of the host that the ID is moving to"},
 }
 
 // Service has its keys in the order of the reference and of the flags.
@@ -113,6 +114,10 @@ var Service = &Block{
 		{Name: "scope", Type: Enum, Values: []string{"host", "fleet"}, Default: `"host"`, Shared: true,
 			Help: "Where the ID has at most one process: on this host, or on all those of its [fleet](fleet.md)",
 			Flag: "`where` ID has at most one process: host (default) or fleet"},
+		{Name: "storage", Type: Enum, Values: []string{"shared", "local"}, Otherwise: "`\"local\"` with a `data_dir`, else `\"shared\"`", Shared: true,
+			Help: "In a fleet, whether every host can reach an ID's data, or only its [home](fleet-tenants.md)"},
+		{Name: "move_command", Type: Hook, Varies: true,
+			Help: "Copies the data of a stopped ID to the host named by the variable `to`, for `fleet move` and `fleet drain`. It runs as the daemon's user"},
 		{Name: "requires", Type: Strings, Varies: true,
 			Help: "IDs of other services to ensure first"},
 		{Name: "user", Type: String, Otherwise: "the daemon's",

@@ -126,7 +126,7 @@ func (c *cursor) offerRoots(o *offers, key *keys.Key) {
 	switch {
 	case c.block.block == keys.Service:
 		for i, variable := range keys.ServiceVariables {
-			if key.Varies {
+			if key.Varies && (variable.Name != "to" || key.Name == "move_command") {
 				o.add(completesVariable, variable.Name, variable.Name).Documentation = markdown(help(keys.ServiceVariables[i].Help))
 			}
 		}

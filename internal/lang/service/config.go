@@ -100,6 +100,7 @@ func Compile(sources []hclfile.Source, dir string) (*Config, error) {
 		return nil, err
 	}
 	l.warnOfWaits()
+	l.warnOfStorage()
 	l.config.Warnings = report.Warnings()
 	return l.config, nil
 }
@@ -126,8 +127,12 @@ func (c *Config) blocks() []*template {
 
 // serving returns the block that serves a canonical ID, or nil.
 func (c *Config) serving(id string) *template {
+	return cmp.Or(c.overrides[id], c.templates[serviceName(id)])
+}
+
+func serviceName(id string) string {
 	name, _, _ := strings.Cut(id, "@")
-	return cmp.Or(c.overrides[id], c.templates[name])
+	return name
 }
 
 // loader fills a Config. Its Scope has no variables.

@@ -68,6 +68,7 @@ func (l *loader) compile(t *template, clean int) {
 		t.inheritedEnv = nil
 	}
 	l.readFixed(t)
+	l.readStorage(t)
 	l.checkPaths(t)
 	t.setLayout(l.readLayout(t))
 	t.checkResume(l.Report, t.layoutVariables(), string(t.layout))
@@ -113,6 +114,8 @@ func (l *loader) usable(attribute *hclsyntax.Attribute, written hclsyntax.Attrib
 			l.Addf(at, "this service has no port").Hint = `add port = "auto"`
 		case name == "port" && (key == "requires" || described != nil && described.Type == keys.Path):
 			l.Addf(at, "%s cannot use port", key).Hint = "it is chosen only at the start; build this from id or instance"
+		case name == "to" && key != "move_command":
+			l.Addf(at, "%s cannot use to", key).Hint = "only move_command has a host to move to"
 		case name == "data_dir" && written["data_dir"] == nil:
 			l.Addf(at, "this service has no data_dir").Hint = `add one, as in data_dir = "/srv/app/${instance}"`
 		case (name == "socket" || name == "data_dir") && (key == name || key == "requires" || key == "data_dir"):

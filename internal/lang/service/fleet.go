@@ -16,14 +16,21 @@ import (
 )
 
 // Fleet is a fleet block. Its paths are absolute, and Name is empty unless the file sets it.
+// A daemon stores it as JSON, all but its fencing.
 type Fleet struct {
-	Etcd                  []string
-	Name, Gateway, Prefix string
-	CA, Cert, Key         string
-	User, PasswordFile    string
-	Heartbeat, FenceAfter time.Duration
+	Etcd         []string      `json:"etcd"`
+	Name         string        `json:"name"`
+	Gateway      string        `json:"gateway,omitempty"`
+	Prefix       string        `json:"prefix"`
+	CA           string        `json:"ca,omitempty"`
+	Cert         string        `json:"cert,omitempty"`
+	Key          string        `json:"key,omitempty"`
+	User         string        `json:"user,omitempty"`
+	PasswordFile string        `json:"password_file,omitempty"`
+	Heartbeat    time.Duration `json:"heartbeat_ns"`
+	FenceAfter   time.Duration `json:"-"`
 	// FenceCommand is nil if there is none.
-	FenceCommand func(host string) ([]string, error)
+	FenceCommand func(host string) ([]string, error) `json:"-"`
 }
 
 func (l *loader) fleet(block *hclsyntax.Block) {

@@ -19,7 +19,7 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 	socketVaries := written["socket"] != nil && usesInstance(written["socket"].Expr)
 	refuse := func(script hclsyntax.Expression, allowSocket bool, hint string) {
 		for _, use := range script.Variables() {
-			if use.RootName() != "port" && (use.RootName() != "socket" || !allowSocket) {
+			if use.RootName() != "port" && use.RootName() != "to" && (use.RootName() != "socket" || !allowSocket) {
 				problem := l.Addf(use.SourceRange(), "%s would become shell code here, and callers choose it", use.RootName())
 				problem.Hint = hint
 				if use.RootName() == "data_dir" {
@@ -51,7 +51,9 @@ func (l *loader) refuseShellCode(written hclsyntax.Attributes) {
 }
 
 func usesInstance(expr hclsyntax.Expression) bool {
-	return slices.ContainsFunc(expr.Variables(), func(use hcl.Traversal) bool { return use.RootName() != "socket" && use.RootName() != "port" })
+	return slices.ContainsFunc(expr.Variables(), func(use hcl.Traversal) bool {
+		return !slices.Contains([]string{"socket", "port", "to"}, use.RootName())
+	})
 }
 
 // staysInside reports a path that the instance has led out of the directory

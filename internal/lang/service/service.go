@@ -42,6 +42,8 @@ type Service struct {
 	MaxInstances, MaxStarting int
 	// QueueTimeout is how long a start at MaxInstances waits for a busy instance.
 	QueueTimeout time.Duration
+	// MoveCommand, unless it is nil, returns the command that copies the ID's data to another host of a fleet.
+	MoveCommand func(to string) ([]string, error)
 }
 
 // template is a service block, which serves NAME and NAME@ANYTHING, or an override, which serves one ID.
@@ -58,8 +60,10 @@ type template struct {
 	fixed  Service
 	layout layout
 	// realRoot is the root of layout with no links in it, as of when the files were read.
-	realRoot     string
-	autostart    bool
+	realRoot  string
+	autostart bool
+	// localStorage is true if, in a fleet, only an ID's home has its data.
+	localStorage bool
 	drainTimeout time.Duration
 }
 
@@ -129,6 +133,7 @@ func (t *template) evaluate(report *hclfile.Report, variables *hcl.EvalContext) 
 	}
 	t.read(scope, &service.Spec, func(key *keys.Key) bool { return key.Varies && key.Name != "socket" })
 	service.ResumeCommand = t.command(scope, "resume_command")
+	service.MoveCommand = t.moveCommand(scope)
 	if path := t.path(scope, "resume_if_exists"); path != "" {
 		service.ResumeIfExists = filepath.Clean(path)
 	}

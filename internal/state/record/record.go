@@ -62,6 +62,8 @@ type Life struct {
 
 	// Preparing is true while the tree is that of pre_start.
 	Preparing bool `json:"preparing,omitempty"`
+	// MovingTo is set if that is the move_command instead, and is all that this life runs.
+	MovingTo string `json:"moving_to,omitempty"`
 	// StopCause is set if holdfast itself chose to stop it.
 	StopCause string         `json:"stop_cause,omitempty"`
 	WasReady  bool           `json:"was_ready,omitempty"`
@@ -135,7 +137,12 @@ type Summary struct {
 	OnlyAttached bool `json:"only_attached,omitempty"`
 	// DataDir is the one that it last had. It is only for show: a removal goes by the host's own record.
 	DataDir string `json:"data_dir,omitempty"`
+	// Host is where its fleet had it as of Generation, which a restored etcd must be told again.
+	Host string `json:"host,omitempty"`
 }
+
+// Served is true if a command of the ID's own has been ready.
+func (s *Summary) Served() bool { return s.BeenReady && !s.OnlyAttached }
 
 // NoteReady is for a life that has become usable.
 func (s *Summary) NoteReady(life Life) {

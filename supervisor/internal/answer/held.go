@@ -1,14 +1,12 @@
 package answer
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/duration"
 	"github.com/holdfast/holdfast/internal/base/shell"
-	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/host"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
@@ -57,6 +55,9 @@ func Held(id string, life record.Life) ipc.Result {
 }
 
 func heldBy(life record.Life) string {
+	if life.MovingTo != "" {
+		return fmt.Sprintf("it has been moving to host %q for %s", life.MovingTo, duration.Rough(time.Since(life.Since)))
+	}
 	where := "under the daemon, with no terminal"
 	if life.Attached && life.Terminal != "" {
 		where = "through `holdfast exec` on " + life.Terminal
@@ -99,18 +100,4 @@ func Blocked(id, lockPath string, err error) (ipc.Result, error) {
 		return ipc.Result{}, err
 	}
 	return ipc.Result{}, fmt.Errorf("cannot keep the records of %q, so nothing was started: %w%s", id, err, Remedy(err))
-}
-
-// Elsewhere is for an ID that another host of the fleet holds.
-func Elsewhere(id string, holder fleet.Host) ipc.Result {
-	result := ipc.Result{
-		ID: id, Outcome: ipc.OutcomeOccupied, Reason: "elsewhere", Host: holder.Name, Gateway: holder.Gateway,
-		Message: fmt.Sprintf("held by host %q", holder.Name),
-	}
-	if holder.State != fleet.Alive {
-		result.Outcome, result.Reason = ipc.OutcomeRetained, "host-silent"
-		result.Retained = &ipc.Retention{Reason: result.Reason, Since: cmp.Or(holder.Heard, time.Now()), CannotTell: "it is on another host"}
-		result.Message += fmt.Sprintf(", which is silent and may still run it: bring that back, or run `holdfast fleet fence %s` or `holdfast fleet attest %[1]s WHY`", holder.Name)
-	}
-	return result
 }

@@ -9,7 +9,7 @@ const (
 
 	// Stop is a caller's stop, or a shutdown that stops all.
 	Stop
-	// Restart is the first half of a restart.
+	// Restart is the first half of a restart, or of a move to another host.
 	Restart
 	// Idle means that nobody has used it for its idle_timeout.
 	Idle

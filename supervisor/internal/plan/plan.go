@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/internal/state/record"
@@ -31,7 +32,13 @@ type Planner struct {
 	// These are as in supervisor.Config, and may be nil.
 	Services      func(id, socket string) (service Service, declared bool, err error)
 	ServicesKnown func() bool
-	Fleet         interface{ Check() error }
+	Fleet         Fleet
+}
+
+// Fleet is what a Planner needs of a fleet.Member.
+type Fleet interface {
+	Check() error
+	Listed(id string) (fleet.Service, error)
 }
 
 // Request is an ensure, with what is learnt about it on the way.
@@ -62,7 +69,7 @@ func (p *Planner) Launch(id string, asked *Request, known Known) (record.Launch,
 		return record.Launch{}, err
 	}
 	launch.Spec = spec.Override(launch.Spec, asked.Spec)
-	return p.whole(id, *launch)
+	return p.whole(id, *launch, asked.Scope)
 }
 
 func (p *Planner) ownCommand(id string, asked *Request, known Known) (record.Launch, error) {
@@ -81,7 +88,7 @@ func (p *Planner) ownCommand(id string, asked *Request, known Known) (record.Lau
 		}
 		asked.Traits = traits
 	}
-	return p.whole(id, record.Launch{Spec: asked.Spec, Traits: asked.Traits})
+	return p.whole(id, record.Launch{Spec: asked.Spec, Traits: asked.Traits}, asked.Scope)
 }
 
 func (p *Planner) lastLaunch(id string, known Known) (*record.Launch, error) {
@@ -102,14 +109,36 @@ func (p *Planner) lastLaunch(id string, known Known) (*record.Launch, error) {
 	return nil, refuse.With(ipc.KindUnknownID, "%q matches no service and has not run before: give its command after --, or declare a service and run `holdfast reload`", id)
 }
 
-func (p *Planner) whole(id string, launch record.Launch) (_ record.Launch, err error) {
+func (p *Planner) whole(id string, launch record.Launch, askedScope string) (record.Launch, error) {
 	if err := spec.CheckWhole(launch.Spec); err != nil {
 		return record.Launch{}, refuse.With(ipc.KindInvalid, "%v", err)
 	}
-	if !launch.Declared || launch.Overrides.Scope != "" {
-		launch.Scope, err = p.Scope(id, launch.Scope)
+	decide := p.Scope
+	if launch.Declared && askedScope == "" {
+		decide = p.listedScope // The launch has the scope that the files give it.
 	}
+	scope, err := decide(id, askedScope)
+	launch.Scope = cmp.Or(scope, launch.Scope)
 	return launch, err
+}
+
+// Move returns what is run to copy an ID's data to another host. That has the daemon's user,
+// so it gets neither the directory nor the environment that the ID's own user can change.
+func (p *Planner) Move(id, to string) (record.Launch, error) {
+	service, _, err := p.Service(id, "")
+	if err == nil && service.MoveCommand == nil {
+		err = fmt.Errorf("the data of %q is on this host, and its service has no move_command here: add one, or copy the data yourself and pass --without-data", id)
+	}
+	var command []string
+	if err == nil {
+		command, err = service.MoveCommand(to)
+	}
+	if err != nil {
+		return record.Launch{}, refuse.With(ipc.KindInvalid, "%v", err)
+	}
+	return record.Launch{DataDir: service.DataDir, Spec: ipc.Spec{
+		Command: command, PreStart: command, Verbatim: true, Cwd: "/", Socket: service.Socket, Ready: string(spec.ReadyNone), Scope: spec.ScopeFleet,
+	}}, nil
 }
 
 // TryOut says what can be known beforehand to keep a launch from starting.

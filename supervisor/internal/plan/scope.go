@@ -3,6 +3,7 @@ package plan
 import (
 	"errors"
 
+	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/internal/refuse"
@@ -15,9 +16,25 @@ func (p *Planner) Scope(id, asked string) (string, error) {
 	service, _, _ := p.Service(ServiceName(id), "") // A service has its scope even beside an error.
 	switch {
 	case service.Scope != spec.ScopeFleet:
-		return asked, nil
+		return p.listedScope(id, asked)
 	case asked == spec.ScopeHost:
 		return "", refuse.With(ipc.KindInvalid, "the service of %q has the scope fleet: change it there", id)
+	}
+	return spec.ScopeFleet, nil
+}
+
+// listedScope goes by the fleet's own list of its services, whatever this host's files say.
+func (p *Planner) listedScope(id, asked string) (string, error) {
+	if p.Fleet == nil {
+		return asked, nil
+	}
+	switch listed, err := p.Fleet.Listed(id); {
+	case err != nil && asked == "":
+		return "", err
+	case !listed.Fleet:
+		return asked, nil
+	case asked == spec.ScopeHost:
+		return "", refuse.With(ipc.KindInvalid, "the service of %q is the fleet's, until `%s` takes it out", id, shell.Holdfast("fleet withdraw", ServiceName(id)))
 	}
 	return spec.ScopeFleet, nil
 }

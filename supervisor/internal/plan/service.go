@@ -24,6 +24,7 @@ type Service struct {
 	Autostart                 bool
 	MaxInstances, MaxStarting int
 	QueueTimeout              time.Duration
+	MoveCommand               func(to string) ([]string, error)
 }
 
 // ServiceName is the part of an ID that names its service, if it has one.

@@ -33,8 +33,8 @@ type Retry struct {
 	Standby *Standby
 }
 
-// Standby is a wait for another host of the fleet to let go, or with no Holder for etcd.
-type Standby struct{ Holder string }
+// Standby is a wait for an obstacle in the fleet to go, such as another host's claim, or with none for etcd.
+type Standby struct{ Obstacle string }
 
 // Note is an event for the ID's history.
 type Note struct{ Type, Detail string }
@@ -164,7 +164,7 @@ func (e Vacated) applyTo(s *step) {
 	if s.order == nil {
 		return
 	}
-	if e.Standby != nil && e.Standby.Holder != "" {
+	if e.Standby != nil && e.Standby.Obstacle != "" {
 		s.failures = 0 // It is no failure that another host runs the ID.
 	}
 	delay := retryDelay(s.failures)

@@ -300,6 +300,72 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Freed"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/homes:
+    get:
+      operationId: fleetHomes
+      summary: List the IDs whose home is a host, a page at a time
+      parameters:
+        - {name: host, in: query, schema: {type: string}, description: By default this one.}
+        - {name: after, in: query, schema: {type: string}, description: The `next` of the page before.}
+      responses:
+        "200":
+          description: One page, which may be empty though more follow.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetHomes"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/move:
+    post:
+      operationId: fleetMove
+      summary: Stop an ID, copy its data and give it to another host
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/MoveRequest"}}}
+      responses:
+        "200":
+          description: The outcome is `moved`, or `stopped` for an ID of no service, or else says what is in the way.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/cordon:
+    post:
+      operationId: fleetCordon
+      summary: Have this host take no new IDs
+      responses:
+        "200":
+          description: This host.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetHost"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/uncordon:
+    post:
+      operationId: fleetUncordon
+      summary: Let this host take new IDs again
+      responses:
+        "200":
+          description: This host.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetHost"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/forget:
+    post:
+      operationId: fleetForget
+      summary: Retire a host that holds nothing
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/ForgetRequest"}}}
+      responses:
+        "200":
+          description: The host that is forgotten.
+          content: {application/json: {schema: {$ref: "#/components/schemas/ForgetRequest"}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/withdraw:
+    post:
+      operationId: fleetWithdraw
+      summary: Ask no more of a service than the hosts' files do
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/WithdrawRequest"}}}
+      responses:
+        "200":
+          description: What the service is now.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetService"}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/fleet/restored:
     post:
       operationId: fleetRestored
@@ -558,7 +624,7 @@ components:
       required: [id, outcome, spawned, managed, timed_out]
       properties:
         id: {$ref: "#/components/schemas/ID"}
-        outcome: {type: string, enum: [ready, running, exited, start-failed, retained, occupied, pending, ordered, stopped, released, enabled, removed]}
+        outcome: {type: string, enum: [ready, running, exited, start-failed, retained, occupied, pending, ordered, stopped, released, enabled, removed, moved]}
         spawned: {type: boolean, description: The attempt that this caller began or joined spawned a process.}
         managed: {type: boolean, description: False for a server that holdfast found but did not start.}
         pid: {type: integer}
@@ -639,6 +705,7 @@ components:
         usage: {$ref: "#/components/schemas/Usage"}
         requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
         scope: {type: string, enum: [fleet], description: It is live under a claim in the fleet.}
+        host: {type: string, description: "The other host of a fleet that holds an ID which is named, or is its home."}
         outdated: {type: boolean, description: Its service has been changed or removed since it started.}
         data_dir: {type: string, description: "The one that it last ran with, or for an ID that is named would run with."}
         disabled: {$ref: "#/components/schemas/Disabled"}
@@ -748,6 +815,7 @@ components:
       required: [services]
       properties:
         services: {$ref: "#/components/schemas/Strings"}
+        warning: {type: string}
 
     ShutdownRequest:
       type: object
@@ -769,6 +837,7 @@ components:
         problem: {type: string, description: Why this host has not joined.}
         frozen: {type: boolean, description: Some host is awaited after a restore.}
         hosts: {type: array, items: {$ref: "#/components/schemas/FleetHost"}}
+        services: {type: array, items: {$ref: "#/components/schemas/FleetService"}}
         uncompacted: {type: boolean, description: etcd keeps more than a million revisions.}
         ids: {type: array, items: {$ref: "#/components/schemas/FleetClaim"}}
         next: {type: string, description: Absent on the last page.}
@@ -781,6 +850,9 @@ components:
         gateway: {type: string}
         heard: {type: string, format: date-time, description: "Its last heartbeat, by its own clock."}
         ids: {type: integer}
+        homes: {type: integer, description: How many IDs have their home on it.}
+        cordoned: {type: boolean}
+        outdated: {type: boolean, description: It runs a release that knows of claims alone.}
         awaited: {type: boolean, description: It has yet to re-assert its claims after a restore.}
         fenced_by: {type: string, description: The host whose fence command is running against it.}
         freed: {type: string, description: Who fenced it or attested.}
@@ -791,6 +863,38 @@ components:
         id: {$ref: "#/components/schemas/ID"}
         host: {type: string}
         since: {type: string, format: date-time}
+    FleetService:
+      type: object
+      required: [name, scope]
+      properties:
+        name: {type: string}
+        scope: {type: string, enum: [host, fleet]}
+        storage: {type: string, enum: [shared, local]}
+        waiting: {type: string, description: Why none of its IDs can be started yet.}
+    FleetHomes:
+      type: object
+      required: [host, ids]
+      properties:
+        host: {type: string}
+        ids: {$ref: "#/components/schemas/Strings"}
+        next: {type: string, description: Absent on the last page.}
+    MoveRequest:
+      type: object
+      required: [id]
+      properties:
+        id: {$ref: "#/components/schemas/ID"}
+        host: {type: string, description: By default one with room.}
+        without_data: {type: boolean, description: Your word that the host has all the data that the ID is to have.}
+    ForgetRequest:
+      type: object
+      required: [host]
+      properties:
+        host: {type: string}
+    WithdrawRequest:
+      type: object
+      required: [service]
+      properties:
+        service: {type: string}
     FenceRequest:
       type: object
       required: [host]

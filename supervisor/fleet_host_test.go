@@ -26,6 +26,7 @@ type simHost struct {
 
 	member *fleet.Member
 	stored fleet.Stored
+	roster fleet.Roster
 	// off counts those who keep it switched off.
 	off int
 }
@@ -92,6 +93,21 @@ func (w simWiring) Load() (stored fleet.Stored, err error) {
 func (w simWiring) SaveIdentity(identity fleet.Identity) error {
 	return w.write("save identity", "", func() error {
 		w.host.stored.Identity = identity
+		return nil
+	})
+}
+
+func (w simWiring) LoadRoster() (roster fleet.Roster, err error) {
+	err = w.effect("load the roster", "", func() error {
+		roster = w.host.roster
+		return nil
+	})
+	return roster, err
+}
+
+func (w simWiring) SaveRoster(roster fleet.Roster) error {
+	return w.write("save the roster", "", func() error {
+		w.host.roster = roster
 		return nil
 	})
 }

@@ -130,15 +130,15 @@ func (w witnessed) Attend(local fleet.Local) {
 	w.Member.Attend(local)
 }
 
-func (w witnessed) Claim(ctx context.Context, id string, after uint64) (uint64, error) {
+func (w witnessed) Claim(ctx context.Context, id string, terms fleet.Terms) (fleet.Grant, error) {
 	called := w.history.now()
-	generation, err := w.Member.Claim(ctx, id, after)
-	if elsewhere, ok := errors.AsType[*fleet.Elsewhere](err); ok {
-		w.history.since(called, id, fact{kind: refused, host: elsewhere.Host.Name})
+	grant, err := w.Member.Claim(ctx, id, terms)
+	if refusal, ok := errors.AsType[*fleet.Refusal](err); ok && refusal.Obstacle == fleet.Held {
+		w.history.since(called, id, fact{kind: refused, host: refusal.Host.Name})
 	} else if err == nil {
-		w.history.since(called, id, fact{granted, w.name, generation})
+		w.history.since(called, id, fact{granted, w.name, grant.Generation})
 	}
-	return generation, err
+	return grant, err
 }
 
 func TestTheFleetsModelRejectsWhatItShould(t *testing.T) {

@@ -199,6 +199,10 @@ type staleClaim struct {
 func (c *staleClaim) Attend(local fleet.Local)      { c.review = local.Review }
 func (c *staleClaim) Check() error                  { return nil }
 func (c *staleClaim) Flush(context.Context, string) {}
+func (c *staleClaim) NoteReady(string)              {}
+
+func (c *staleClaim) Listed(string) (fleet.Service, error)    { return fleet.Service{}, nil }
+func (c *staleClaim) LateClaim(string) (bool, *fleet.Refusal) { return false, nil }
 
 func (c *staleClaim) Release(string, release.Event) bool {
 	c.released = true
@@ -212,8 +216,8 @@ func (c *staleClaim) Taken(string) string {
 	return "this host was attested"
 }
 
-func (c *staleClaim) Claim(_ context.Context, id string, after uint64) (uint64, error) {
-	return after + 1, c.review(id)
+func (c *staleClaim) Claim(_ context.Context, id string, terms fleet.Terms) (fleet.Grant, error) {
+	return fleet.Grant{Generation: terms.After + 1}, c.review(id)
 }
 
 func TestAnEarlierLifesLostClaimStopsNoNewStart(t *testing.T) {

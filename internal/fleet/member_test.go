@@ -123,10 +123,10 @@ func TestTheNextDaemonSettlesEveryClaim(t *testing.T) {
 func TestGenerationsRiseAboveWhatAHostHasCounted(t *testing.T) {
 	scenario(t, func(w world) {
 		a, b := w.node("a"), w.node("b")
-		first, err := a.Claim(w.Context(), "x", 5000)
+		first, err := a.Claim(w.Context(), "x", Terms{After: 5000})
 		check.NoError(w, err)
 		a.end("x")
-		check.Same(w, "they rise", 5000 < first && first < b.expect("x", "runs"), true)
+		check.Same(w, "they rise", 5000 < first.Generation && first.Generation < b.expect("x", "runs"), true)
 	})
 }
 
@@ -216,7 +216,7 @@ func TestAnIdleHostsRequestsDoNotGrowWithItsIDs(t *testing.T) {
 		for i := range count {
 			standbys.Go(func() {
 				if _, outcome := a.run(fmt.Sprint(i)); outcome == "runs" {
-					b.Standby(w.Context(), fmt.Sprint(i), "a")
+					b.Standby(w.Context(), fmt.Sprint(i), "held a")
 				}
 			})
 		}
@@ -252,7 +252,7 @@ func TestTheRecordsOfVersionOne(t *testing.T) {
 	check.NoError(t, os.WriteFile(filepath.Join(dir, "intents", "torn.json"), nil, 0o600))
 	stored, err := Dir(dir).Load()
 	check.NoError(t, err)
-	check.Same(t, "the identity", stored.Identity, Identity{"a", "/holdfast/", "T", 3, 100004, false})
+	check.Same(t, "the identity", stored.Identity, Identity{"a", "/holdfast/", "T", 3, 100004, false, ""})
 	check.Same(t, "the nonce", decode[claimValue](stored.Intents["agent@42"]).Nonce, "N")
 	check.Same(t, "the other intents", fmt.Sprint(len(stored.Intents), stored.Intents[long], stored.Intents["torn"]), "3claim")
 	check.NoError(t, os.WriteFile(filepath.Join(dir, "host.json"), []byte("{"), 0o600))

@@ -93,7 +93,7 @@ func TestNobodyStandsByInAFleetThatHasBeenLeft(t *testing.T) {
 		check.NoError(w, a.Configure(nil))
 		returned := false
 		go func() {
-			a.Standby(w.Context(), "x", "b")
+			a.Standby(w.Context(), "x", "held b")
 			returned = true
 		}()
 		synctest.Wait()

@@ -35,6 +35,7 @@ type node struct {
 
 	mu      sync.Mutex
 	stored  Stored
+	roster  Roster
 	running map[string]bool
 	stopped []string
 	// releases has the ID and the observation of each event fleet.released.
@@ -75,9 +76,11 @@ func (n *node) start() {
 	})
 	n.Member = m
 	n.Cleanup(m.Close)
+	m.Recall()
 	check.NoError(n.T, m.Configure(&n.settings))
 	m.Attend(Local{
-		Run: func(_ context.Context, host string, _ []string) error { return n.fence(host) },
+		Run:    func(_ context.Context, host string, _ []string) error { return n.fence(host) },
+		Survey: func(context.Context, func(string) bool, func(Account) error) error { return nil },
 		Review: func(id string) error {
 			n.with(func() {
 				if why := m.Taken(id); why != "" && n.running[id] {
@@ -97,12 +100,12 @@ func (n *node) start() {
 // run claims an ID as the supervisor does, and says what came of it.
 func (n *node) run(id string) (generation uint64, outcome string) {
 	n.with(func() { n.running[id] = true })
-	generation, err := n.Claim(n.Context(), id, 0)
+	grant, err := n.Claim(n.Context(), id, Terms{})
 	if err == nil {
-		return generation, "runs"
+		return grant.Generation, "runs"
 	}
 	n.end(id)
-	if elsewhere, ok := errors.AsType[*Elsewhere](err); ok {
+	if elsewhere, ok := errors.AsType[*Refusal](err); ok && elsewhere.Obstacle == Held {
 		return 0, string(elsewhere.Host.State) + " " + elsewhere.Host.Name
 	}
 	return 0, err.Error()
@@ -151,6 +154,16 @@ func (n *node) Load() (stored Stored, _ error) {
 
 func (n *node) SaveIdentity(identity Identity) error {
 	n.with(func() { n.stored.Identity = identity })
+	return nil
+}
+
+func (n *node) LoadRoster() (roster Roster, _ error) {
+	n.with(func() { roster = n.roster })
+	return roster, nil
+}
+
+func (n *node) SaveRoster(roster Roster) error {
+	n.with(func() { n.roster = roster })
 	return nil
 }
 

@@ -65,7 +65,7 @@ func (s *scenario) want(description string) *scenario {
 	if retry := s.Retry(); retry != nil {
 		got += ", retry in " + retry.After.String()
 		if retry.Standby != nil {
-			got += fmt.Sprintf(", awaits [%s]", retry.Standby.Holder)
+			got += fmt.Sprintf(", awaits [%s]", retry.Standby.Obstacle)
 		}
 	}
 	if left := s.BrakedFor(s.now); left > 0 {

@@ -87,9 +87,8 @@ func TestAHostWhoseGatewayStaysDownIsUnreachable(t *testing.T) {
 	p.b.refused(p.b.get("alice", "/"), 502, "unreachable")
 }
 
-func TestNoPostIsLostWhileTheGatewayOfItsHostRestarts(t *testing.T) {
-	p := newPair(t, fleetApp)
-	p.a.ok(p.a.get("alice", "/"))
+// postThroughout keeps POSTs for alice, with bodies and without, going to these hosts while it calls upset for each round.
+func (p pair) postThroughout(t *testing.T, hosts []*rig, rounds int, upset func(round int)) {
 	var sent atomic.Int64
 	var over atomic.Bool
 	var clients sync.WaitGroup
@@ -98,26 +97,57 @@ func TestNoPostIsLostWhileTheGatewayOfItsHostRestarts(t *testing.T) {
 		clients.Wait()
 	}
 	defer finish()
-	for _, body := range []string{"", "", "post", "post"} {
-		clients.Go(func() {
-			for !over.Load() {
-				if got := p.b.send(p.b.request(http.MethodPost, "alice", "/note", strings.NewReader(body))); got.status != http.StatusOK {
-					t.Errorf("the answer is %d: %s", got.status, got.body)
+	for _, r := range hosts {
+		for _, body := range []string{"", "post"} {
+			clients.Go(func() {
+				for !over.Load() {
+					if got := r.send(r.request(http.MethodPost, "alice", "/note", strings.NewReader(body))); got.status != http.StatusOK {
+						t.Errorf("the answer is %d: %s", got.status, got.body)
+					}
+					if body != "" {
+						sent.Add(1)
+					}
 				}
-				sent.Add(int64(len(body) / len("post")))
-			}
-		})
+			})
+		}
 	}
-	for range 5 {
+	for round := range rounds {
 		before := sent.Load()
 		testkit.Eventually(t, "posts are answered", func() bool { return sent.Load() > before+10 })
+		upset(round)
+	}
+	finish()
+	check.Same(t, "the posts handled", p.a.noted("post")+p.b.noted("post"), int(sent.Load()))
+}
+
+func TestNoPostIsLostWhileTheGatewayOfItsHostRestarts(t *testing.T) {
+	p := newPair(t, fleetApp)
+	p.a.ok(p.a.get("alice", "/"))
+	p.postThroughout(t, []*rig{p.b, p.b}, 5, func(int) {
 		check.NoError(t, p.a.gateway.Signal(unix.SIGTERM))
 		check.Same(t, "the exit code", p.a.gateway.Wait().Code, 0)
 		p.a.serveAs(p.a.Kit)
 		p.advertise(p.a, "a", p.a.url)
+	})
+}
+
+func TestNoPostIsLostWhileHostsAreDrainedInTurn(t *testing.T) {
+	for name, lines := range map[string][]string{
+		"shared": {`storage = "shared"`},
+		"local":  {`storage = "local"`, `move_command = ["true"]`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPair(t, func(r *rig) { r.app(append(lines, `scope = "fleet"`)...) })
+			p.a.ok(p.a.get("alice", "/"))
+			hosts := []*rig{p.a, p.b}
+			p.postThroughout(t, hosts, 6, func(round int) {
+				r := hosts[round%2]
+				r.Expect(0, "fleet", "drain")
+				check.Same(t, "the pid on the drained host", r.Entry("app@alice").PID, 0)
+				r.Expect(0, "fleet", "uncordon")
+			})
+		})
 	}
-	finish()
-	check.Same(t, "the posts handled", p.a.noted("post"), int(sent.Load()))
 }
 
 func TestAForwardedRequestIsNotSentTwice(t *testing.T) {

@@ -704,7 +704,7 @@ components:
         last_used: {$ref: "#/components/schemas/Time", description: When this daemon last saw a live ID ensured or connected to.}
         usage: {$ref: "#/components/schemas/Usage"}
         requires: {type: array, items: {$ref: "#/components/schemas/ID"}, description: The IDs that a live one needs.}
-        scope: {type: string, enum: [fleet], description: It is live under a claim in the fleet.}
+        scope: {type: string, enum: [fleet], description: "It is live under a claim in the fleet, or is named and would be."}
         host: {type: string, description: "The other host of a fleet that holds an ID which is named, or is its home."}
         outdated: {type: boolean, description: Its service has been changed or removed since it started.}
         data_dir: {type: string, description: "The one that it last ran with, or for an ID that is named would run with."}

@@ -142,7 +142,7 @@ type Entry struct {
 	LastUsed time.Time `json:"last_used,omitzero"`
 	// Usage is only there if it was asked for, and could be read.
 	Usage *Usage `json:"usage,omitempty"`
-	// Scope is "fleet" for a live ID that has a claim in one.
+	// Scope is "fleet" for a live ID that has a claim in one, and for a dormant one that is named and would have.
 	Scope string `json:"scope,omitempty"`
 	// Host is the other host of a fleet that holds an ID which is named, or is its home.
 	Host string `json:"host,omitempty"`

@@ -79,6 +79,9 @@ func (s *Supervisor) AddWhereabouts(ctx context.Context, entries []ipc.Entry) {
 			if err != nil {
 				return err
 			}
+			if fleets {
+				entries[i].Scope = spec.ScopeFleet
+			}
 			where, err := s.locate(ctx, sl.id, fleets, !peek(sl, func() bool { return sl.listed }))
 			if where.Away != nil {
 				entries[i].Host = where.Away.Host.Name

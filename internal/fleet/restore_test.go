@@ -23,7 +23,7 @@ func TestAHostIsAwaitedUntilItHasLookedAtWhatARestoreBroughtBack(t *testing.T) {
 		looked := make(chan struct{})
 		a.Close()
 		w.etcd.Restore(backup)
-		a.Attend(Local{Review: func(id string) error {
+		a.Attend(Local{Survey: a.survey, Review: func(id string) error {
 			select {
 			case <-looked:
 				a.Release(id, release.Exited)

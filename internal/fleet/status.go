@@ -1,8 +1,10 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -98,8 +100,8 @@ func (m *Member) overview(ctx context.Context, v *view, status *Status) error {
 	for _, name := range sorted(entries) {
 		e := entries[name]
 		listing := e.listing(name)
-		if w := awaitedFor(name, e, hosts); e.Pending && w.why != nil {
-			listing.Waiting = w.why.Error()
+		if e.Pending {
+			listing.Waiting = cmp.Or(awaitedFor(name, e, hosts).why, fmt.Errorf("the service %q is just coming on the roster", name)).Error()
 		}
 		if e.listed() {
 			status.Services = append(status.Services, listing)

@@ -32,12 +32,16 @@ type node struct {
 	world
 	*Member
 	settings Settings
+	declared map[string]Service
 
-	mu      sync.Mutex
-	stored  Stored
-	roster  Roster
-	running map[string]bool
-	stopped []string
+	mu     sync.Mutex
+	stored Stored
+	roster Roster
+	// full makes each durable write fail.
+	full     bool
+	accounts []Account
+	running  map[string]bool
+	stopped  []string
 	// releases has the ID and the observation of each event fleet.released.
 	releases []string
 	// network, if set, gets each request in place of etcd.
@@ -77,10 +81,11 @@ func (n *node) start() {
 	n.Member = m
 	n.Cleanup(m.Close)
 	m.Recall()
+	m.Declare(n.declared)
 	check.NoError(n.T, m.Configure(&n.settings))
 	m.Attend(Local{
 		Run:    func(_ context.Context, host string, _ []string) error { return n.fence(host) },
-		Survey: func(context.Context, func(string) bool, func(Account) error) error { return nil },
+		Survey: n.survey,
 		Review: func(id string) error {
 			n.with(func() {
 				if why := m.Taken(id); why != "" && n.running[id] {
@@ -97,6 +102,17 @@ func (n *node) start() {
 	synctest.Wait()
 }
 
+func (n *node) survey(_ context.Context, wanted func(string) bool, tell func(Account) error) (err error) {
+	var accounts []Account
+	n.with(func() { accounts = n.accounts })
+	for _, account := range accounts {
+		if wanted(account.ID) {
+			err = errors.Join(err, tell(account))
+		}
+	}
+	return err
+}
+
 // run claims an ID as the supervisor does, and says what came of it.
 func (n *node) run(id string) (generation uint64, outcome string) {
 	n.with(func() { n.running[id] = true })
@@ -107,6 +123,9 @@ func (n *node) run(id string) (generation uint64, outcome string) {
 	n.end(id)
 	if elsewhere, ok := errors.AsType[*Refusal](err); ok && elsewhere.Obstacle == Held {
 		return 0, string(elsewhere.Host.State) + " " + elsewhere.Host.Name
+	}
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return 0, refusal.Mark()
 	}
 	return 0, err.Error()
 }
@@ -152,9 +171,19 @@ func (n *node) Load() (stored Stored, _ error) {
 	return stored, nil
 }
 
+func (n *node) saveDurably(save func()) (err error) {
+	n.with(func() {
+		if n.full {
+			err = errors.New("the disk is full")
+		} else {
+			save()
+		}
+	})
+	return err
+}
+
 func (n *node) SaveIdentity(identity Identity) error {
-	n.with(func() { n.stored.Identity = identity })
-	return nil
+	return n.saveDurably(func() { n.stored.Identity = identity })
 }
 
 func (n *node) LoadRoster() (roster Roster, _ error) {
@@ -163,8 +192,7 @@ func (n *node) LoadRoster() (roster Roster, _ error) {
 }
 
 func (n *node) SaveRoster(roster Roster) error {
-	n.with(func() { n.roster = roster })
-	return nil
+	return n.saveDurably(func() { n.roster = roster })
 }
 
 func (n *node) SaveIntent(id, claim string) error {

@@ -167,6 +167,8 @@ func (h *haunted) Stop(context.Context, string) (ipc.Result, error) {
 	return ipc.Result{Outcome: ipc.OutcomeRetained}, nil
 }
 
+func (h *haunted) Prune(...string) ([]string, error) { return nil, nil }
+
 func TestANameIsKeptUntilAllOfARunIsSeenGone(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b, processes := newBench(t), &haunted{}

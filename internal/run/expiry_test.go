@@ -69,6 +69,7 @@ func TestARunExpiresAtItsAge(t *testing.T) {
 					b.start(request)
 				}
 				id := b.expiring(request)
+				synctest.Wait()
 				if state == "suspended" {
 					b.Close()
 					b.must(b.ledger.Run(id).Suspension(1).Create(ledger.Suspension{Awaits: []ledger.Ticket{{ID: id + "-c"}}}))
@@ -80,6 +81,7 @@ func TestARunExpiresAtItsAge(t *testing.T) {
 				}
 				detail := b.wantExpired(id)
 				check.Same(t, "its age", detail.Ended.Sub(detail.Created), time.Hour)
+				synctest.Wait() // The event follows the record.
 				check.Mentions(t, b.eventsJSON(), `"detail":"expired"`)
 			})
 		})

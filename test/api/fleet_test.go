@@ -19,11 +19,16 @@ func tryFleet(k *testkit.Kit, api *contract) {
 	api.call(200, "POST /v1/fleet/move", `{"id": "there"}`)
 	api.call(200, "POST /v1/fleet/cordon", "")
 	api.call(200, "POST /v1/fleet/uncordon", "")
-	api.call(404, "POST /v1/fleet/withdraw", `{"service": "none"}`)
 	other.Expect(0, "shutdown", "--stop-all")
 	api.call(200, "POST /v1/fleet/fence", `{"host": "b"}`)
 	api.call(200, "POST /v1/fleet/attest", `{"host": "b", "why": "it has shut down"}`)
 	api.call(200, "POST /v1/fleet/forget", `{"host": "b"}`)
+	for _, scope := range []string{"fleet", "host"} {
+		k.Declare("listed", []string{"true"}, `scope = "`+scope+`"`)
+		k.Expect(0, "reload")
+		api.call(200, "GET /v1/fleet", "")
+	}
+	api.call(200, "POST /v1/fleet/withdraw", `{"service": "listed"}`)
 	api.call(200, "POST /v1/fleet/restored", `{"hosts": ["c"]}`)
 	api.call(200, "GET /v1/fleet", "")
 }

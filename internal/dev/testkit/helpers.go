@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/holdfast/holdfast/internal/base/shell"
@@ -167,6 +168,8 @@ func (k *Kit) AwaitEvent(id, text string) {
 	})
 }
 
+var givenAddresses sync.Map
+
 // FreeAddress is a TCP address on a loopback IP that no other test process uses.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
@@ -174,6 +177,9 @@ func FreeAddress(t testing.TB) string {
 	check.NoError(t, err)
 	check.NoError(t, listener.Close())
 	address := listener.Addr().String()
+	if _, again := givenAddresses.LoadOrStore(address, true); again {
+		return FreeAddress(t) // The test that has it may not have bound it yet.
+	}
 	Eventually(t, "the port is free", func() bool { _, _, err := probe.TCP(context.Background(), address); return err != nil })
 	return address
 }

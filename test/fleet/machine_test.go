@@ -5,25 +5,88 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
-	mathrand "math/rand/v2"
-	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
-	"time"
+	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/sys/probe"
 	"github.com/holdfast/holdfast/ipc"
 )
 
-// machine is a host in network, pid and mount namespaces of its own.
+// site is three machines and their etcd, on a network of the test's own.
+type site struct {
+	*testkit.Kit
+	t        *testing.T
+	cluster  *cluster
+	machines []*machine
+	work     sync.WaitGroup
+}
+
+// newSite runs the test again in namespaces, with the flags, and returns nil unless this is that second run.
+func newSite(t *testing.T, flags ...string) *site {
+	testkit.NeedRoot(t)
+	for _, program := range []string{"etcd", "etcdctl", "ip", "nft", "rsync"} {
+		testkit.Need(t, program)
+	}
+	if !testkit.IsolateNetwork(t, flags...) {
+		return nil
+	}
+	buildNetwork(t)
+	s := &site{Kit: testkit.New(t), t: t}
+	s.cluster = startCluster(s.Kit)
+	check.NoError(t, os.Mkdir(s.Path("srv"), 0o755))
+	for node := members; node < members+hosts; node++ {
+		m := &machine{site: s, node: node, name: fmt.Sprint("h", node)}
+		m.client = ipc.NewClient(m.path("state/control.sock"))
+		check.NoError(t, os.MkdirAll(m.path("disk"), 0o755))
+		check.NoError(t, os.Mkdir(m.path("config"), 0o755))
+		s.machines = append(s.machines, m)
+	}
+	return s
+}
+
+// must may be called from any goroutine.
+func (s *site) must(err error) {
+	if err != nil {
+		s.t.Error(err)
+	}
+}
+
+func (s *site) named(name string) *machine {
+	for _, m := range s.machines {
+		if m.name == name {
+			return m
+		}
+	}
+	return nil
+}
+
+func (s *site) checkLogs() {
+	for _, m := range s.machines {
+		log := s.Read(m.name + "/log")
+		for _, sign := range []string{"WARNING: DATA RACE", "panic: ", "fatal error: ", "process.taken", "cannot join"} {
+			if at := strings.Index(log, sign); at >= 0 {
+				s.t.Errorf("the log of %s has:\n%.3000s", m.name, log[max(at-1000, 0):])
+			}
+		}
+		if s.t.Failed() {
+			s.t.Logf("the log of %s ends:\n%s", m.name, log[max(len(log)-3000, 0):])
+		}
+	}
+}
+
+// machine is a host in network, pid and mount namespaces of its own. The site's directory srv is its own disk.
 type machine struct {
-	*torture
+	*site
 	node   int
 	name   string
 	client *ipc.Client
@@ -34,82 +97,58 @@ type machine struct {
 	gone  chan struct{}
 }
 
-// boot is a machine's pid 1. It keeps a daemon running, and a cron job that has a lock of its own.
-const boot = `mount -t proc proc /proc && mount --bind "$1/boot_id" /proc/sys/kernel/random/boot_id || exit
-while sleep 0.4; do
-	holdfast exec cron --scope fleet -- sh -c 'flock -n 9 && what=cron || what=overlap; echo $what 0 >>evidence/journal; sleep 0.1' 9>evidence/cron 2>/dev/null
-done &
-while :; do holdfast daemon 2>>"$1/log"; done`
-
-func (tt *torture) newMachine(node int) *machine {
-	m := &machine{torture: tt, node: node, name: fmt.Sprint("h", node)}
-	m.client = ipc.NewClient(m.path("state/control.sock"))
-	list := func(words ...string) []byte {
-		text, _ := json.Marshal(words)
-		return text
-	}
-	fence := list(tt.Child("-dial", tt.Path("${host}/power"))...)
-	if *expire {
-		fence = list("true") // so the timeout alone releases, as with a lease
-	}
-	secrets, first := tt.cluster.secrets.Config(), node%members
-	tt.Write(m.name+"/config/all.hcl", fmt.Sprintf(`fleet {
-		etcd = %s
-		name = %q
-		ca = %q
-		cert = %q
-		key = %q
-		user = %q
-		password_file = %q
-		heartbeat = "100ms"
-		fence_command = %s
-		fence_after = "800ms"
-	}
-	service "plain" {
-		command = %[9]s
-		scope = "fleet"
-	}
-	service "idles" {
-		command = %[9]s
-		scope = "fleet"
-		idle_timeout = "100ms"
-	}
-	service "kept" {
-		command = %[9]s
-		scope = "fleet"
-		restart = "always"
-		autostart = true
-	}
-	`, list(slices.Concat(tt.cluster.urls[first:], tt.cluster.urls[:first])...), m.name,
-		secrets.CA, secrets.Cert, secrets.Key, secrets.User, secrets.PasswordFile, fence, list(tt.Child("-linger", "20ms")...)))
-	return m
-}
-
 func (m *machine) path(name string) string { return m.Path(m.name, name) }
 
-// keepOn starts the machine whenever it is off: as a container is restarted, or with a new boot ID.
-func (m *machine) keepOn(ctx context.Context) {
-	for rebooted := true; ctx.Err() == nil; rebooted = mathrand.IntN(2) == 0 {
-		if rebooted {
-			m.must(os.WriteFile(m.path("boot_id"), []byte(rand.Text()+"\n"), 0o644))
+func list(words ...string) string {
+	text, _ := json.Marshal(words)
+	return string(text)
+}
+
+// fleetBlock has more lines of the block. Each machine tries another member of etcd first.
+func (m *machine) fleetBlock(lines ...string) string {
+	secrets, urls, first := m.cluster.secrets.Config(), m.cluster.urls, m.node%members
+	return fmt.Sprintf("fleet {\netcd = %s\nname = %q\nca = %q\ncert = %q\nkey = %q\nuser = %q\npassword_file = %q\n%s\n}\n",
+		list(slices.Concat(urls[first:], urls[:first])...), m.name,
+		secrets.CA, secrets.Cert, secrets.Key, secrets.User, secrets.PasswordFile, strings.Join(lines, "\n"))
+}
+
+// configure replaces the machine's service file in one step.
+func (m *machine) configure(text string) {
+	m.must(os.WriteFile(m.path("next.hcl"), []byte(text), 0o644))
+	m.must(os.Rename(m.path("next.hcl"), m.path("config/all.hcl")))
+}
+
+// command prepares a program that finds the machine's daemon, and starts none.
+func (m *machine) command(words ...string) *exec.Cmd {
+	command := m.Command(words[0], words[1:]...)
+	command.Env = append(command.Env, "HOLDFAST_DIR="+m.path("state"), "HOLDFAST_CONFIG="+m.path("config"), "HOLDFAST_TRACKING=process", "HOLDFAST_AUTOSTART=0")
+	return command
+}
+
+func (m *machine) newBootID() {
+	m.must(os.WriteFile(m.path("boot_id"), []byte(rand.Text()+"\n"), 0o644))
+}
+
+const mounts = `mount -t proc proc /proc && mount --bind "$1/boot_id" /proc/sys/kernel/random/boot_id && mount --bind "$1/disk" srv || exit
+`
+
+// powerOn runs a script as pid 1, with the machine's directory in $1, until ctx ends. It returns m.gone.
+func (m *machine) powerOn(ctx context.Context, script string) <-chan struct{} {
+	command := m.command(append(inNamespace(m.node), "sh", "-c", mounts+script, "init", m.path(""))...)
+	command.SysProcAttr.Cloneflags, command.Stderr = unix.CLONE_NEWPID, os.Stderr
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	err, gone := command.Start(), make(chan struct{})
+	m.first, m.gone = command.Process, gone
+	m.must(err)
+	m.work.Go(func() {
+		defer close(gone)
+		if err == nil {
+			defer context.AfterFunc(ctx, func() { _ = command.Process.Kill() })()
+			_ = command.Wait() // the kernel holds this back until the namespace is empty
 		}
-		words := append(inNamespace(m.node), "sh", "-c", boot, "init", m.path(""))
-		command := m.Command(words[0], words[1:]...)
-		command.Env = append(command.Env, "HOLDFAST_DIR="+m.path("state"), "HOLDFAST_CONFIG="+m.path("config"), "HOLDFAST_TRACKING=process", "HOLDFAST_AUTOSTART=0")
-		command.SysProcAttr.Cloneflags, command.Stderr = unix.CLONE_NEWPID, os.Stderr
-		m.mu.Lock()
-		err, gone := command.Start(), make(chan struct{})
-		m.first, m.gone = command.Process, gone
-		if m.mu.Unlock(); err != nil {
-			m.must(err)
-			return
-		}
-		stop := context.AfterFunc(ctx, func() { _ = command.Process.Kill() })
-		_ = command.Wait() // the kernel holds this back until the namespace is empty
-		stop()
-		close(gone)
-		time.Sleep(time.Duration(mathrand.IntN(400)) * time.Millisecond)
-	}
+	})
+	return gone
 }
 
 // powerOff returns once nothing is left of what ran when it was called.
@@ -120,20 +159,6 @@ func (m *machine) powerOff() {
 		_ = first.Kill() // it may be off already
 		<-gone
 	}
-}
-
-// servePower is the machine's power switch, which the fence command connects to.
-func (m *machine) servePower(ctx context.Context) {
-	listener, err := net.Listen("unix", m.path("power"))
-	check.NoError(m.T, err)
-	context.AfterFunc(ctx, func() { _ = listener.Close() })
-	m.work.Go(func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			m.powerOff()
-			m.count("fence commands")
-			_ = conn.Close()
-		}
-	})
 }
 
 // signalAll signals each process that is in the machine's pid namespace.

@@ -5,8 +5,8 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -14,70 +14,107 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/ipc"
 )
 
 var (
-	faults = flag.Int("faults", 100, "so many faults in TestTorture")
-	expire = flag.Bool("expire", false, "let a silent host's claims expire, which TestTorture must catch")
+	faults   = flag.Int("faults", 100, "so many faults in TestTorture")
+	expire   = flag.Bool("expire", false, "let a silent host's claims expire, which TestTorture must catch")
+	homeless = flag.Bool("homeless", false, "call the tenants' storage shared, which TestTorture must catch")
 )
 
 type torture struct {
-	*testkit.Kit
-	t        *testing.T
-	cluster  *cluster
-	machines []*machine
-	work     sync.WaitGroup
+	*site
+	victims []*victim
 	// busy keeps two faults from one host, or from etcd.
 	busy [hosts + 1]sync.Mutex
+	// begun counts the faults.
+	begun atomic.Int64
 
 	mu     sync.Mutex
 	counts map[string]int
 	// ranOn is where each ID was last spawned for a caller.
 	ranOn map[string]string
+	// acknowledged has the writes of each tenant.
+	acknowledged map[string][]string
 }
 
-// TestTorture runs three hosts on three etcd members, with TLS and users, under
-// faults that overlap. The children's shared locks are the judge. After each round
-// the faults heal, and every ID must be able to move.
+// victim is a machine under torture.
+type victim struct {
+	*machine
+	tt *torture
+}
+
+// TestTorture runs three hosts on three etcd members, with TLS and users, under faults that
+// overlap, while their files drift and an operator moves IDs and drains hosts. The children's
+// shared locks are one judge, and the tenants' data is the other. After each round the faults
+// heal, and every ID must be able to move.
 func TestTorture(t *testing.T) {
-	testkit.NeedRoot(t)
-	for _, program := range []string{"etcd", "etcdctl", "ip", "nft", "flock"} {
-		testkit.Need(t, program)
-	}
-	if !testkit.IsolateNetwork(t, fmt.Sprint("-faults=", *faults), fmt.Sprint("-expire=", *expire)) {
+	testkit.Need(t, "flock")
+	s := newSite(t, fmt.Sprint("-faults=", *faults), fmt.Sprint("-expire=", *expire), fmt.Sprint("-homeless=", *homeless))
+	if s == nil {
 		return
 	}
-	buildNetwork(t)
-	tt := &torture{Kit: testkit.New(t), t: t, counts: map[string]int{}, ranOn: map[string]string{}}
-	tt.cluster = startCluster(tt.Kit)
+	tt := &torture{site: s, counts: map[string]int{}, ranOn: map[string]string{}, acknowledged: map[string][]string{}}
+	tt.Write("copy", copyScript)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer tt.report()
 	defer tt.work.Wait()
 	defer cancel()
-	for i := range hosts {
-		m := tt.newMachine(members + i)
-		tt.machines = append(tt.machines, m)
-		m.servePower(ctx)
-		tt.work.Go(func() { m.keepOn(ctx) })
+	for _, m := range s.machines {
+		v := &victim{m, tt}
+		tt.victims = append(tt.victims, v)
+		v.configure(v.files(intact))
+		v.servePower(ctx)
+		tt.work.Go(func() { v.keepOn(ctx) })
 	}
 	const round = 100
+	tt.awaitRoster(ctx)
 	tt.checkUsable(ctx)
 	for left := *faults; left > 0 && tt.sound(); left -= round {
 		if tt.round(ctx, min(left, round)); tt.sound() {
 			tt.checkUsable(ctx)
+			tt.checkTenants(ctx)
 		}
 	}
 }
 
-func (tt *torture) sound() bool { return !tt.t.Failed() && len(tt.Noted("overlap")) == 0 }
+// boot keeps a daemon running, and a cron job that has a lock of its own.
+const boot = `while sleep 0.4; do
+	holdfast exec cron --scope fleet -- sh -c 'flock -n 9 && what=cron || what=overlap; echo $what 0 >>evidence/journal; sleep 0.1' 9>evidence/cron 2>/dev/null
+done &
+while :; do holdfast daemon 2>>"$1/log"; done`
 
-func (tt *torture) must(err error) {
-	if err != nil {
-		tt.t.Error(err)
+// keepOn starts the machine whenever it is off: as a container is restarted, or with a new boot ID.
+func (v *victim) keepOn(ctx context.Context) {
+	for rebooted := true; ctx.Err() == nil; rebooted = rand.IntN(2) == 0 {
+		if rebooted {
+			v.newBootID()
+		}
+		<-v.powerOn(ctx, boot)
+		time.Sleep(rand.N(400 * time.Millisecond))
 	}
 }
+
+// servePower is the machine's power switch, which the fence command connects to.
+func (v *victim) servePower(ctx context.Context) {
+	listener, err := net.Listen("unix", v.path("power"))
+	check.NoError(v.T, err)
+	context.AfterFunc(ctx, func() { _ = listener.Close() })
+	v.work.Go(func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			v.powerOff()
+			v.tt.count("fence commands")
+			_ = conn.Close()
+		}
+	})
+}
+
+func (tt *torture) sound() bool { return !tt.t.Failed() && len(tt.Noted("overlap")) == 0 }
+
+func anyOf[T any](among []T) T { return among[rand.IntN(len(among))] }
 
 func (tt *torture) count(what string) {
 	tt.mu.Lock()
@@ -90,13 +127,20 @@ func ids() []string { return []string{"plain@1", "plain@2", "plain@3", "idles"} 
 func (tt *torture) round(ctx context.Context, size int) {
 	calling, stop := context.WithCancel(ctx)
 	var callers, lanes sync.WaitGroup
-	for _, m := range slices.Repeat(tt.machines, 3) {
-		callers.Go(func() { m.call(calling) })
+	for _, v := range tt.victims {
+		for range 3 {
+			callers.Go(func() { v.call(calling) })
+		}
+		callers.Go(func() { v.callTenants(calling) })
+		callers.Go(func() { v.drift(calling) })
 	}
+	callers.Go(func() { tt.moveIDs(calling) })
+	callers.Go(func() { tt.drainHosts(calling) })
 	var begun atomic.Int64
 	for range 2 {
 		lanes.Go(func() {
 			for begun.Add(1) <= int64(size) && tt.sound() {
+				tt.begun.Add(1)
 				for !tt.fault(ctx) && !tt.t.Failed() {
 					time.Sleep(10 * time.Millisecond)
 				}
@@ -106,28 +150,31 @@ func (tt *torture) round(ctx context.Context, size int) {
 	lanes.Wait()
 	stop()
 	callers.Wait()
+	for _, v := range tt.victims {
+		v.mend(ctx)
+	}
 }
 
 // call is a user, who expects nothing while the faults last.
-func (m *machine) call(ctx context.Context) {
+func (v *victim) call(ctx context.Context) {
 	for ; ctx.Err() == nil; time.Sleep(30 * time.Millisecond) {
-		id := ids()[rand.IntN(len(ids()))]
+		id := anyOf(ids())
 		switch rand.IntN(12) {
 		case 0, 1, 2:
-			_, _ = m.client.Stop(ctx, id)
+			_, _ = v.client.Stop(ctx, id)
 		case 3:
-			_, _ = m.client.Restart(ctx, ipc.EnsureRequest{ID: []string{id, "kept"}[rand.IntN(2)]})
+			_, _ = v.client.Restart(ctx, ipc.EnsureRequest{ID: []string{id, "kept"}[rand.IntN(2)]})
 		default:
-			result, err := m.client.Ensure(ctx, ipc.EnsureRequest{ID: id})
+			result, err := v.client.Ensure(ctx, ipc.EnsureRequest{ID: id})
 			if err == nil && result.Host != "" {
-				m.count("answers of " + result.Reason)
+				v.tt.count("answers of " + result.Reason)
 			}
-			m.torture.mu.Lock()
-			if result.Spawned && m.ranOn[id] != m.name {
-				m.ranOn[id] = m.name
-				m.counts["moves"]++
+			v.tt.mu.Lock()
+			if result.Spawned && v.tt.ranOn[id] != v.name {
+				v.tt.ranOn[id] = v.name
+				v.tt.counts["starts on another host"]++
 			}
-			m.torture.mu.Unlock()
+			v.tt.mu.Unlock()
 		}
 	}
 }
@@ -142,7 +189,7 @@ func (tt *torture) fault(ctx context.Context) bool {
 	var name string
 	var heal func()
 	if target < hosts {
-		name, heal = tt.machines[target].harm()
+		name, heal = tt.victims[target].harm(ctx)
 	} else if leader, found := tt.cluster.leader(ctx); found {
 		name, heal = tt.harmLeader(leader)
 	}
@@ -162,23 +209,25 @@ func (tt *torture) fault(ctx context.Context) bool {
 	return true
 }
 
-func (m *machine) harm() (name string, heal func()) {
-	from, to := "ip saddr "+address(m.node), "ip daddr "+address(m.node)
-	switch rand.IntN(8) {
+func (v *victim) harm(ctx context.Context) (name string, heal func()) {
+	from, to := "ip saddr "+address(v.node), "ip daddr "+address(v.node)
+	switch rand.IntN(9) {
 	case 0:
-		return "host cut off", partition(m.t, m.name, from, to)
+		return "host cut off", partition(v.t, v.name, from, to)
 	case 1:
-		return "answers lost", partition(m.t, m.name, to)
+		return "answers lost", partition(v.t, v.name, to)
 	case 2:
-		return "host cut from a member", partition(m.t, m.name, from+" ip daddr "+address(rand.IntN(members)))
+		return "host cut from a member", partition(v.t, v.name, from+" ip daddr "+address(rand.IntN(members)))
 	case 3, 4:
-		m.signalAll(unix.SIGSTOP)
-		return "host paused", func() { m.signalAll(unix.SIGCONT) }
+		v.signalAll(unix.SIGSTOP)
+		return "host paused", func() { v.signalAll(unix.SIGCONT) }
 	case 5:
-		m.powerOff()
+		v.powerOff()
 		return "host killed", nil
+	case 6:
+		return v.cutMoveShort(ctx), nil
 	}
-	if m.killDaemon() {
+	if v.killDaemon() {
 		return "daemon killed", nil
 	}
 	return "", nil
@@ -203,12 +252,16 @@ func (tt *torture) harmLeader(node int) (name string, heal func()) {
 func (tt *torture) checkUsable(ctx context.Context) {
 	jobs := len(tt.Noted("cron"))
 	for _, id := range ids() {
-		chosen := tt.machines[rand.IntN(hosts)]
+		chosen := anyOf(tt.machines)
 		testkit.Eventually(tt.t, id+" starts on "+chosen.name, func() bool {
 			for _, m := range tt.machines {
 				_, _ = m.client.Stop(ctx, id) // what matters is the start
 			}
 			result, err := chosen.client.Ensure(ctx, ipc.EnsureRequest{ID: id})
+			if other := tt.named(result.Host); other != nil {
+				// An ID that was moved is kept for its new host until that has started it.
+				_, _ = other.client.Ensure(ctx, ipc.EnsureRequest{ID: id})
+			}
 			return err == nil && result.Outcome == ipc.OutcomeReady
 		})
 	}
@@ -222,16 +275,7 @@ func (tt *torture) checkUsable(ctx context.Context) {
 }
 
 func (tt *torture) report() {
-	for _, m := range tt.machines {
-		log := tt.Read(m.name + "/log")
-		for _, sign := range []string{"WARNING: DATA RACE", "panic: ", "fatal error: ", "process.taken", "cannot join"} {
-			if at := strings.Index(log, sign); at >= 0 {
-				tt.t.Errorf("the log of %s has:\n%.3000s", m.name, log[max(at-1000, 0):])
-			}
-		}
-		if tt.t.Failed() {
-			tt.t.Logf("the log of %s ends:\n%s", m.name, log[max(len(log)-3000, 0):])
-		}
-	}
+	tt.checkLogs()
+	tt.t.Logf("%d copies finished, %d failed and %d were slow", len(tt.Noted("copied")), len(tt.Noted("spoilt")), len(tt.Noted("slow")))
 	tt.t.Logf("%d children, %d cron jobs and %d overlaps; %v", len(tt.Noted("start")), len(tt.Noted("cron")), len(tt.Noted("overlap")), tt.counts)
 }

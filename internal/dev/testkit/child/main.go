@@ -4,6 +4,7 @@
 package main
 
 import (
+	"bufio"
 	"flag"
 	"fmt"
 	"io"
@@ -38,6 +39,7 @@ func main() {
 	handOver := flag.String("hand-over", "", "once this file exists, give the socket to a fork, whose pid goes in the file heir")
 	dial := flag.String("dial", "", "only print what the child at this socket answers")
 	hold := flag.Bool("hold", false, "keep each connection until its client closes it")
+	keep := flag.String("keep", "", "add the line that a client sends to this file, and answer with the whole file")
 	seats := flag.Int("seats", 0, "note an overlap if so many others with this flag live")
 	family := familyFlags()
 	flag.Parse()
@@ -126,6 +128,10 @@ func main() {
 	for {
 		conn, err := listener.Accept()
 		check(err)
+		if *keep != "" {
+			keepLine(conn, *keep)
+			continue
+		}
 		fmt.Fprintln(conn, os.Getpid())
 		if *hold {
 			go func() {
@@ -139,6 +145,22 @@ func main() {
 			os.Exit(*exitCode)
 		}
 	}
+}
+
+func keepLine(conn net.Conn, path string) {
+	defer conn.Close()
+	line, err := bufio.NewReader(conn).ReadString('\n')
+	if err != nil {
+		return // It was a probe, or the client has left.
+	}
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o666)
+	check(err)
+	defer file.Close()
+	_, err = file.WriteString(line)
+	check(err)
+	all, err := os.ReadFile(path)
+	check(err)
+	_, _ = conn.Write(all)
 }
 
 // takeSeat locks one of so many bytes of a file, for as long as this process lives.

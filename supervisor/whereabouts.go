@@ -113,6 +113,7 @@ func (s *Supervisor) survey(ctx context.Context, wanted func(id string) bool, te
 			return sl.inTurn(func() (err error) {
 				s.claimLate(sl)
 				account, err = s.account(sl)
+				account.Disabled = peek(sl, func() *ipc.Disabled { return sl.bar.Disabled })
 				return err
 			})
 		})

@@ -24,11 +24,14 @@ type Account struct {
 	// whose generations say nothing of another host's.
 	Generation uint64
 	Ready      bool
+	// Disabled is set if the ID was disabled here before it was the fleet's.
+	Disabled *ipc.Disabled
 }
 
 // merged returns the memory of an ID once a host's account is taken into it.
 func (a Account) merged(f facts, restored bool) Memory {
 	memory := f.memory
+	memory.Disabled = cmp.Or(memory.Disabled, a.Disabled)
 	switch {
 	case memory.Host == "" && a.Host != "" && !restored:
 		// The fleet did know of it, so it has been removed or pruned since.

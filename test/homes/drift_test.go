@@ -45,13 +45,16 @@ func TestAServiceThatJoinsTheFleetKeepsItsLiveIDsAndItsData(t *testing.T) {
 	live := r.b.Result(0, "ensure", "app@live")
 	r.b.Expect(0, "ensure", "app@dormant")
 	r.b.Expect(0, "stop", "app@dormant")
+	r.b.Expect(0, "ensure", "app@unpaid")
+	r.b.Expect(0, "disable", "app@unpaid")
 	// Only a's files change, and it is asked before b can have heard.
 	r.a.declare(fleetScope, `storage = "local"`)
 	r.a.Expect(0, "reload")
 	for _, id := range []string{"app@live", "app@dormant"} {
 		testkit.Eventually(t, id+" is b's", func() bool { return testkit.ResultOf(t, r.a.Start("--json", "ensure", id)).Host == "b" })
 	}
-	check.Same(t, "the starts", len(r.a.Noted("start")), 2)
+	check.Same(t, "the starts", len(r.a.Noted("start")), 3)
+	check.Same(t, "one that was disabled on b alone", r.a.refused("ensure", "app@unpaid"), "disabled")
 	check.Same(t, "the scope of the live one", r.b.Entry("app@live").Scope, "fleet")
 	check.Same(t, "its pid", r.b.Result(0, "ensure", "app@live", "--scope", "fleet").PID, live.PID)
 	check.Same(t, "whether the dormant one resumes", r.b.Result(0, "ensure", "app@dormant").Resumed, true)

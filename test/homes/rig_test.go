@@ -124,13 +124,11 @@ func (h host) fails(args ...string) string {
 }
 
 // gets ensures an ID until that works, as it does once the host has joined.
-func (h host) gets(id string) (result ipc.Result) {
+func (h host) gets(id string) {
 	h.T.Helper()
 	testkit.Eventually(h.T, h.name+" gets "+id, func() bool {
-		result = testkit.ResultOf(h.T, h.Start("--json", "ensure", id))
-		return result.Outcome == ipc.OutcomeReady
+		return h.Run("ensure", id).Code == 0
 	})
-	return result
 }
 
 func (h host) ensure(request ipc.EnsureRequest) (ipc.Result, error) {

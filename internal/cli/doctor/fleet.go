@@ -47,6 +47,7 @@ func (e exam) fleet(ctx context.Context, add func(string, Finding)) {
 	default:
 		add("fleet", okf("joined as %s", status.Name))
 		add("fleet-hosts", hosts(status))
+		add("fleet-services", roster(status))
 		add("fleet-history", history(status))
 	}
 }
@@ -95,13 +96,15 @@ func fenceCommand(block *service.Fleet) Finding {
 
 func hosts(status fleet.Status) Finding {
 	const fix = "bring it back, or run `holdfast fleet fence HOST` or `holdfast fleet attest HOST WHY`"
-	var stuck, silent []string
+	var stuck, homeless, silent []string
 	for _, host := range status.Hosts {
 		switch {
 		case host.Awaited:
 			stuck = append(stuck, host.Name+" is awaited after a restore, so no ID can be claimed")
 		case host.State != fleet.Alive && host.IDs > 0:
 			stuck = append(stuck, fmt.Sprintf("%s is silent, and holds %d ID(s)", host.Name, host.IDs))
+		case host.State != fleet.Alive && host.Homes > 0:
+			homeless = append(homeless, fmt.Sprintf("%s is %s, and is the home of %d ID(s)", host.Name, host.State, host.Homes))
 		case host.State == fleet.Silent:
 			silent = append(silent, host.Name+" is silent")
 		}
@@ -109,10 +112,21 @@ func hosts(status fleet.Status) Finding {
 	switch {
 	case stuck != nil:
 		return broken(strings.Join(stuck, "; "), fix)
+	case homeless != nil:
+		return warning(strings.Join(homeless, "; "), "bring it back, or put their data on another host and run `holdfast fleet move ID HOST --without-data`")
 	case silent != nil:
 		return warning(strings.Join(silent, "; "), fix)
 	}
 	return okf("none of %d is silent", len(status.Hosts))
+}
+
+func roster(status fleet.Status) Finding {
+	for _, service := range status.Services {
+		if service.Waiting != "" {
+			return warning(service.Waiting, "no ID of that service can start meanwhile; `holdfast fleet status` lists the hosts")
+		}
+	}
+	return okf("%d on the roster, and none waits for a host", len(status.Services))
 }
 
 func history(status fleet.Status) Finding {

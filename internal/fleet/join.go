@@ -41,6 +41,10 @@ func (s *session) join(ctx context.Context) error {
 		watched, verdict = watched.next(epoch, awaited, time.Now(), record.silence())
 		if verdict == afterSilence {
 			s.probation = watched
+			// A refusal claims nothing, so a gateway need not wait to learn where an ID is.
+			if _, err := s.screen(ctx); err != nil {
+				return err
+			}
 			return refuse.With(ipc.KindUnavailable, "after a reboot, host %q waits %s to be sure that no clone of it has the name: try again",
 				s.Name, duration.Format(record.silence()))
 		}

@@ -144,3 +144,15 @@ func TestAnAttestationLiftsAWrongMark(t *testing.T) {
 		check.Same(w, "it is marked as a copy", a.savedAsCopy(), false)
 	})
 }
+
+func TestARebootedHostSaysWhereAnIDIsWhileItWaits(t *testing.T) {
+	scenario(t, func(w world) {
+		a, b := w.node("a"), w.node("b")
+		a.expect("own", "runs")
+		b.expect("other", "runs")
+		a.reboot()
+		a.expect("other", "alive b")
+		a.expect("own", "after a reboot")
+		a.expect("free", "after a reboot")
+	})
+}

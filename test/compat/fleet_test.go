@@ -2,6 +2,7 @@ package compat_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -89,4 +90,129 @@ func TestEachVersionObeysTheOthersAttestation(t *testing.T) {
 			})
 		})
 	}
+}
+
+// beforeHomes is eachFleet for the one release whose fleets knew of claims alone. A new service waits
+// for the other hosts' next heartbeat, so that is short, and answers are awaited.
+func beforeHomes(t *testing.T, test func(t *testing.T, r *release, a, b *testkit.Kit)) {
+	eachFleet(t, "1s", func(t *testing.T, r *release, a, b *testkit.Kit) {
+		if r.name() == "ae46f56" {
+			test(t, r, a, b)
+		}
+	})
+}
+
+// awaitAnswer repeats a command while it is unavailable or its ID's host is silent, as either may be on a
+// loaded machine. The answer must then have the exit code, and mention the texts.
+func awaitAnswer(k *testkit.Kit, code int, words string, texts ...string) {
+	k.T.Helper()
+	var reply testkit.Reply
+	testkit.Eventually(k.T, words+" is answered", func() bool {
+		reply = k.Run(strings.Fields("--json " + words)...)
+		mentioned := !slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(reply.Stdout, text) })
+		return reply.Code == code && mentioned || !strings.Contains(reply.Stdout, `"kind":"unavailable"`) && !strings.Contains(reply.Stdout, "host-silent")
+	})
+	check.Mentions(k.T, reply.Stdout, texts...)
+	check.Same(k.T, "the exit code of "+words+", which said "+reply.Stdout, reply.Code, code)
+}
+
+func TestBothVersionsRaceForIDs(t *testing.T) {
+	eachFleet(t, "30s", func(t *testing.T, r *release, a, b *testkit.Kit) {
+		// The children of both share a's locks, so an overlap fails the test.
+		both := []*testkit.Kit{a, r.on(b)}
+		for _, k := range both {
+			k.Declare("app", a.Child(), `scope = "fleet"`)
+		}
+		for _, k := range both {
+			k.Expect(0, "ensure", "app@first")
+			k.Expect(0, "stop", "app@first")
+		}
+		for round := range 12 {
+			// From the fourth round on, the fleet remembers the ID from an earlier one.
+			id := fmt.Sprint("app@", round%3)
+			var racers []*testkit.Pending
+			for n := range 4 {
+				racers = append(racers, both[(round+n)%2].Start("ensure", id))
+			}
+			codes := map[int]int{}
+			var winner *testkit.Kit
+			for n, racer := range racers {
+				code := racer.Wait().Code
+				codes[code]++
+				if code == 0 {
+					winner = both[(round+n)%2]
+				}
+			}
+			check.Same(t, "the exit codes", fmt.Sprint(codes), "map[0:2 5:2]")
+			winner.Expect(0, "stop", id)
+		}
+	})
+}
+
+func TestHomesAndSuspensionsWaitForTheLastUpgrade(t *testing.T) {
+	beforeHomes(t, func(t *testing.T, r *release, a, b *testkit.Kit) {
+		oldA, oldB := r.on(a), r.on(b)
+		declare := func(k *testkit.Kit, storage string) {
+			k.Declare("app", a.Child(), `scope = "fleet"`, storage)
+			k.Declare("plain", a.Child(), `scope = "fleet"`)
+		}
+		runOn := func(id string, hosts ...*testkit.Kit) {
+			for _, k := range hosts {
+				awaitAnswer(k, 0, "ensure "+id)
+				awaitAnswer(k, 0, "stop "+id)
+				testkit.Eventually(t, id+" is released", func() bool { return !strings.Contains(k.Run("fleet", "status").Stdout, id) })
+			}
+		}
+		declare(a, "")
+		declare(b, "")
+		runOn("app@a", oldA)
+		runOn("app@b", oldB)
+		runOn("app@ab", oldA, oldB)
+		runOn("app@ba", oldB, oldA)
+		awaitAnswer(oldB, 0, "ensure app@live")
+		upgrade(a, func() {})
+		runOn("app@new-old", a, oldB)
+		runOn("app@old-new", oldB, a)
+
+		t.Log("while b is old")
+		check.Mentions(t, a.Expect(0, "fleet", "status").Stdout, "runs an older holdfast")
+		awaitAnswer(a, 2, "disable plain@1", "runs an older holdfast", "upgrade it")
+		declare(a, `storage = "local"`)
+		a.Run("reload") // What it says depends on whether etcd has answered yet.
+		awaitAnswer(a, 1, "ensure app@a", "runs an older holdfast", "upgrade it")
+		runOn("plain@1", a, oldB)
+		runOn("app@late", oldB)
+
+		t.Log("once it is upgraded, even with its old files")
+		upgrade(b, func() {})
+		for id, home := range map[string]string{"a": "a", "b": "b", "ab": "b", "ba": "a", "live": "b", "new-old": "b", "old-new": "a", "late": "b"} {
+			here, other := a, b
+			if home == "b" {
+				here, other = b, a
+			}
+			awaitAnswer(other, 5, "ensure app@"+id, `"reason":"elsewhere"`, fmt.Sprintf(`"host":%q`, home))
+			awaitAnswer(here, 0, "ensure app@"+id)
+		}
+		awaitAnswer(a, 0, "disable plain@1")
+		awaitAnswer(b, 5, "ensure plain@1", "disabled")
+	})
+}
+
+func TestAnOldHostThatJoinsAFleetWithHomesStartsNothing(t *testing.T) {
+	beforeHomes(t, func(t *testing.T, r *release, a, b *testkit.Kit) {
+		a.Declare("app", a.Child(), `scope = "fleet"`, `storage = "local"`)
+		awaitAnswer(a, 0, "ensure app@1")
+		awaitAnswer(a, 0, "stop app@1")
+		b.Declare("app", a.Child(), `scope = "fleet"`)
+		for _, id := range []string{"app@1", "app@2"} {
+			awaitAnswer(r.on(b), 1, "ensure "+id, "frozen")
+		}
+		check.Same(t, "the starts", len(a.Noted("start")), 1)
+		awaitAnswer(a, 0, "ensure app@3")
+		awaitAnswer(a, 0, "stop app@3")
+
+		upgrade(b, func() {})
+		awaitAnswer(b, 5, "ensure app@1", `"host":"a"`)
+		awaitAnswer(b, 0, "ensure app@2")
+	})
 }

@@ -9,6 +9,7 @@ TESTFLAGS ?=
 KILLS ?= 5000
 CONFINED_KILLS ?= 250
 FAULTS ?= 2000
+REBOOTS ?= 30
 BINARY ?=
 CASES ?=
 SCHEDULES ?= 200000
@@ -21,7 +22,7 @@ ONLY ?=
 ETCD_VERSION ?= v3.7.4
 ETCD_DIR = bin/etcd-$(ETCD_VERSION)
 
-.PHONY: build install test current-etcd test-etcd overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet stress test-recipes test-vm bench docs dist clean
+.PHONY: build install test current-etcd test-etcd overlay simulator simulate replay mutants lint demo demo-fleet torture torture-fleet reboot-fleet stress test-recipes test-vm bench docs dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -tags '$(TAGS)' -ldflags '$(LDFLAGS)' -o bin/holdfast ./cmd/holdfast
@@ -42,7 +43,7 @@ $(ETCD_DIR)/etcd:
 	cd $(ETCD_DIR) && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w' -o etcdutl go.etcd.io/etcd/etcdutl/v3
 	cd $(ETCD_DIR) && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags '-s -w' -o etcd go.etcd.io/etcd/server/v3
 
-# The fleet's tests on that etcd. They need etcdctl, and the torture what torture-fleet does.
+# The fleet's tests on that etcd. They need etcdctl, and those in namespaces what reboot-fleet does.
 test-etcd: export PATH := $(CURDIR)/$(ETCD_DIR):$(PATH)
 test-etcd: current-etcd
 	etcd --version
@@ -101,10 +102,14 @@ torture:
 stress:
 	go test -count=1 -timeout=0 -v -run '^TestStress' ./test/lifecycle -args -idle-stops=5000 -keys=10000
 
-# Three hosts and three etcd members, in namespaces. It needs root, etcd, etcdctl, nft and ip.
-# With EXPIRE=1 a silent host's claims expire, and it must fail.
+# Three hosts and three etcd members, in namespaces. It needs root, etcd, etcdctl, nft, ip and rsync.
+# It must fail with EXPIRE=1, where a silent host's claims expire, and with HOMELESS=1, where no tenant has a home.
 torture-fleet:
-	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/fleet -args -faults=$(FAULTS) $(if $(EXPIRE),-expire)
+	go test -count=1 -timeout=0 -v -run '^TestTorture$$' ./test/fleet -args -faults=$(FAULTS) $(if $(EXPIRE),-expire) $(if $(HOMELESS),-homeless)
+
+# Drains and reboots those hosts in turn under steady POSTs, at the default heartbeat. It also needs nginx and python3.
+reboot-fleet:
+	go test -count=1 -timeout=0 -v -run '^TestHostsAreDrainedAndRebootedUnderLoad$$' ./test/fleet -args -reboots=$(REBOOTS) -heartbeat=2s
 
 # All of docs/recipes.md, with no skip allowed. It needs root, chromium, gopls, cron and the programs that .ci/run lists.
 test-recipes:

@@ -23,17 +23,31 @@ func freeURL() string {
 	return "http://" + listener.Addr().String()
 }
 
-// etcd measures a host of a fleet, on one member that syncs to the same disk.
-func (b *bench) etcd() {
+// newEtcd starts one member that syncs to the same disk. Without etcd it returns nil, and says so in a row.
+func (b *bench) newEtcd(measure string) (*realetcd.Server, *etcd.Client) {
 	if _, err := exec.LookPath("etcd"); err != nil {
-		row("A fleet", "not measured: etcd is not installed", "", "")
-		return
+		row(measure, "not measured: etcd is not installed", "", "")
+		return nil, nil
 	}
 	server := &realetcd.Server{Dir: b.newDir(), URL: freeURL(), PeerURL: freeURL()}
 	b.cleanup(server.Kill)
 	check(server.Start())
-	client, d := must(server.Await(etcd.Config{})), b.newDaemon()
-	check(os.WriteFile(d.dir.Join("none"), fmt.Appendf(nil, "fleet {\netcd = [%q]\nname = \"a\"\n}\n", server.URL), 0o600))
+	return server, must(server.Await(etcd.Config{}))
+}
+
+// join writes the daemon's service file, with a fleet block before the rest.
+func (d *daemon) join(server *realetcd.Server, rest string) {
+	check(os.WriteFile(d.dir.Join("none"), fmt.Appendf(nil, "fleet {\netcd = [%q]\nname = \"a\"\n}\n%s", server.URL, rest), 0o600))
+}
+
+// etcd measures a host of a fleet.
+func (b *bench) etcd() {
+	server, client := b.newEtcd("A fleet")
+	if server == nil {
+		return
+	}
+	d := b.newDaemon()
+	d.join(server, "")
 	d.up()
 	ensure := func(id string, spec ipc.Spec) {
 		if result := must(d.client.Ensure(b.ctx, ipc.EnsureRequest{ID: id, Spec: spec})); result.PID == 0 || !result.Spawned {
@@ -64,24 +78,41 @@ func (b *bench) etcd() {
 			ensure(fmt.Sprint("id", held+n), ipc.Spec{Command: []string{"sleep", "3600"}, Ready: "none", Scope: "fleet"})
 		})
 		held = size
-		time.Sleep(10 * time.Second) // a host looks for silent ones only after some heartbeats
-		const span = 30 * time.Second
-		before := requestsOf(server)
-		time.Sleep(span)
-		row(fmt.Sprintf("An idle host with %d IDs", size), fmt.Sprintf("%.0f requests in %s", requestsOf(server)-before, span), "", "the same for any number")
+		idleLoad(server, fmt.Sprintf("An idle host with %d IDs", size))
 	}
 	const creates = 4000
 	elapsed := timed(func() { inParallel(creates, func(int) { create() }) })
 	row("Bare transactions from four callers", fmt.Sprintf("%.0f a second", creates/elapsed.Seconds()), "", "")
 }
 
-// requestsOf is etcd's own count of the calls that it has been sent.
-func requestsOf(server *realetcd.Server) (total float64) {
+// idleLoad prints what etcd counts of its own work while its one host is left alone.
+func idleLoad(server *realetcd.Server, measure string) {
+	time.Sleep(10 * time.Second) // a host looks for silent ones only after some heartbeats
+	const span = 30 * time.Second
+	before := metricsOf(server)
+	time.Sleep(span)
+	after := metricsOf(server)
+	rise := func(metric string) float64 { return total(after, metric) - total(before, metric) }
+	row(measure, fmt.Sprintf("%.0f requests in %s, with %.0f bytes sent and %.0f received, and %.2f s of etcd's CPU", rise("grpc_server_started_total"), span,
+		rise("etcd_network_client_grpc_received_bytes_total"), rise("etcd_network_client_grpc_sent_bytes_total"), rise("process_cpu_seconds_total")),
+		"", "the same for any number")
+}
+
+func metricsOf(server *realetcd.Server) []byte {
 	response, err := http.Get(server.URL + "/metrics")
 	check(err)
 	defer response.Body.Close()
-	for _, match := range regexp.MustCompile(`(?m)^grpc_server_started_total\{.*\} (\S+)$`).FindAllSubmatch(must(io.ReadAll(response.Body)), -1) {
-		total += must(strconv.ParseFloat(string(match[1]), 64))
+	return must(io.ReadAll(response.Body))
+}
+
+// total adds up the samples of a metric, whatever their labels.
+func total(page []byte, metric string) (sum float64) {
+	samples := regexp.MustCompile(`(?m)^`+metric+`(?:\{.*\})? (\S+)$`).FindAllSubmatch(page, -1)
+	if len(samples) == 0 {
+		panic("etcd has no metric " + metric)
 	}
-	return total
+	for _, match := range samples {
+		sum += must(strconv.ParseFloat(string(match[1]), 64))
+	}
+	return sum
 }

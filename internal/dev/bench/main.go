@@ -32,7 +32,7 @@ func main() {
 	b := &bench{}
 	flag.StringVar(&b.holdfast, "holdfast", "bin/holdfast", "the binary to measure")
 	flag.IntVar(&b.rounds, "rounds", 200, "samples for each median")
-	only := flag.String("only", "", "a comma-separated choice of cold, warm, systemd, throughput, idle, fleet, etcd, flows, waiting, editor, gateway and safety")
+	only := flag.String("only", "", "a comma-separated choice of cold, warm, systemd, throughput, idle, fleet, etcd, dormant, flows, waiting, editor, gateway and safety")
 	flag.Parse()
 
 	var cancel context.CancelFunc
@@ -57,7 +57,7 @@ func main() {
 		run  func()
 	}{
 		{"cold", b.cold}, {"warm", b.warm}, {"systemd", b.systemd}, {"throughput", b.throughput},
-		{"idle", b.idle}, {"fleet", b.fleets}, {"etcd", b.etcd},
+		{"idle", b.idle}, {"fleet", b.fleets}, {"etcd", b.etcd}, {"dormant", b.dormant},
 		{"flows", b.flows}, {"waiting", b.waiting}, {"editor", b.editor}, {"gateway", b.gateway}, {"safety", b.safety},
 	} {
 		if *only == "" || slices.Contains(strings.Split(*only, ","), part.name) {

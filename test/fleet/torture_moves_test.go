@@ -44,33 +44,38 @@ func (m *machine) move(ctx context.Context, id string, to *machine) bool {
 	return err == nil && result.Outcome == ipc.OutcomeMoved
 }
 
-// moveIDs is an operator who asks any host to move any ID, whether or not it is that host's.
-func (tt *torture) moveIDs(ctx context.Context) {
-	for sleep.For(ctx, rand.N(200*time.Millisecond)) == nil {
-		m := anyOf(tt.machines)
-		m.move(ctx, anyOf(append(tt.active(), anyOf(ids()), "kept")), m.anotherMachine())
+// moveIDs is an operator who has the host move any ID, whether or not it is that host's.
+func (v *victim) moveIDs(ctx context.Context) {
+	for sleep.For(ctx, rand.N(300*time.Millisecond)) == nil {
+		v.move(ctx, anyOf(append(v.tt.active(), anyOf(ids()), "kept")), v.anotherMachine())
 	}
 }
 
 // drainHosts is an operator who drains one host after another. An uncordon may fail, so several can be cordoned.
 func (tt *torture) drainHosts(ctx context.Context) {
-	for sleep.For(ctx, rand.N(4*time.Second)) == nil {
+	for sleep.For(ctx, rand.N(3*time.Second)) == nil {
 		v := anyOf(tt.victims)
-		drain := v.command("holdfast", "fleet", "drain")
-		if err := drain.Start(); err != nil {
-			tt.must(err)
-			return
-		}
-		stop := context.AfterFunc(ctx, func() { _ = drain.Process.Kill() })
-		if drain.Wait() == nil {
-			tt.count("drains")
-		} else {
+		for range 3 {
+			if v.drain(ctx) {
+				tt.count("drains")
+				break
+			}
 			tt.count("drains that failed")
+			_ = sleep.For(ctx, 200*time.Millisecond)
 		}
-		stop()
 		_ = sleep.For(ctx, rand.N(500*time.Millisecond))
 		_ = v.tell(ctx, "/v1/fleet/uncordon")
 	}
+}
+
+func (v *victim) drain(ctx context.Context) (succeeded bool) {
+	command := v.command("holdfast", "fleet", "drain")
+	if err := command.Start(); err != nil {
+		v.must(err)
+		return false
+	}
+	defer context.AfterFunc(ctx, func() { _ = command.Process.Kill() })()
+	return command.Wait() == nil
 }
 
 // cutMoveShort kills the daemon or the host during a copy, and returns the fault's name, or "" if no copy began.

@@ -133,8 +133,8 @@ func (tt *torture) round(ctx context.Context, size int) {
 		}
 		callers.Go(func() { v.callTenants(calling) })
 		callers.Go(func() { v.drift(calling) })
+		callers.Go(func() { v.moveIDs(calling) })
 	}
-	callers.Go(func() { tt.moveIDs(calling) })
 	callers.Go(func() { tt.drainHosts(calling) })
 	var begun atomic.Int64
 	for range 2 {

@@ -312,6 +312,15 @@ paths:
           description: One page, which may be empty though more follow.
           content: {application/json: {schema: {$ref: "#/components/schemas/FleetHomes"}}}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/here:
+    get:
+      operationId: fleetHere
+      summary: List the fleet's IDs that run on this host, claimed or not, or that it is due to start
+      responses:
+        "200":
+          description: All of them.
+          content: {application/json: {schema: {$ref: "#/components/schemas/FleetHere"}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/fleet/move:
     post:
       operationId: fleetMove
@@ -838,6 +847,7 @@ components:
         frozen: {type: boolean, description: Some host is awaited after a restore.}
         hosts: {type: array, items: {$ref: "#/components/schemas/FleetHost"}}
         services: {type: array, items: {$ref: "#/components/schemas/FleetService"}}
+        disabled: {$ref: "#/components/schemas/Strings", description: "Up to 1,000 of the IDs that are."}
         uncompacted: {type: boolean, description: etcd keeps more than a million revisions.}
         ids: {type: array, items: {$ref: "#/components/schemas/FleetClaim"}}
         next: {type: string, description: Absent on the last page.}
@@ -878,6 +888,11 @@ components:
         host: {type: string}
         ids: {$ref: "#/components/schemas/Strings"}
         next: {type: string, description: Absent on the last page.}
+    FleetHere:
+      type: object
+      required: [ids]
+      properties:
+        ids: {$ref: "#/components/schemas/Strings"}
     MoveRequest:
       type: object
       required: [id]

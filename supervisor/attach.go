@@ -57,11 +57,7 @@ func (r attachRequest) holds(now view) bool {
 }
 
 func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachRequest) (ipc.Result, error) {
-	if err := s.machine.Planner.CheckScopeKnown(sl.id, asked.scope); err != nil {
-		return ipc.Result{}, err
-	}
-	scope, err := s.machine.Planner.Scope(sl.id, asked.scope)
-	if err != nil {
+	if _, err := s.execScope(sl.id, asked.scope); err != nil {
 		return ipc.Result{}, err
 	}
 	_, now := sl.current()
@@ -84,6 +80,11 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 			}
 			holder, now = sl.current()
 			if holder == nil {
+				// A reload may have changed it while the caller queued.
+				var scope string
+				if scope, err = s.execScope(sl.id, asked.scope); err != nil {
+					return err
+				}
 				life := s.machine.Planner.AttachedLife(sl.id, sl.currentSummary(), scope, asked.caller, asked.terminal)
 				life.WhileDisabled = bar.Disabled != nil
 				planned := &plannedStart{caps: s.machine.Planner.Caps(sl.id, record.Launch{}), catchUp: s.catchUpLater(sl), terms: fleet.Terms{Purpose: fleet.Exec}}
@@ -103,6 +104,13 @@ func (s *Supervisor) attachHere(ctx context.Context, sl *slot, asked attachReque
 			return answer.Held(sl.id, now.life), nil
 		}
 	}
+}
+
+func (s *Supervisor) execScope(id, asked string) (string, error) {
+	if err := s.machine.Planner.CheckScopeKnown(id, asked); err != nil {
+		return "", err
+	}
+	return s.machine.Planner.Scope(id, asked)
 }
 
 // awaitHolder waits for the end of the ID's life if the caller queues, or if that

@@ -59,7 +59,7 @@ func (s *Supervisor) Disable(ctx context.Context, id, reason string) (ipc.Result
 			return s.disableInFleet(ctx, sl, reason)
 		}
 		if where, _ := s.locate(ctx, sl.id, false, !peek(sl, func() bool { return sl.listed || sl.child != nil })); where.Away != nil {
-			return answer.Elsewhere(sl.id, where.Away), nil
+			return answer.NotHere(sl.id, where.Away), nil
 		}
 		var stop pendingStop
 		var warning string
@@ -106,7 +106,7 @@ func (s *Supervisor) disableInFleet(ctx context.Context, sl *slot, reason string
 	// A caller that hangs up must not leave it marked and running.
 	before, err := s.fleet.Disable(s.workers.ctx, sl.id, ipc.Disabled{Reason: reason, Since: time.Now().UTC()})
 	if refusal, refused := errors.AsType[*fleet.Refusal](err); refused {
-		return answer.Elsewhere(sl.id, refusal), nil
+		return answer.NotHere(sl.id, refusal), nil
 	} else if err != nil {
 		return ipc.Result{}, fmt.Errorf("cannot disable %q on every host, so nothing was stopped: %w", sl.id, err)
 	}

@@ -20,8 +20,8 @@ type request struct {
 	plan.Request
 	// placesOrder is false of an exec, and of an attempt that carries out an order.
 	placesOrder bool
-	// restarts is true of the second half of a restart.
-	restarts bool
+	// restarts is true of the second half of a restart, and replaces if the first has stopped something.
+	restarts, replaces bool
 	// ordered is true of an attempt that carries out an order.
 	ordered bool
 	// overtaken, if set, is asked under the slot's mutex at the last moment. If it says yes, nothing begins.
@@ -53,6 +53,8 @@ type plannedStart struct {
 	// terms are what a fleet is asked for, and grant what it has given.
 	terms fleet.Terms
 	grant fleet.Grant
+	// newHost is true if the summary did not yet have the ID on this host.
+	newHost bool
 }
 
 // begin starts an attempt if the ID is still dormant. It returns the ID's child, as that was then.
@@ -82,7 +84,7 @@ func (s *Supervisor) begin(sl *slot, asked *request) (c *child, now view, err er
 			return err
 		}
 		planned := &plannedStart{launch: launch, caps: s.machine.Planner.Caps(sl.id, launch), lastPort: sl.currentSummary().Port, catchUp: catchUp}
-		planned.terms = fleet.Terms{Existing: asked.Existing, Anywhere: asked.Anywhere, Restarts: asked.restarts, Ordered: asked.ordered}
+		planned.terms = fleet.Terms{Existing: asked.Existing, Anywhere: asked.Anywhere, Restarts: asked.replaces, Ordered: asked.ordered}
 		planned.awaitRequired = func(ctx context.Context) error { return s.ensureAll(ctx, sl.id, launch.Requires) }
 		// Recovery from a damaged record needs to know whether a launcher ran, so that is always stored.
 		life.Ephemeral = asked.Ephemeral && !launch.Launcher

@@ -124,8 +124,14 @@ func (m *monitor) hostInFleet() string {
 // settleInFleet comes before anything is spawned, since the first spawn makes this host the ID's home.
 func (m *monitor) settleInFleet(ctx context.Context) error {
 	grant := m.planned.grant
-	if grant.Memory.Host == m.hostInFleet() && !grant.Memory.Expected {
+	if !grant.Tracked || grant.Settled && !m.planned.newHost {
 		return nil
+	}
+	if grant.Local {
+		// After a restore of etcd, only the summary says where the data is.
+		if err := m.Records.SyncSummary(m.slot.id); err != nil {
+			return err
+		}
 	}
 	return m.fleet.Settle(ctx, m.slot.id, m.life.Generation)
 }

@@ -19,6 +19,13 @@ func (m *monitor) settle() (err error) {
 	if !launch.Settles() && launch.ResumeIfExists == "" {
 		return nil
 	}
+	if grant := m.planned.grant; grant.Local && grant.Memory.Ready && launch.DataDir != "" {
+		// Only a warning hangs on this look, and Settle reports whatever makes it fail.
+		if exists, err := m.Keys.Exists(launch.DataDir); err == nil && !exists {
+			m.warning = fmt.Sprintf("it has run before, but its home has no %s, so it starts with no data", launch.DataDir)
+			m.report("warning", m.warning)
+		}
+	}
 	if err := m.Keys.Settle(id, launch); err != nil {
 		return err
 	}
@@ -87,6 +94,12 @@ func (s *Supervisor) asService(sl *slot, launch record.Launch, planned, exec rec
 	sl.read(func() {
 		sl.remember(func(summary *record.Summary) { summary.DataDir, summary.Host = launch.DataDir, host })
 	})
+	if host != "" && launch.DataDir != "" {
+		summaryErr, _ := sl.write()
+		if err := cmp.Or(summaryErr, s.machine.Records.SyncSummary(sl.id)); err != nil {
+			return proc.Command{}, err
+		}
+	}
 	life := record.Life{Generation: exec.Generation, Resumed: planned.Resumed, Socket: planned.Socket}
 	if launch.Port != "" {
 		life = plan.WithPort(life, launch, cmp.Or(planned.Port, sl.currentSummary().Port))

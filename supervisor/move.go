@@ -32,6 +32,8 @@ type plannedMove struct {
 	failure error
 }
 
+var errMoveStopped = errors.New("a stop has ended the move, and its home is as it was")
+
 // Move is for holdfast's own daemon. It drains and stops an ID of a fleet, copies its data if that is
 // local, and gives it to another host. Callers wait meanwhile. It is safe to ask again.
 func (s *Supervisor) Move(ctx context.Context, asked fleet.MoveRequest) (ipc.Result, error) {
@@ -68,11 +70,14 @@ func (s *Supervisor) move(ctx context.Context, sl *slot, asked fleet.MoveRequest
 	}
 	c, now := sl.current()
 	goneAlready := where.Host != "" && where.Host != s.fleet.HostName() && !now.state.Serving()
+	_, rival := s.lateClaim(sl.id)
 	switch away := where.Away; {
-	case where.Tracked && asked.Host != "" && cmp.Or(where.Holder, where.Host) == asked.Host && (where.Home != "" || where.Expected || where.Holder != "" || c != nil):
+	case rival != nil && (rival.Obstacle == fleet.Held || !asked.WithoutData):
+		return none, refuse.With(ipc.KindConflict, "%s", answer.Rivalled(sl.id, rival).Message)
+	case isThere(where, asked, c != nil):
 		return answer.Moved(sl.id, asked.Host), nil
 	case away != nil && (away.Obstacle == fleet.Held || !asked.WithoutData):
-		return answer.Elsewhere(sl.id, away), nil
+		return answer.NotHere(sl.id, away), nil
 	case !s.listed(sl.id).Fleet && asked.Host == "":
 		return s.leave(sl, nil)
 	case !s.listed(sl.id).Fleet:
@@ -91,19 +96,34 @@ func (s *Supervisor) move(ctx context.Context, sl *slot, asked fleet.MoveRequest
 	return s.leave(sl, planned)
 }
 
+// isThere reports whether a move would change nothing, as when it is asked for again.
+func isThere(where fleet.Whereabouts, asked fleet.MoveRequest, heldHere bool) bool {
+	if !where.Tracked || asked.Host == "" || cmp.Or(where.Holder, where.Host) != asked.Host {
+		return false
+	}
+	if where.Holder != "" {
+		return true
+	}
+	if where.Home != "" {
+		// With the operator's word, the name may be meant for another state directory than before.
+		return !asked.WithoutData && (where.Away == nil || where.Away.Obstacle != fleet.Replaced) || heldHere && where.Away == nil
+	}
+	return where.Expected || heldHere
+}
+
 // planMove finds all that can be known beforehand to keep a move from working.
 func (s *Supervisor) planMove(ctx context.Context, sl *slot, asked fleet.MoveRequest) (*plannedStart, error) {
-	to, err := s.fleet.Destination(ctx, sl.id, asked.Host)
+	begun, err := s.fleet.PlanMove(ctx, sl.id, asked.Host)
 	if err != nil {
 		return nil, err
 	}
-	move := &plannedMove{Move: fleet.Move{To: to}, withoutData: asked.WithoutData, failure: answer.ErrStopped}
+	move := &plannedMove{Move: begun, withoutData: asked.WithoutData, failure: errMoveStopped}
 	planned := &plannedStart{move: move, terms: fleet.Terms{Purpose: fleet.Tend}, launch: record.Launch{Spec: ipc.Spec{Scope: spec.ScopeFleet}}}
 	local := s.listed(sl.id).Local
 	if asked.WithoutData {
 		planned.terms.Purpose = fleet.Override
 	} else if local {
-		if planned.launch, err = s.machine.Planner.Move(sl.id, to); err != nil {
+		if planned.launch, err = s.machine.Planner.Move(sl.id, move.To); err != nil {
 			return nil, err
 		}
 		if err := s.machine.Planner.TryOut(sl.id, s.moveLife(sl, planned), planned.launch); err != nil {
@@ -111,17 +131,12 @@ func (s *Supervisor) planMove(ctx context.Context, sl *slot, asked fleet.MoveReq
 		}
 	}
 	service, _, _ := s.machine.Planner.Service(sl.id, "") // A service has its autostart even beside an error.
-	sl.read(func() {
-		c, standing := sl.child, sl.orders.Order()
-		live := c != nil && c.state.Wanted() && !c.life.Attached
-		// One that idles is woken by its next caller.
-		move.Start = live && c.life.IdleTimeout == 0 || standing != nil && (live || local)
-		move.keepsOrder = service.Autostart
-		if standing != nil && standing.OfService() {
-			move.Restart = standing.Spec.Restart
-		}
-	})
-	move.Expected = !local && (move.Start || asked.Host != "")
+	move.keepsOrder = service.Autostart
+	move.Expected = asked.Host != ""
+	// One that idles is woken by its next caller.
+	if _, now := sl.current(); now.state.Wanted() && !now.life.Attached && now.life.IdleTimeout == 0 {
+		move.Start = true
+	}
 	return planned, nil
 }
 
@@ -179,7 +194,7 @@ func (s *Supervisor) leave(sl *slot, planned *plannedStart) (result ipc.Result, 
 // startAfterFailedMove brings back an ID that neither an order nor a caller would.
 func (s *Supervisor) startAfterFailedMove(sl *slot, move *plannedMove, asked *request) {
 	if move.Start && peek(sl, func() bool { return sl.orders.Order() == nil }) {
-		_, _, err := s.begin(sl, &request{restarts: true, overtaken: asked.overtaken})
+		_, _, err := s.begin(sl, &request{restarts: true, replaces: true, overtaken: asked.overtaken})
 		if !errors.Is(err, answer.ErrStopped) && !errors.Is(err, errClosing) {
 			s.machine.Warn(sl.id, err)
 		}
@@ -206,7 +221,7 @@ func (m *monitor) move(ctx context.Context) step {
 	if move.failure = m.awaitPreStart(ctx); move.failure == nil {
 		move.failure = m.rehome(m.workers.ctx)
 	} else if ctx.Err() != nil {
-		move.failure = answer.ErrStopped
+		move.failure = errMoveStopped
 	} else {
 		move.failure = fmt.Errorf("%w; `%s` has its output", move.failure, shell.Holdfast("logs", id))
 	}
@@ -241,6 +256,13 @@ func (m *monitor) rehome(ctx context.Context) error {
 		return errors.New("its storage has just become local: try again")
 	}
 	move.Generation = m.life.Generation
+	if standing := peek(m.slot, func() *order.Order { return m.slot.orders.Order() }); standing != nil {
+		move.Start = true
+		if standing.OfService() {
+			move.Restart = standing.Spec.Restart
+		}
+	}
+	move.Expected = !m.planned.grant.Local && (move.Expected || move.Start)
 	if err := m.fleet.Rehome(ctx, m.slot.id, move.Move); err != nil {
 		return fmt.Errorf("%w; `%s` says which host has it now", err, shell.Holdfast("status", m.slot.id))
 	}
@@ -252,6 +274,7 @@ func (m *monitor) rehome(ctx context.Context) error {
 		}
 	})
 	m.slot.saveOrWarn()
+	m.Warn(m.slot.id, m.Records.SyncSummary(m.slot.id))
 	return nil
 }
 
@@ -274,6 +297,9 @@ func (m *monitor) endMove() step {
 	result := answer.Moved(m.slot.id, m.life.MovingTo)
 	if dir := m.planned.launch.DataDir; dir != "" {
 		result.Message += "; the old copy of its data stays in " + dir
+	}
+	if m.planned.grant.Memory.Host == "" {
+		result.Warning = fmt.Sprintf("the fleet did not know of %q, which now exists; `%s` on that host undoes that", m.slot.id, shell.Holdfast("remove", m.slot.id))
 	}
 	return m.end(result, nil)
 }

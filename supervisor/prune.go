@@ -77,13 +77,14 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 		return false, errInUse
 	case !s.isStale(sl, named, time.Duration(request.OlderThan)):
 		return false, nil
+	}
+	switch spared, err := s.pruneInFleet(sl, request); {
+	case err != nil:
+		return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
+	case spared:
+		return false, nil
 	case request.DryRun:
 		return listed, nil
-	}
-	if fleets := s.listed(sl.id).Fleet || sl.currentSummary().Host != ""; fleets && s.fleet != nil {
-		if err := s.fleet.Prune(s.workers.ctx, sl.id); err != nil && !errors.Is(err, fleet.ErrNoFleet) {
-			return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
-		}
 	}
 	if err := s.forget(sl); errors.Is(err, lock.ErrBusy) {
 		return false, errInUse
@@ -91,6 +92,34 @@ func (s *Supervisor) prune(sl *slot, request ipc.PruneRequest) (forgotten bool, 
 		return false, fmt.Errorf("cannot prune %q: %w", sl.id, err)
 	}
 	return listed, nil
+}
+
+// pruneInFleet has a fleet forget a dormant ID, unless this host is its home and the request
+// does not clearly mean it. It needs the slot's turn.
+func (s *Supervisor) pruneInFleet(sl *slot, request ipc.PruneRequest) (spared bool, _ error) {
+	summary := sl.currentSummary()
+	if s.fleet == nil || summary.Host == "" && !s.listed(sl.id).Fleet {
+		return false, nil
+	}
+	where, err := s.fleet.Locate(s.workers.ctx, sl.id)
+	if errors.Is(err, fleet.ErrNoFleet) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	// If it has been moved here since it last ran here, this host does not know its age.
+	arrived := where.Generation > summary.Generation || summary.Host != "" && summary.Host != where.Host
+	meant := len(request.IDs) > 0
+	if request.OlderThan > 0 {
+		meant = !arrived
+	}
+	if where.Host == s.fleet.HostName() && (arrived || s.listed(sl.id).Local) && !meant {
+		return true, nil
+	}
+	if request.DryRun {
+		return false, nil
+	}
+	return false, s.fleet.Prune(s.workers.ctx, sl.id, where.Memory)
 }
 
 // forget is for a dormant ID. It needs the slot's turn.
@@ -117,6 +146,5 @@ func (s *Supervisor) isStale(sl *slot, named bool, olderThan time.Duration) bool
 		return true
 	}
 	service, _, _ := s.machine.Planner.Service(sl.id, "") // If that cannot be read, the summary alone decides.
-	hasHome := s.listed(sl.id).Local && (summary.Host == "" || summary.Host == s.fleet.HostName())
-	return !summary.Idles && service.IdleTimeout == 0 && !hasHome
+	return !summary.Idles && service.IdleTimeout == 0
 }

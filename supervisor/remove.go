@@ -196,6 +196,9 @@ func (m *monitor) disown() step {
 		err = fmt.Errorf("cannot tell whether something serves its socket: %w", err)
 	default:
 		data, err = m.Keys.Disown(ctx, id, deletes)
+		if err == nil && deletes && data.Dir == "" && m.planned.grant.Memory.Host != "" {
+			data, err = m.deleteUnrecorded(ctx)
+		}
 	}
 	flock.Abandon()
 	if err != nil {
@@ -215,4 +218,20 @@ func (m *monitor) disown() step {
 		}
 	}
 	return m.end(answer.Removed(id, data), nil)
+}
+
+// deleteUnrecorded is for an ID that a fleet knows, and that has not run here since its data came.
+func (m *monitor) deleteUnrecorded(ctx context.Context) (none tenancy.Disowned, _ error) {
+	id := m.slot.id
+	service, _, err := m.Planner.Service(id, "")
+	if err != nil || service.DataDir == "" {
+		return none, nil //nolint:nilerr // The caller is told that no directory is on record.
+	}
+	if exists, err := m.Keys.Exists(service.DataDir); err != nil || !exists {
+		return none, err
+	}
+	if err := m.Keys.Settle(id, record.Launch{DataDir: service.DataDir, User: service.User, Group: service.Group, DynamicUser: service.DynamicUser}); err != nil {
+		return none, err
+	}
+	return m.Keys.Disown(ctx, id, true)
 }

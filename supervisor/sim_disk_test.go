@@ -252,6 +252,10 @@ func (r simRecords) SaveSummary(id string, summary record.Summary) error {
 	})
 }
 
+func (r simRecords) SyncSummary(id string) error {
+	return r.effect("sync summary", id, func() error { return nil })
+}
+
 func (r simRecords) Launch(id string) (launch *record.Launch, err error) {
 	err = r.fetch("read launch", id, func() (err error) {
 		launch, err = r.w.disk.launches[id].read()

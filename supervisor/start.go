@@ -251,6 +251,7 @@ func (m *monitor) recordStart(spawning bool) error {
 			if spawning {
 				summary.Generation, summary.Resumed = life.Generation, life.Resumed
 				summary.LiveIn = m.Here
+				m.planned.newHost = m.planned.newHost || summary.Host != host
 				summary.Host = host
 				summary.Attached = life.Attached
 				summary.DataDir = cmp.Or(m.planned.launch.DataDir, summary.DataDir)
@@ -275,7 +276,7 @@ func (m *monitor) spawn() error {
 	m.saveLife()
 	m.report("process.spawned", m.command.Path)
 	if m.command.Traits != nil {
-		m.warning = m.Names.Shortfall(root, *m.command.Traits)
+		m.warning = cmp.Or(m.warning, m.Names.Shortfall(root, *m.command.Traits))
 	}
 	return nil
 }

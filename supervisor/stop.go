@@ -43,7 +43,7 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 		case err != nil:
 			return ipc.Result{}, fmt.Errorf("%q does not run here, but may on another host: %w", sl.id, err)
 		case where.Holder != "":
-			return answer.Elsewhere(sl.id, where.Away), nil
+			return answer.NotHere(sl.id, where.Away), nil
 		case where.Away != nil:
 			result.Warning = "nothing to stop: it is dormant, and " + answer.Elsewhere(sl.id, where.Away).Message
 		case unknown && where.Host == "":
@@ -151,6 +151,7 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 		return nil
 	})
 	defer giveUpSeat()
+	asked.replaces = stop.child != nil
 	if refusal.Outcome != "" {
 		return refusal, nil
 	}

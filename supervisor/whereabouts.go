@@ -98,6 +98,21 @@ func (s *Supervisor) AddWhereabouts(ctx context.Context, entries []ipc.Entry) {
 	}
 }
 
+// InFleet is for holdfast's own daemon. It lists the fleet's IDs that are held here, or that an order would start here even under a cordon.
+func (s *Supervisor) InFleet() []string {
+	ids := []string{}
+	s.table.each(func(sl *slot) {
+		listed := s.listed(sl.id).Fleet
+		sl.read(func() {
+			held := sl.child != nil && (listed || sl.child.life.Fleet)
+			if held || listed && sl.orders.Order() != nil && sl.summary.Generation > 0 {
+				ids = append(ids, sl.id)
+			}
+		})
+	})
+	return ids
+}
+
 // survey is fleet.Local.Survey.
 func (s *Supervisor) survey(ctx context.Context, wanted func(id string) bool, tell func(fleet.Account) error) error {
 	stored, err := s.machine.Records.IDs()
@@ -135,7 +150,7 @@ func (s *Supervisor) account(sl *slot) (fleet.Account, error) {
 	unclaimed := c != nil && !now.life.Fleet && !now.life.Attached
 	switch {
 	case unclaimed:
-		return fleet.Account{ID: sl.id, Generation: 1, Ready: account.Ready}, nil
+		return fleet.Account{ID: sl.id, Late: true, Ready: account.Ready}, nil
 	case summary.Host != "":
 		return account, nil
 	case !account.Ready && summary.DataDir == "" && (summary.LiveIn == nil || summary.Attached):

@@ -35,8 +35,8 @@ func (a *app) fleetStatusCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "status",
 		Short: "List the fleet's hosts, and which IDs each holds",
-		Long: `List the hosts, the fleet's services and the IDs that are held, as etcd has them.
-A host is alive, silent, or freed by a fence or an attestation.`,
+		Long: `List the hosts, the fleet's services, and the IDs that are held or disabled, as
+etcd has them. A host is alive, silent, or freed by a fence or an attestation.`,
 		Example: `  holdfast fleet status
   holdfast fleet status --json | jq '.hosts[] | select(.state == "silent")'`,
 		Args: cobra.NoArgs,
@@ -95,6 +95,13 @@ func (a *app) printFleet(status fleet.Status) error {
 		if service.Waiting != "" {
 			a.warnf("warning: %s", shell.Printable(service.Waiting))
 		}
+	}
+	if len(status.Disabled) > 0 {
+		fmt.Fprintln(table)
+		row("DISABLED")
+	}
+	for _, id := range status.Disabled {
+		row(id)
 	}
 	if len(status.IDs) > 0 {
 		fmt.Fprintln(table)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/base/shell"
 	"github.com/holdfast/holdfast/internal/base/sleep"
+	"github.com/holdfast/holdfast/internal/daemon"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -26,13 +27,14 @@ type evacuation struct {
 	// mu guards the output, and the fields below.
 	mu          sync.Mutex
 	done, total int
-	// stuck has the IDs that could not be moved, and failure is the exit code of the first.
-	stuck   map[string]bool
+	// seenTo has each ID that has had its turn, and stuck those that could not be moved.
+	seenTo, stuck map[string]bool
+	// failure is the exit code of the first of those.
 	failure error
 }
 
 func (a *app) drainCommand() *cobra.Command {
-	e := &evacuation{app: a, stuck: map[string]bool{}}
+	e := &evacuation{app: a, stuck: map[string]bool{}, seenTo: map[string]bool{}}
 	command := &cobra.Command{
 		Use:   "drain",
 		Short: "Cordon this host, and move all its IDs to others",
@@ -93,21 +95,29 @@ func (e *evacuation) run(ctx context.Context) error {
 
 // left lists the IDs that are still to be moved, the live ones first.
 func (e *evacuation) left(ctx context.Context, host string) (ids []string, _ error) {
+	// Each list is read before the one that an ID passes on to: a start that is due gets a claim, and then a home.
+	here, err := get[daemon.Here](ctx, e.app, "/v1/fleet/here")
+	if err != nil {
+		return nil, err
+	}
 	status, err := e.fleetStatus(ctx)
 	if err != nil {
 		return nil, err
 	}
-	// The homes are read second, since an ID gets one only under a claim.
 	homes, err := e.homes(ctx, host)
-	live := map[string]bool{}
 	for _, held := range status.IDs {
 		if held.Host == host {
-			live[held.ID] = true
 			ids = append(ids, held.ID)
 		}
 	}
-	ids = append(ids, slices.DeleteFunc(homes.IDs, func(id string) bool { return live[id] })...)
-	return slices.DeleteFunc(ids, func(id string) bool { return e.stuck[id] }), err
+	// An order may stay here as a standby, so one that has been seen to is not listed for that alone.
+	ids = slices.Concat(ids, slices.DeleteFunc(here.IDs, func(id string) bool { return e.seenTo[id] }), homes.IDs)
+	listed := map[string]bool{}
+	return slices.DeleteFunc(ids, func(id string) bool {
+		again := listed[id]
+		listed[id] = true
+		return again || e.stuck[id]
+	}), err
 }
 
 func (e *evacuation) move(ctx context.Context, id string) {
@@ -117,12 +127,14 @@ func (e *evacuation) move(ctx context.Context, id string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.done++
+	e.seenTo[id] = true
 	word := "stopped, for another host to take"
 	switch {
 	case refusal != nil && refusal.Kind == ipc.KindUnknownID, result.Reason == "elsewhere":
 		word, err = "has left by itself", nil
 	case err != nil:
-		err = e.report(fmt.Errorf("%s: %w", shell.Printable(id), err))
+		e.warnf("%s: %s", shell.Printable(id), shell.Printable(err.Error()))
+		err = exitFailure
 	case result.Outcome == ipc.OutcomeMoved:
 		word, result.Message = "moved to "+result.Host, ""
 		fallthrough

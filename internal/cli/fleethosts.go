@@ -21,8 +21,8 @@ func (a *app) moveCommand() *cobra.Command {
 		Short: "Give ID to another host, with its data",
 		Long: `Run this on the home of ID. It drains and stops ID, and holds it while the service's
 move_command copies its data to HOST. The home changes only if that exits 0.
-Requests wait meanwhile, and "holdfast stop ID" gives the move up. With shared
-storage nothing is copied.
+Requests wait meanwhile, and the move goes on even if this command is ended;
+"holdfast stop ID" gives it up. With shared storage nothing is copied.
 
 --without-data works on any host, unless another holds ID. It is your word that
 HOST has all the data that ID is to have, as after a restore or a lost disk.`,
@@ -155,14 +155,17 @@ func (a *app) withdrawCommand() *cobra.Command {
 		if now.Storage != "" {
 			return "the storage of " + now.Name + " is now " + now.Storage
 		}
-		return now.Name + " is no longer the fleet's, so each host may run its IDs"
+		return now.Name + " is no longer the fleet's, so each host may run its IDs, on whatever data it has"
 	}
 	return tellFleet(a, "/v1/fleet/withdraw", request, say, &cobra.Command{
 		Use:   "withdraw SERVICE",
 		Short: "Take a service out of the fleet, or end its homes",
 		Long: `Once any host's files have given a service the scope fleet, or local storage, the
 fleet holds every host to that. To undo it, change the files on every host, reload
-them, and then run this on one. It is refused while any host's files disagree.`,
+them, and then run this on one. It is refused while any host's files disagree.
+
+Homes then count for nothing, so any host may start an ID on whatever copy of its
+data it has. First note them with "holdfast fleet homes", and delete old copies.`,
 		Example: "  holdfast fleet withdraw app",
 		Args:    cobra.ExactArgs(1),
 	})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 
 	"github.com/holdfast/holdfast/internal/base/httpjson"
@@ -18,6 +19,7 @@ func (d *daemon) routeFleet(server *ipc.Server) {
 	server.Handle("POST /v1/fleet/attest", fleetCall(d, d.fleet.Attest))
 	server.Handle("POST /v1/fleet/restored", fleetCall(d, d.fleet.Restored))
 	server.Handle("GET /v1/fleet/homes", d.serveHomes)
+	server.Handle("GET /v1/fleet/here", d.serveHere)
 	server.Handle("POST /v1/fleet/move", answering(d.supervisor.Move))
 	server.Handle("POST /v1/fleet/cordon", d.serveCordon(true))
 	server.Handle("POST /v1/fleet/uncordon", d.serveCordon(false))
@@ -52,6 +54,22 @@ func (d *daemon) serveCordon(on bool) ipc.Handler {
 		}
 		return err
 	}
+}
+
+// Here lists the fleet's IDs that run on this host, or that it is due to start.
+type Here struct {
+	IDs []string `json:"ids"`
+}
+
+func (d *daemon) serveHere(w http.ResponseWriter, r *http.Request) error {
+	// An arrival is deleted only once it has become an order, so these are read first.
+	arrivals, err := d.fleet.Arrivals(r.Context())
+	if err == nil {
+		ids := append(d.supervisor.InFleet(), arrivals...)
+		slices.Sort(ids)
+		httpjson.Write(w, http.StatusOK, Here{slices.Compact(ids)})
+	}
+	return err
 }
 
 func (d *daemon) serveHomes(w http.ResponseWriter, r *http.Request) error {

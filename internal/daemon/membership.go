@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -60,7 +61,7 @@ func (d *daemon) saveMembership(block service.Fleet, services map[string]fleet.S
 func fleetServices(config *service.Config) map[string]fleet.Service {
 	services := map[string]fleet.Service{}
 	for name, spread := range config.Spreads() {
-		services[name] = fleet.Service(spread)
+		services[name] = fleet.Service{Fleet: spread.Fleet, Local: spread.Local, MaxInstances: spread.MaxInstances}
 	}
 	return services
 }
@@ -97,6 +98,10 @@ func HasJoined(dir places.Dir) bool {
 // joinFleet puts the files' fleet block in force, and remembers it.
 func (d *daemon) joinFleet(config *service.Config, mayFence bool, warn func(error)) error {
 	settings, err := FleetSettings(config.Fleet)
+	var untried bool
+	if err == nil {
+		untried, err = d.compareEtcd(*config.Fleet, *settings)
+	}
 	if err == nil {
 		if !mayFence {
 			settings.FenceAfter = 0
@@ -108,12 +113,44 @@ func (d *daemon) joinFleet(config *service.Config, mayFence bool, warn func(erro
 		d.fleet.Explain(err)
 		return err
 	}
+	if untried {
+		return nil
+	}
 	block := *config.Fleet
 	block.Name = settings.Name
 	if err := d.saveMembership(block, fleetServices(config)); err != nil {
 		warn(fmt.Errorf("cannot store the fleet block, so a mistake in the files would take this host out of its fleet: %w", err))
 	}
 	return nil
+}
+
+// compareEtcd refuses a block with another way to etcd, if that fails or leads to another fleet
+// while the last good one works. Untried is true if neither works, so that nothing tells which is right.
+func (d *daemon) compareEtcd(block service.Fleet, settings fleet.Settings) (untried bool, _ error) {
+	way := func(f service.Fleet) string {
+		return fmt.Sprintf("%q", append([]string{f.CA, f.Cert, f.Key, f.User, f.PasswordFile}, f.Etcd...))
+	}
+	last, _ := d.loadMembership() // One that cannot be read is replaced.
+	if last == nil || way(last.Block) == way(block) {
+		return false, nil
+	}
+	ctx := context.Background() // Each endpoint has its own time to answer.
+	settings.Name, settings.Prefix = last.Block.Name, last.Block.Prefix
+	known, failure := fleet.Probe(ctx, settings)
+	if failure == nil && (known || !d.fleet.HasRoster()) {
+		return false, nil
+	}
+	var worksAsItWas bool
+	if before, err := FleetSettings(&last.Block); err == nil {
+		worksAsItWas, _ = fleet.Probe(ctx, *before) // If it fails, it is no better.
+	}
+	switch {
+	case !worksAsItWas:
+		return failure != nil, nil
+	case failure != nil:
+		return false, fmt.Errorf("%w; the last good block still works, and stays in force", failure)
+	}
+	return false, fmt.Errorf("its etcd has never heard of host %q, so it is another fleet's: put the endpoints back, or leave first with `holdfast fleet forget %[1]s`", last.Block.Name)
 }
 
 // stayInFleet puts the remembered block in force, if there is one. The error is then only a warning that says so.
@@ -132,6 +169,10 @@ func (d *daemon) stayInFleet(current *configuration) error {
 		return err
 	}
 	if current.broken != nil {
+		for name, service := range last.Services {
+			service.Broken = true
+			last.Services[name] = service
+		}
 		d.fleet.Declare(last.Services)
 	}
 	advice := "mend the files, and run `holdfast reload`"

@@ -114,7 +114,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"FleetStatus": reflect.TypeFor[fleet.Status](), "FleetHost": reflect.TypeFor[fleet.Host](), "FleetClaim": reflect.TypeFor[fleet.Holding](),
 		"FenceRequest": reflect.TypeFor[fleet.FenceRequest](), "AttestRequest": reflect.TypeFor[fleet.AttestRequest](),
 		"FleetService": reflect.TypeFor[fleet.Listing](), "FleetHomes": reflect.TypeFor[fleet.Homes](), "MoveRequest": reflect.TypeFor[fleet.MoveRequest](),
-		"ForgetRequest": reflect.TypeFor[ForgetRequest](), "WithdrawRequest": reflect.TypeFor[WithdrawRequest](),
+		"FleetHere": reflect.TypeFor[Here](), "ForgetRequest": reflect.TypeFor[ForgetRequest](), "WithdrawRequest": reflect.TypeFor[WithdrawRequest](),
 		"Freed": reflect.TypeFor[fleet.Freed](), "AwaitedHosts": reflect.TypeFor[fleet.Awaited](),
 		"IDRequest": reflect.TypeFor[IDRequest](), "DisableRequest": reflect.TypeFor[DisableRequest](), "RemoveRequest": reflect.TypeFor[RemoveRequest](),
 		"ServiceTerms": reflect.TypeFor[ServiceTerms](), "OutputLine": reflect.TypeFor[outputLine](), "Disabled": reflect.TypeFor[ipc.Disabled](),

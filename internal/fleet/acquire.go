@@ -153,7 +153,7 @@ func (s *session) grant(ctx context.Context, c *claim, generation uint64) error 
 			c.standing = held
 			c.readyNoted = f.memory.Ready
 		}
-		s.answer(c.ask, Grant{generation, f.memory, f.service.listed(), f.service.Local}, err)
+		s.answer(c.ask, Grant{generation, f.memory, f.service.listed(), f.service.Local, f.settled()}, err)
 	})
 	return nil
 }

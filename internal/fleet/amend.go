@@ -19,8 +19,11 @@ type edit struct {
 	// change may be called again after its result was written, and must then change nothing more.
 	// Held is true if the claim in etcd is the one that this host has granted.
 	change func(f facts, held bool) (Memory, error)
-	// also is written in the same step.
-	also []etcd.Op
+	// also is written in the same step, and needs are its conditions besides the facts.
+	also  []etcd.Op
+	needs []etcd.Condition
+	// skipsUnreadable makes it no error that the memory cannot be read. It is then left as it is.
+	skipsUnreadable bool
 	// patient is true if it waits out any absence of etcd, since no caller waits for it.
 	patient bool
 
@@ -67,7 +70,7 @@ func (s *session) nextEdits() map[string]*edit {
 	return batch
 }
 
-// applyEdits writes one batch. An edit whose facts change meanwhile stays for the next.
+// applyEdits writes one batch. An edit whose facts change meanwhile stays for the next, unless it has needs.
 func (s *session) applyEdits(ctx context.Context) error {
 	batch := s.nextEdits()
 	if len(batch) == 0 {
@@ -87,7 +90,12 @@ func (s *session) applyEdits(ctx context.Context) error {
 			return c != nil && c.standing == held && c.value == f.claimText
 		})
 		next, why := e.change(f, held)
-		why = cmp.Or(f.unreadable(id), why)
+		if unreadable := f.unreadable(id); unreadable != nil && e.skipsUnreadable {
+			next = f.memory
+		} else if unreadable != nil {
+			why = unreadable
+		}
+		next.Travelled = next.Host != "" && (f.memory.Travelled || f.memory.Host != "" && f.memory.Host != next.Host)
 		refusal, _ := errors.AsType[*Refusal](why)
 		if err := s.fillIn(ctx, s.view, refusal); err != nil {
 			return err
@@ -98,7 +106,7 @@ func (s *session) applyEdits(ctx context.Context) error {
 		}
 		written = append(written, e)
 		ops = append(ops, etcd.Op{Txn: &etcd.Txn{
-			If:   []etcd.Condition{etcd.Is(s.keys.claim(id), f.claimText), etcd.Is(s.keys.memory(id), f.memoryText)},
+			If:   append([]etcd.Condition{etcd.Is(s.keys.claim(id), f.claimText), etcd.Is(s.keys.memory(id), f.memoryText)}, e.needs...),
 			Then: append(s.rewrite(id, f.memory, next), e.also...),
 		}})
 	}
@@ -113,6 +121,8 @@ func (s *session) applyEdits(ctx context.Context) error {
 		for i, e := range written {
 			if reply.Results[i].Txn.Succeeded {
 				e.answer(nil)
+			} else if e.needs != nil {
+				e.answer(errChanged)
 			}
 		}
 	})
@@ -121,28 +131,29 @@ func (s *session) applyEdits(ctx context.Context) error {
 
 var (
 	errClaimLost = refuse.With(ipc.KindConflict, "this host has lost its claim on the ID: see `holdfast fleet status`")
+	errChanged   = refuse.With(ipc.KindConflict, "the fleet changed meanwhile: see `holdfast fleet status`, and try again")
 	errFrozen    = refuse.With(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits")
 )
 
-// amendAsHolder changes the memory only under this host's claim.
-func (m *Member) amendAsHolder(ctx context.Context, id string, change func(facts) Memory, also ...etcd.Op) error {
-	return m.amend(ctx, &edit{id: id, also: also, change: func(f facts, held bool) (Memory, error) {
+// asHolder returns an edit that is made only under this host's claim.
+func asHolder(id string, change func(facts) Memory) *edit {
+	return &edit{id: id, change: func(f facts, held bool) (Memory, error) {
 		if !held {
 			return Memory{}, errClaimLost
 		}
 		return change(f), nil
-	}})
+	}}
 }
 
 // Settle records that the ID runs here from now on. It must succeed before anything
 // writes to the ID's data, since with local storage it makes this host the home.
 func (m *Member) Settle(ctx context.Context, id string, generation uint64) error {
-	return m.amendAsHolder(ctx, id, func(f facts) Memory {
-		if f.memory.Host == f.me && !f.memory.Expected {
+	return m.amend(ctx, asHolder(id, func(f facts) Memory {
+		if f.settled() {
 			return f.memory
 		}
-		return Memory{Host: f.me, Generation: generation, Ready: f.memory.Ready, Disabled: f.memory.Disabled}
-	})
+		return Memory{Host: f.me, Directory: f.directory, Generation: generation, Ready: f.memory.Ready, Disabled: f.memory.Disabled}
+	}))
 }
 
 // NoteReady says that an ID which has settled here has been ready. It does not block.
@@ -162,55 +173,18 @@ func (m *Member) NoteReady(id string) {
 	})
 }
 
-// MoveRequest asks for an ID to be moved to Host, or with no Host to one that is chosen.
-type MoveRequest struct {
-	ID   string `json:"id"`
-	Host string `json:"host,omitempty"`
-	// WithoutData is the operator's word that Host has all the data that the ID is to have.
-	WithoutData bool `json:"without_data,omitempty"`
-}
-
-// Move is the end of one that this host has carried out under its claim.
-type Move struct {
-	To         string
-	Generation uint64
-	// Expected is as in a Memory.
-	Expected bool
-	// Start asks that host to start the ID, with the policy Restart or else its service's.
-	Start   bool
-	Restart string
-}
-
-// Rehome makes another host the ID's.
-func (m *Member) Rehome(ctx context.Context, id string, move Move) error {
-	v, err := m.inForce()
-	if err != nil {
-		return err
-	}
-	var also []etcd.Op
-	if move.Start {
-		also = append(also, etcd.Put(v.keys.arrival(move.To, id), encode(arrivalValue{thisVersion(), move.Restart, rand.Text()})))
-	}
-	return m.amendAsHolder(ctx, id, func(f facts) Memory {
-		if f.memory.Generation == move.Generation {
-			return f.memory
-		}
-		return Memory{Host: move.To, Generation: move.Generation, Ready: f.memory.Ready, Expected: move.Expected, Disabled: f.memory.Disabled}
-	}, also...)
-}
-
 // Erase forgets all of an ID that this host is removing.
 func (m *Member) Erase(ctx context.Context, id string) error {
-	return m.amendAsHolder(ctx, id, func(facts) Memory { return Memory{} })
+	return m.amend(ctx, asHolder(id, func(facts) Memory { return Memory{} }))
 }
 
-// Prune forgets a dormant ID, but for its being disabled, unless it has gone to another host since it ran here.
-func (m *Member) Prune(ctx context.Context, id string) error {
+// Prune forgets a dormant ID, but for its being disabled, unless it belongs to another host or has moved since it was seen.
+func (m *Member) Prune(ctx context.Context, id string, seen Memory) error {
 	return m.amend(ctx, &edit{id: id, change: func(f facts, _ bool) (Memory, error) {
 		if f.frozen {
 			return Memory{}, errFrozen
 		}
-		if f.memory.Host != f.me || f.holder != "" && f.holder != f.me {
+		if f.memory.Host != f.me || f.memory.Generation != seen.Generation || f.holder != "" && f.holder != f.me {
 			return f.memory, nil
 		}
 		return Memory{Disabled: f.memory.Disabled}, nil
@@ -219,13 +193,22 @@ func (m *Member) Prune(ctx context.Context, id string) error {
 
 // Disable keeps every host from starting the ID, and returns any mark that it had. Only a host that
 // could have claimed the ID may do so, since the caller must go on to stop whatever of it runs.
+// Any host may disable a dormant ID whose home is lost, so that its data can be restored in peace.
 func (m *Member) Disable(ctx context.Context, id string, mark ipc.Disabled) (before *ipc.Disabled, _ error) {
 	if err := m.checkUpToDate(ctx, "would start it all the same"); err != nil {
 		return nil, err
 	}
+	where, err := m.Locate(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	terms := Terms{Purpose: Tend}
+	if away := where.Away; away != nil && (away.Obstacle == Replaced || away.Host.State != Alive) {
+		terms.Purpose = Override
+	}
 	var found *ipc.Disabled
-	err := m.amend(ctx, &edit{id: id, change: func(f facts, _ bool) (Memory, error) {
-		if refusal := hinder(Terms{Purpose: Tend}, f); refusal != nil {
+	err = m.amend(ctx, &edit{id: id, change: func(f facts, _ bool) (Memory, error) {
+		if refusal := hinder(terms, f); refusal != nil {
 			return Memory{}, refusal
 		}
 		if f.frozen {

@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"strings"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
@@ -37,7 +38,10 @@ func (s *session) welcome(ctx context.Context, arrivals []etcd.Pair) {
 			if f.memory.Host == s.Name {
 				err = start(ctx, id, decode[arrivalValue](value).Restart)
 			}
-			if err != nil && ctx.Err() == nil {
+			if refusal, _ := errors.AsType[*ipc.Error](err); err != nil && (refusal == nil || refusal.Kind == ipc.KindUnavailable) {
+				continue // That may pass.
+			}
+			if err != nil {
 				s.emit(ipc.Event{Type: "warning", ID: id, Detail: "it was moved here while it ran, but cannot be started: " + err.Error()})
 			}
 			_, _ = s.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{etcd.When(etcd.Is(key, value), etcd.Delete(key))}}) // If this fails, it is started again.

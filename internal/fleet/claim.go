@@ -15,7 +15,7 @@ type Claims interface {
 	HostName() string
 	Listed(id string) (Service, error)
 	Locate(ctx context.Context, id string) (Whereabouts, error)
-	Destination(ctx context.Context, id, host string) (string, error)
+	PlanMove(ctx context.Context, id, host string) (Move, error)
 
 	Claim(ctx context.Context, id string, terms Terms) (Grant, error)
 	ClaimLate(id string)
@@ -30,7 +30,7 @@ type Claims interface {
 	NoteReady(id string)
 	Rehome(ctx context.Context, id string, move Move) error
 	Erase(ctx context.Context, id string) error
-	Prune(ctx context.Context, id string) error
+	Prune(ctx context.Context, id string, seen Memory) error
 	Disable(ctx context.Context, id string, mark ipc.Disabled) (before *ipc.Disabled, err error)
 	Enable(ctx context.Context, id string) (wasDisabled bool, err error)
 }
@@ -41,6 +41,8 @@ type Grant struct {
 	Memory     Memory
 	// Tracked is true if the fleet remembers the IDs of its service, and Local if they have homes.
 	Tracked, Local bool
+	// Settled is true if Settle would change nothing.
+	Settled bool
 }
 
 // claim is an ID that etcd has, or may have, as this host's. Its intent is on the
@@ -67,6 +69,8 @@ type ask struct {
 	// late is true if the ID runs already, and refusedBefore is then the answer to the last such ask.
 	late          bool
 	refusedBefore error
+	// stray is set if it runs though its home is another host. Its claim then only keeps that from starting it.
+	stray *Refusal
 	// facts are those that it was last screened by. Only the session touches them.
 	facts facts
 	// parked is why it waits for the roster, while it does.

@@ -30,7 +30,7 @@ type Terms struct {
 	Existing bool
 	// Anywhere is as in an ipc.EnsureRequest.
 	Anywhere bool
-	// Restarts is true of the second half of a restart, and Ordered of an attempt that
+	// Restarts is true of the second half of a restart that has stopped something, and Ordered of an attempt that
 	// carries out an order. Neither brings a new ID to a cordoned host.
 	Restarts, Ordered bool
 }
@@ -44,6 +44,8 @@ const (
 	Home     Obstacle = "home"
 	Expected Obstacle = "expected"
 	Room     Obstacle = "room"
+	// Replaced is for a home whose name has passed to this state directory from another, as after a reinstall.
+	Replaced Obstacle = "replaced"
 	Disabled Obstacle = "disabled"
 	Cordoned Obstacle = "cordoned"
 	Unknown  Obstacle = "unknown"
@@ -91,6 +93,8 @@ func hinder(terms Terms, f facts) *Refusal {
 		return &Refusal{Obstacle: Disabled, Disabled: f.memory.Disabled}
 	case terms.Purpose < Override && f.home() != "" && !lastHere:
 		return at(Home, f.home())
+	case terms.Purpose < Override && f.home() != "" && f.memory.Directory != "" && f.memory.Directory != f.directory:
+		return at(Replaced, f.me)
 	case terms.Purpose >= Tend:
 		return nil
 	case terms.Existing && f.service.inForce() && f.memory.Host == "" && !f.frozen:
@@ -136,6 +140,9 @@ func (s *session) screen(ctx context.Context) (passed []*ask, _ error) {
 	for i, wanted := range asks {
 		wanted.facts = all[wanted.id]
 		refusals[i] = hinder(wanted.terms, wanted.facts)
+		if home := wanted.facts.home(); wanted.late && home != "" && home != s.Name {
+			s.update(func() { wanted.stray = &Refusal{Obstacle: Home, Host: Host{Name: home, State: Alive}} })
+		}
 	}
 	if err := s.fillIn(ctx, s.view, refusals...); err != nil {
 		return nil, err
@@ -147,18 +154,21 @@ func (s *session) screen(ctx context.Context) (passed []*ask, _ error) {
 			f.memory.Expected = false // Its data is shared, so it need not wait for a host that may never take it.
 			refusal = hinder(wanted.terms, f)
 		}
-		if (refusal == nil || refusal.Obstacle != Held) && s.park(wanted) {
-			continue
+		if refusal == nil || refusal.Obstacle != Held {
+			if unreadable := f.unreadable(wanted.id); unreadable != nil {
+				s.update(func() { s.answer(wanted, Grant{}, unreadable) })
+				continue
+			}
+			if s.park(wanted) {
+				continue
+			}
 		}
 		if refusal, err = rooms.place(ctx, wanted, refusal); err != nil {
 			return nil, err
 		}
-		switch unreadable := f.unreadable(wanted.id); {
-		case refusal != nil:
+		if refusal != nil {
 			s.update(func() { s.answer(wanted, Grant{}, refusal) })
-		case unreadable != nil:
-			s.update(func() { s.answer(wanted, Grant{}, unreadable) })
-		default:
+		} else {
 			passed = append(passed, wanted)
 		}
 	}

@@ -164,3 +164,10 @@ func (s *session) fenceIfDue(ctx context.Context, h described, clock beats) {
 		}
 	})
 }
+
+// Probe reports whether some settings lead to an etcd that has a record of the host with their name.
+func Probe(ctx context.Context, settings Settings) (known bool, _ error) {
+	v := &view{settings, keys(settings.Prefix)}
+	results, err := v.read(ctx, etcd.Get(v.keys.host(v.Name)))
+	return err == nil && results[0].Value() != "", err
+}

@@ -26,7 +26,7 @@ func (s *session) join(ctx context.Context) error {
 	watched := s.probation
 	s.probation = probation{}
 	results, err := s.read(ctx,
-		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.listing(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)), s.readRoster())
+		etcd.Get(s.keys.host(s.Name)), etcd.Get(s.keys.epoch(s.Name)), etcd.Count(s.keys.listing(s.Name, "")), etcd.Get(s.keys.awaited(s.Name)), s.readRoster(), etcd.Get(s.keys.forgotten(s.Name)))
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (s *session) join(ctx context.Context) error {
 	if verdict != admitted {
 		return s.stayOut(ctx, verdict, onRecord == afterSilence)
 	}
-	if rolledBack(s.acknowledged, record, decode[epochValue](epoch)) {
+	if forgotten := stored == "" && results[5].Value() != ""; !forgotten && rolledBack(s.acknowledged, record, decode[epochValue](epoch)) {
 		s.lostWrites = true
 		s.update(func() { s.beats.revisions = nil })
 	} else {
@@ -94,7 +94,7 @@ func (s *session) bindName(ctx context.Context, stored string, last epochValue) 
 	record.Serial, epoch.Serial = s.identity.Serial, s.identity.Serial
 	key := s.keys.host(s.Name)
 	reply, err := s.advance(ctx, etcd.Is(key, stored), epoch,
-		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.lastRelease(), rand.Text())})
+		[]etcd.Op{etcd.Get(s.keys.awaited(s.Name)), etcd.Put(key, encode(record)), etcd.Put(s.keys.lastRelease(), rand.Text()), etcd.Delete(s.keys.forgotten(s.Name))})
 	if err != nil {
 		return err
 	}

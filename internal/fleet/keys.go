@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -47,12 +48,23 @@ func (k keys) oldHostsBar() string { return k.awaited("") }
 func (k keys) memory(id string) string         { return string(k) + "known/" + id }
 func (k keys) resident(host, id string) string { return string(k) + "at/" + host + "/" + id }
 
+// disabled is an empty key that lists an ID whose memory says so.
+func (k keys) disabled(id string) string { return string(k) + "disabled/" + id }
+
+// tombstone has the generation in which an ID that has been forgotten last changed hosts. Without
+// it, an earlier host would bring the ID back after a restore. It keeps nobody's name.
+func (k keys) tombstone(id string) string { return string(k) + "gone/" + ident.Hash(id) }
+
 // arrival is the key of an arrivalValue.
 func (k keys) arrival(host, id string) string { return string(k) + "arrivals/" + host + "/" + id }
 
 // service is the key of an entry on the roster, and lastListed gets a new value with each change to one.
 func (k keys) service(name string) string { return string(k) + "services/" + name }
 func (k keys) lastListed() string         { return string(k) + "listed" }
+
+// forgotten exists from when a host is retired until it joins again. If it was only
+// paused, it would otherwise take the loss of its record for a restore.
+func (k keys) forgotten(host string) string { return string(k) + "forgotten/" + host }
 
 // profile is the key of a profileValue.
 func (k keys) profile(host string) string { return string(k) + "profiles/" + host }

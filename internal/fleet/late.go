@@ -23,7 +23,7 @@ func (m *Member) ClaimLate(id string) {
 
 // askLate needs m.mu held.
 func (m *Member) askLate(id string) {
-	wanted := &ask{id: id, terms: Terms{Purpose: Tend}, late: true}
+	wanted := &ask{id: id, terms: Terms{Purpose: Override}, late: true}
 	if before := m.late[id]; before != nil {
 		wanted.refusedBefore = before.err
 	}
@@ -58,10 +58,20 @@ func (wanted *ask) outcome() (claimed bool, rival *Refusal) {
 		return false, nil
 	}
 	if wanted.answered && wanted.err == nil {
-		return true, nil
+		return true, wanted.stray
 	}
 	rival, _ = errors.AsType[*Refusal](cmp.Or(wanted.err, wanted.refusedBefore))
 	return false, rival
+}
+
+// lateGeneration is that of a late claim, or at least 1.
+func (m *Member) lateGeneration(id string) uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if wanted := m.late[id]; wanted != nil {
+		return max(wanted.grant.Generation, 1)
+	}
+	return 1
 }
 
 // LateClaim says what has come of ClaimLate. Rival is set if the ID is another host's.
@@ -86,7 +96,7 @@ func (m *Member) Unclaimed(ctx context.Context) error {
 	for _, id := range sorted(m.late) {
 		switch claimed, rival := m.late[id].outcome(); {
 		case rival != nil:
-			lines = append(lines, fmt.Sprintf("%q belongs to host %q: stop it on one of the two", id, rival.Host.Name))
+			lines = append(lines, fmt.Sprintf("%q belongs to host %q: stop it here", id, rival.Host.Name))
 		case !claimed:
 			lines = append(lines, fmt.Sprintf("%q is claimed as soon as it can be: %v", id, unavailable(cmp.Or(m.late[id].err, m.problem, errSlow))))
 		}

@@ -174,6 +174,10 @@ func (m *Member) apply(settings *Settings) error {
 			return err
 		}
 	}
+	was := locked(m, func() string { return m.roster.Prefix })
+	if next != nil && was != "" && was != next.Prefix && m.HasRoster() {
+		return fmt.Errorf("this host is in the fleet under %s, and another prefix is another fleet: put it back, or leave first with `holdfast fleet forget`", was)
+	}
 	var err error
 	m.update(func() {
 		renamed := next == nil || next.Name != m.identity.Name || next.Prefix != m.identity.Prefix

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -16,9 +17,13 @@ import (
 type Memory struct {
 	// Host is where it last ran, or has been moved to since. With local storage that is its home.
 	Host string `json:"host,omitempty"`
+	// Directory is the token of the state directory that had that name, if that is known.
+	Directory string `json:"directory,omitempty"`
 	// Generation is the one in which Host was set. Of two accounts of an ID, the higher is the later.
 	Generation uint64 `json:"generation,omitempty"`
 	Ready      bool   `json:"ready,omitempty"`
+	// Travelled is true once it has had more than one Host, each of which may have records of it.
+	Travelled bool `json:"travelled,omitempty"`
 	// Expected keeps an ID with shared storage for the Host that it was moved to, until that starts it.
 	Expected bool          `json:"expected,omitempty"`
 	Disabled *ipc.Disabled `json:"disabled,omitempty"`
@@ -40,7 +45,8 @@ func serviceOf(id string) string {
 type facts struct {
 	claimText, memoryText string
 
-	me string
+	// me is this host's name, and directory its token.
+	me, directory string
 	// holder is the host that has the claim, if any.
 	holder   string
 	memory   Memory
@@ -49,22 +55,36 @@ type facts struct {
 	frozen   bool
 }
 
-// unreadable is an error if the fleet has a memory of the ID that this version cannot use.
+// unreadable is an error if the fleet has something of the ID that this version cannot use.
 func (f facts) unreadable(id string) error {
-	if f.memoryText == "" || f.memory != (Memory{}) {
+	var key string
+	switch {
+	case f.service.unreadable:
+		key = keys("").service(serviceOf(id))
+	case f.memoryText != "" && f.memory == (Memory{}):
+		key = keys("").memory(id)
+	default:
 		return nil
 	}
-	return refuse.With(ipc.KindConflict, "the key known/%s in etcd is damaged, or from a later version: upgrade this host, or mend that key", id)
+	return refuse.With(ipc.KindConflict, "the key %s in etcd is damaged, or from a later version: upgrade this host, or mend that key", key)
 }
 
+// settled is true if the memory already says that the ID runs in this state directory.
+func (f facts) settled() bool {
+	return f.memory.Host == f.me && f.memory.Directory == f.directory && !f.memory.Expected
+}
+
+// unknownHolder stands for the host of a claim that cannot be read. No host can have that name.
+const unknownHolder = "(unknown)"
+
 // factsBatch is how many IDs one read covers, so that all it says is of one moment.
-const factsBatch = (readBatch - 2) / 3
+const factsBatch = (readBatch - 3) / 3
 
 // gather reads the facts of each ID.
 func (v *view) gather(ctx context.Context, ids []string) (map[string]facts, error) {
 	all := make(map[string]facts, len(ids))
 	for batch := range slices.Chunk(ids, factsBatch) {
-		ops := []etcd.Op{etcd.Get(v.keys.cordon(v.Name)), etcd.Count(v.keys.awaited(""))}
+		ops := []etcd.Op{etcd.Get(v.keys.cordon(v.Name)), etcd.Count(v.keys.awaited("")), etcd.Get(v.keys.host(v.Name))}
 		for _, id := range batch {
 			ops = append(ops, etcd.Get(v.keys.claim(id)), etcd.Get(v.keys.memory(id)), etcd.Get(v.keys.service(serviceOf(id))))
 		}
@@ -72,10 +92,13 @@ func (v *view) gather(ctx context.Context, ids []string) (map[string]facts, erro
 		if err != nil {
 			return nil, err
 		}
+		directory := decode[hostValue](results[2].Value()).Token
 		for i, id := range batch {
-			own := results[2+3*i:]
-			f := facts{claimText: own[0].Value(), memoryText: own[1].Value(), me: v.Name}
-			f.holder = decode[claimValue](f.claimText).Host
+			own := results[3+3*i:]
+			f := facts{claimText: own[0].Value(), memoryText: own[1].Value(), me: v.Name, directory: directory}
+			if f.claimText != "" {
+				f.holder = cmp.Or(decode[claimValue](f.claimText).Host, unknownHolder)
+			}
 			f.memory = decode[memoryValue](f.memoryText).Memory
 			f.service = decodeEntry(own[2].Value())
 			f.cordoned = results[0].Value() != ""
@@ -86,7 +109,7 @@ func (v *view) gather(ctx context.Context, ids []string) (map[string]facts, erro
 	return all, nil
 }
 
-// rewrite returns the ops that replace the memory of an ID, and keep it listed under its host.
+// rewrite returns the ops that replace the memory of an ID, and keep the keys that follow from it.
 func (v *view) rewrite(id string, before, after Memory) []etcd.Op {
 	ops := []etcd.Op{etcd.Put(v.keys.memory(id), encode(memoryValue{thisVersion(), after}))}
 	if after == (Memory{}) {
@@ -97,6 +120,15 @@ func (v *view) rewrite(id string, before, after Memory) []etcd.Op {
 	}
 	if before.Host != after.Host && after.Host != "" {
 		ops = append(ops, etcd.Put(v.keys.resident(after.Host, id), ""))
+	}
+	if before.Travelled && after.Host == "" {
+		ops = append(ops, etcd.Put(v.keys.tombstone(id), fmt.Sprint(before.Generation)))
+	}
+	if before.Disabled == nil && after.Disabled != nil {
+		ops = append(ops, etcd.Put(v.keys.disabled(id), ""))
+	}
+	if before.Disabled != nil && after.Disabled == nil {
+		ops = append(ops, etcd.Delete(v.keys.disabled(id)))
 	}
 	return ops
 }
@@ -110,7 +142,7 @@ type Whereabouts struct {
 	Home string
 	// Tracked is true if the fleet remembers every ID of its service, so that one with no Host has never run.
 	Tracked bool
-	// Away is set if another host holds it, or is its home.
+	// Away is set if another host holds it or is its home, or this one is its home in name only.
 	Away *Refusal
 }
 
@@ -153,9 +185,12 @@ func (m *Member) Homes(ctx context.Context, host, after string) (Homes, error) {
 		host = v.Name
 	}
 	prefix := v.keys.resident(host, "")
-	results, err := v.read(ctx, etcd.Page(prefix, after, pageSize), v.readRoster())
+	results, err := v.read(ctx, etcd.Page(prefix, after, pageSize), v.readRoster(), etcd.Get(v.keys.host(host)))
 	if err != nil {
 		return Homes{}, unavailable(err)
+	}
+	if results[2].Value() == "" && host != v.Name && after == "" && len(results[0].Range.Pairs) == 0 {
+		return Homes{}, errNoHost(host)
 	}
 	services := v.parseRoster(results[1])
 	homes := Homes{Host: host, IDs: []string{}}
@@ -169,6 +204,16 @@ func (m *Member) Homes(ctx context.Context, host, after string) (Homes, error) {
 		}
 	}
 	return homes, nil
+}
+
+// Arrivals lists the IDs that have been moved to this host, and that it has yet to start.
+func (m *Member) Arrivals(ctx context.Context) ([]string, error) {
+	v, err := m.inForce()
+	if err != nil {
+		return nil, err
+	}
+	ids, err := v.list(ctx, v.keys.arrival(v.Name, ""))
+	return ids, unavailable(err)
 }
 
 // countHomes takes etcd longer the more there are, so only an operator's commands use it.

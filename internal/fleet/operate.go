@@ -132,6 +132,7 @@ func (m *Member) retire(ctx context.Context, v *view, t target) error {
 	for _, key := range []func(string) string{v.keys.host, v.keys.epoch, v.keys.profile, v.keys.cordon} {
 		ops = append(ops, etcd.Delete(key(t.Name)))
 	}
+	ops = append(ops, etcd.Put(v.keys.forgotten(t.Name), encode(thisVersion())))
 	reply, err := v.Store.Txn(ctx, etcd.Txn{
 		If:   []etcd.Condition{etcd.Is(v.keys.epoch(t.Name), t.epoch), etcd.Is(v.keys.awaited(t.Name), "")},
 		Then: ops,
@@ -178,7 +179,7 @@ func (m *Member) Withdraw(ctx context.Context, service string) (Listing, error) 
 	if _, err := m.waitForJoin(ctx, v); err != nil {
 		return Listing{}, err
 	}
-	results, err := v.read(ctx, etcd.Get(v.keys.service(service)))
+	results, err := v.read(ctx, etcd.Get(v.keys.service(service)), etcd.Get(v.keys.disabled(service)), etcd.Count(v.keys.disabled(service+"@")))
 	if err != nil {
 		return Listing{}, unavailable(err)
 	}
@@ -201,6 +202,10 @@ func (m *Member) Withdraw(ctx context.Context, service string) (Listing, error) 
 			next.Withdrawn, next.Pending = false, before.Pending
 		}
 	}
+	if disabled := results[1].Range.Count + results[2].Range.Count; next.Withdrawn && disabled > 0 {
+		return Listing{}, refuse.With(ipc.KindConflict, "%d ID(s) of %q are disabled, which outside the fleet no host would know: "+
+			"enable or remove those that `holdfast fleet status` lists, and disable them on each host afterwards", disabled, service)
+	}
 	key := v.keys.service(service)
 	reply, err := v.Store.Txn(ctx, etcd.Txn{
 		If:   []etcd.Condition{etcd.Is(key, stored)},
@@ -211,7 +216,7 @@ func (m *Member) Withdraw(ctx context.Context, service string) (Listing, error) 
 		return Listing{}, unavailable(err)
 	}
 	if !reply.Succeeded && reply.Results[0].Value() != encode(next) {
-		return Listing{}, refuse.With(ipc.KindConflict, "the fleet changed meanwhile: see `holdfast fleet status`, and try again")
+		return Listing{}, errChanged
 	}
 	m.emit(ipc.Event{Type: "fleet.withdrawn", Detail: "service " + service})
 	m.update(func() { m.rosterDue = true })

@@ -5,10 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/holdfast/holdfast/internal/base/ident"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
-	"github.com/holdfast/holdfast/internal/refuse"
-	"github.com/holdfast/holdfast/ipc"
 )
 
 // candidate is a host, as a place for the IDs of one service.
@@ -20,7 +17,7 @@ type candidate struct {
 
 // unfit says why a host should get no ID of a service, or returns "".
 func (c candidate) unfit(service string) string {
-	_, declared := c.profile.Services[service]
+	files, declared := c.profile.Services[service]
 	switch {
 	case c.State != Alive:
 		return "is " + string(c.State)
@@ -28,6 +25,8 @@ func (c candidate) unfit(service string) string {
 		return "is cordoned"
 	case c.Outdated:
 		return "runs an older holdfast"
+	case files.Broken:
+		return "has a mistake in its service files"
 	case !declared:
 		return "declares no service of that name"
 	}
@@ -123,42 +122,4 @@ func (p *placer) isFull(id string) bool {
 		}
 	}
 	return taken >= limit
-}
-
-// Destination returns the host that an ID is to be moved to: the one that is named, if
-// it is fit for that, or with no name one that is chosen. Only another host is chosen.
-func (m *Member) Destination(ctx context.Context, id, name string) (string, error) {
-	v, err := m.inForce()
-	if err != nil {
-		return "", err
-	}
-	service := serviceOf(id)
-	if name == "" {
-		fit, err := m.candidates(ctx, v, service)
-		if err != nil {
-			return "", unavailable(err)
-		}
-		if chosen := choose(fit, service, true); chosen != nil {
-			return chosen.Name, nil
-		}
-		return "", refuse.With(ipc.KindConflict, "no other host is alive, uncordoned and up to date, and declares the service %q: see `holdfast fleet status`", service)
-	}
-	if err := ident.CheckHost(name); err != nil {
-		return "", refuse.With(ipc.KindInvalid, "%v", err)
-	}
-	hosts, err := m.describe(ctx, v, []string{name}, false)
-	if err != nil {
-		return "", unavailable(err)
-	}
-	if hosts[0].record == "" {
-		return "", errNoHost(name)
-	}
-	if why := (candidate{described: hosts[0]}).unfit(service); why != "" {
-		return "", refuse.With(ipc.KindConflict, "cannot move %q to host %q, which %s: see `holdfast fleet status`", id, name, why)
-	}
-	return name, nil
-}
-
-func errNoHost(name string) error {
-	return refuse.With(ipc.KindNotFound, "the fleet has no host %q: `holdfast fleet status` lists them", name)
 }

@@ -26,6 +26,8 @@ type Service struct {
 	Fleet        bool `json:"fleet,omitempty"`
 	Local        bool `json:"local,omitempty"`
 	MaxInstances int  `json:"max_instances,omitempty"`
+	// Broken is true if the files have a mistake, so that this is only what they last said.
+	Broken bool `json:"broken,omitempty"`
 }
 
 // entry is one service on the roster. The zero entry is none.
@@ -36,6 +38,8 @@ type entry struct {
 	Local     bool   `json:"local,omitempty"`
 	Pending   bool   `json:"pending,omitempty"`
 	Withdrawn bool   `json:"withdrawn,omitempty"`
+	// unreadable stands for one that is damaged, or from a later version.
+	unreadable bool
 }
 
 func (e entry) listed() bool  { return e.Serial > 0 && !e.Withdrawn }
@@ -46,11 +50,11 @@ func (e entry) covers(declared Service) bool {
 	return !declared.Fleet || e.listed() && (e.Local || !declared.Local)
 }
 
-// decodeEntry takes one that it cannot read for the strictest, which the hosts then heed and write anew.
+// decodeEntry takes one that it cannot read for a service that is listed, and never in force.
 func decodeEntry(text string) entry {
 	e := decode[entry](text)
 	if text != "" && !e.known() {
-		return entry{version: thisVersion(), Serial: 1, Local: true, Pending: true}
+		return entry{version: thisVersion(), Serial: 1, Pending: true, unreadable: true}
 	}
 	return e
 }
@@ -112,7 +116,7 @@ func (m *Member) Listed(id string) (Service, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.rosterLost != nil {
-		return Service{}, refuse.With(ipc.KindUnavailable, "cannot tell which services are the fleet's until etcd answers: %v", m.rosterLost)
+		return Service{}, refuse.With(ipc.KindUnavailable, "cannot tell which services are the fleet's until etcd answers: %v; on a host that is in no fleet, delete that file and restart the daemon", m.rosterLost)
 	}
 	e := m.roster.Entries[serviceOf(id)]
 	return Service{Fleet: e.listed(), Local: e.Local}, nil
@@ -139,7 +143,7 @@ func (s *session) learn(stored map[string]entry) {
 		}
 		entries := maps.Clone(stored)
 		for name, remembered := range s.roster.Entries {
-			if remembered.Serial > stored[name].Serial {
+			if remembered.Serial > stored[name].Serial || stored[name].unreadable {
 				entries[name] = remembered
 			}
 		}
@@ -211,6 +215,10 @@ func (s *session) rosterChanges(ctx context.Context, stored map[string]entry, de
 	s.waits = map[string]wait{}
 	for _, name := range sorted(wanted) {
 		e := wanted[name]
+		if stored[name].unreadable {
+			anyHomes = anyHomes || barred
+			continue
+		}
 		if e.Pending && e == stored[name] {
 			if hosts == nil {
 				if hosts, err = s.describeAll(ctx, s.view, false); err != nil {

@@ -150,7 +150,7 @@ func TestARestoreLosesNoHomeAndNoService(t *testing.T) {
 	for _, backedUp := range []string{"before the service", "before the move"} {
 		t.Run(backedUp, func(t *testing.T) {
 			scenario(t, func(w world) {
-				a, b := w.node("a"), w.node("b")
+				a, b := w.node("a"), w.node("b", declares(Service{}))
 				backup := w.etcd.Backup()
 				a.declare(Service{Fleet: true, Local: true})
 				a.settles("app@moved")
@@ -182,7 +182,7 @@ func TestARestoreLosesNoHomeAndNoService(t *testing.T) {
 
 func TestAMoveWhoseClaimWasFreedChangesNoHome(t *testing.T) {
 	scenario(t, func(w world) {
-		a, b := w.node("a", declares(Service{Fleet: true, Local: true})), w.node("b")
+		a, b := w.node("a", declares(Service{Fleet: true, Local: true})), w.node("b", declares(Service{}))
 		a.settles("app@1")
 		generation := a.expect("app@1", "runs")
 		a.route(cut)
@@ -218,5 +218,30 @@ func TestARenamedHostLeavesItsClaimsToItsOldName(t *testing.T) {
 		time.Sleep(time.Minute)
 		synctest.Wait()
 		b.expect("x", "silent old")
+	})
+}
+
+func TestWhatCannotBeReadIsNeitherFreeNorOverwritten(t *testing.T) {
+	scenario(t, func(w world) {
+		const later = `{"version":2}`
+		w.apply(etcd.Put("/services/app", later), etcd.Put("/ids/x", later))
+		a := w.node("a", declares(Service{Fleet: true}))
+		a.expect("app@1", "from a later version")
+		check.Same(w, "the entry", w.apply(etcd.Get("/services/app")).Results[0].Value(), later)
+		where, err := a.Locate(w.Context(), "x")
+		check.NoError(w, err)
+		check.Same(w, "the holder", where.Holder, unknownHolder)
+	})
+}
+
+func TestAPausedHostThatWasForgottenFreezesNothing(t *testing.T) {
+	scenario(t, func(w world) {
+		a, b, gone := w.node("a"), w.node("b"), w.node("gone")
+		gone.Close()
+		b.route(cut)
+		check.NoError(w, a.Forget(w.Context(), "b"))
+		b.route(nil)
+		time.Sleep(time.Minute)
+		b.expect("x", "runs")
 	})
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 )
 
-// Status is one page of a fleet's IDs. Only the first page has Hosts, Services and Uncompacted.
+// Status is one page of a fleet's IDs. Only the first page has Hosts, Services, Disabled and Uncompacted.
 type Status struct {
 	// Name is this host's, and Problem why it has not joined.
 	Name    string `json:"name"`
@@ -20,6 +20,8 @@ type Status struct {
 	Frozen   bool      `json:"frozen"`
 	Hosts    []Host    `json:"hosts,omitempty"`
 	Services []Listing `json:"services,omitempty"`
+	// Disabled has up to MaxPage of the IDs that are, in order.
+	Disabled []string `json:"disabled,omitempty"`
 	// Uncompacted is true if etcd keeps far more history than it needs.
 	Uncompacted bool      `json:"uncompacted,omitempty"`
 	IDs         []Holding `json:"ids"`
@@ -92,9 +94,12 @@ func (m *Member) overview(ctx context.Context, v *view, status *Status) error {
 		}
 		status.Hosts = append(status.Hosts, h.Host)
 	}
-	results, err := v.read(ctx, v.readRoster())
+	results, err := v.read(ctx, v.readRoster(), etcd.Page(v.keys.disabled(""), "", MaxPage))
 	if err != nil {
 		return err
+	}
+	for _, pair := range results[1].Range.Pairs {
+		status.Disabled = append(status.Disabled, strings.TrimPrefix(string(pair.Key), v.keys.disabled("")))
 	}
 	entries := v.parseRoster(results[0])
 	for _, name := range sorted(entries) {

@@ -16,6 +16,7 @@ func tryFleet(k *testkit.Kit, api *contract) {
 	api.call(200, "GET /v1/fleet?limit=1", "")
 	api.call(400, "GET /v1/fleet?limit=1001", "")
 	api.call(200, "GET /v1/fleet/homes?host=b", "")
+	api.call(200, "GET /v1/fleet/here", "")
 	api.call(200, "POST /v1/fleet/move", `{"id": "there"}`)
 	api.call(200, "POST /v1/fleet/cordon", "")
 	api.call(200, "POST /v1/fleet/uncordon", "")

@@ -6,6 +6,7 @@ import (
 
 	"github.com/holdfast/holdfast/internal/dev/check"
 	"github.com/holdfast/holdfast/internal/dev/testkit"
+	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/ipc"
 )
 
@@ -105,9 +106,71 @@ func TestAServiceAndAHostCanBeTakenOutOnPurpose(t *testing.T) {
 	r.b.Expect(0, "ensure", "app@b")
 	check.Same(t, "the scope on the host that has left", r.b.Entry("app@b").Scope, "")
 
+	r.a.Expect(0, "disable", "app@t")
 	r.a.declare()
 	r.a.Expect(0, "reload")
+	check.Mentions(t, r.a.fails("fleet", "withdraw", "app"), "are disabled")
+	r.a.Expect(0, "enable", "app@t")
 	withdraw("")
 	r.a.Expect(0, "ensure", "app@a")
 	check.Same(t, "the scope once the service is out", r.a.Entry("app@a").Scope, "")
+}
+
+func TestAnExecThatHasQueuedSinceBeforeTheScopeIsClaimed(t *testing.T) {
+	r := newRig(t).serve()
+	r.a.Expect(0, "ensure", "app")
+	r.a.Start("exec", "app", "--wait", "--", "sleep", "600")
+	r.serve(fleetScope)
+	r.a.Expect(0, "stop", "app")
+	r.a.Await("app", ipc.StateRunning)
+	check.Same(t, "on the other host", r.b.refused("ensure", "app"), "elsewhere a")
+}
+
+func TestALateHostChangesNoHomeAndRunsBesideNoOther(t *testing.T) {
+	r := newRig(t)
+	block := r.b.Read("config/fleet.hcl")
+	check.NoError(t, os.Remove(r.b.Path("config", "fleet.hcl")))
+	r.b.declare()
+	r.b.Expect(0, "ensure", "app@t")
+	r.a.Declare("app", []string{r.a.Child()[0], "-evidence", r.b.Path("evidence")}, fleetScope, `storage = "local"`)
+	r.a.Expect(0, "ensure", "app@t")
+
+	r.b.Write("config/fleet.hcl", block)
+	r.b.declare(fleetScope, `storage = "local"`)
+	check.Mentions(t, r.b.fails("reload"), "stop it here")
+	check.Mentions(t, r.b.fails("fleet", "drain"), "it also runs here")
+	r.a.Expect(0, "stop", "app@t")
+	testkit.Eventually(t, "b has the claim", func() bool { return r.a.Entry("app@t").Host == "b" })
+	check.Same(t, "on the home", r.a.refused("ensure", "app@t"), "elsewhere b")
+	check.Same(t, "on the late host", r.b.refused("ensure", "app@t"), "elsewhere a")
+	r.b.Expect(0, "stop", "app@t")
+	check.Same(t, "the homes", r.a.homes(), "app@t")
+}
+
+func TestABlockThatLeadsElsewhereIsRefused(t *testing.T) {
+	r := newRig(t).serve(fleetScope)
+	r.a.Expect(0, "ensure", "app")
+	other := testkit.NewEtcd(t)
+	testkit.StartEtcd(t, other, etcd.Config{})
+	for want, drift := range map[string]func(){
+		"another prefix":     func() { r.b.Join(r.etcd.URL, "b", beat, `prefix = "/typo/"`) },
+		"still works":        func() { r.b.Join("http://"+testkit.FreeAddress(t), "b", beat) },
+		"is another fleet's": func() { r.b.Join(other.URL, "b", beat) },
+	} {
+		drift()
+		check.Mentions(t, r.b.fails("reload"), want)
+		r.b.Expect(0, "shutdown")
+		check.Same(t, want+", after a restart", r.b.refused("ensure", "app"), "elsewhere a")
+	}
+}
+
+func TestAHostWithAMistakeInItsFilesIsGivenNoID(t *testing.T) {
+	r := newRig(t).serveLocal(copyAll)
+	r.a.Expect(0, "ensure", "app@a")
+	r.b.Expect(0, "ensure", "app@b")
+	r.b.Write("config/other.hcl", `service "y" { comand = ["true"] }`)
+	r.b.Expect(0, "shutdown")
+	r.b.fleet() // which returns once it has joined
+	check.Mentions(t, r.a.fails("fleet", "move", "app@a", "b"), "has a mistake in its service files")
+	check.Mentions(t, r.b.Expect(1, "fleet", "drain").Stderr, "the service files have mistakes")
 }

@@ -1,7 +1,9 @@
 package homes_test
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 	"testing"
@@ -236,4 +238,84 @@ func TestWithEtcdAwayNothingPassesForStoppedOrDisabled(t *testing.T) {
 	r.b.Expect(0, "stop", "local")
 	r.b.Expect(0, "stop", "never-run")
 	r.a.Expect(0, "stop", "app@t")
+}
+
+func TestAReinstalledHostIsNoHomeUntilTheOperatorSaysSo(t *testing.T) {
+	r := newRig(t).serveLocal(copyAll)
+	r.a.Expect(0, "ensure", "app@t")
+	r.a.Expect(0, "shutdown", "--stop-all")
+	r.b.Expect(0, "fleet", "attest", "a", "it is reinstalled")
+	check.NoError(t, errors.Join(os.RemoveAll(string(r.a.Dir)), os.RemoveAll(r.a.data())))
+	check.Same(t, "an ensure", r.a.refused("ensure", "app@t"), "home-replaced a")
+	check.Same(t, "a move of what is not there", r.a.refused("fleet", "move", "app@t", "b"), "home-replaced a")
+	r.a.Expect(0, "disable", "app@t")
+	r.a.Expect(0, "fleet", "move", "app@t", "a", "--without-data")
+	check.Same(t, "the disabled IDs", fmt.Sprint(r.b.fleet().Disabled), "[app@t]")
+	r.a.Expect(0, "enable", "app@t")
+	check.Mentions(t, r.a.Result(0, "ensure", "app@t").Warning, "starts with no data")
+}
+
+func TestAnIDThatHasNotRunSinceItCameIsKeptAndCanBeRemoved(t *testing.T) {
+	r := newRig(t).serveLocal(copyAll)
+	r.a.Expect(0, "ensure", "app@t")
+	r.a.Expect(0, "stop", "app@t")
+	r.a.Expect(0, "fleet", "move", "app@t", "b")
+	r.b.Expect(0, "fleet", "move", "app@t", "a")
+	r.a.Expect(0, "prune")
+	r.a.Expect(0, "prune", "--older-than", "1ms")
+	check.Same(t, "the homes after the prunes", r.a.homes(), "app@t")
+
+	r.a.Expect(0, "fleet", "move", "app@t", "b")
+	r.b.Expect(0, "remove", "app@t", "--data")
+	_, err := os.Stat(r.b.data("t"))
+	check.Same(t, "whether its data is gone", errors.Is(err, fs.ErrNotExist), true)
+
+	// The old home still has its records, and tells of them after a restore.
+	r.a.Expect(0, "fleet", "restored")
+	testkit.Eventually(t, "the freeze ends", func() bool { return !r.a.fleet().Frozen })
+	check.Same(t, "the homes after a restore", r.a.homes()+r.b.homes(), "")
+}
+
+func TestAMoveToAHostThatIsDrainedMeanwhileFails(t *testing.T) {
+	r := newRig(t)
+	r.serveLocal(r.gated())
+	r.a.Expect(0, "ensure", "app@t")
+	move := r.a.Start("fleet", "move", "app@t", "b")
+	testkit.ReadPID(t, r.a.Path("copier"))
+	r.b.Expect(0, "fleet", "drain")
+	r.a.Write("go", "")
+	check.Mentions(t, move.Wait().Stderr, "is cordoned")
+	check.Same(t, "the homes", r.a.homes(), "app@t")
+	check.Same(t, "a restart of a new ID there", r.b.refused("restart", "app@new"), "cordoned")
+}
+
+func TestAMoveDuringASurveyStillChangesTheHome(t *testing.T) {
+	r := newRig(t)
+	r.serveLocal(r.gated())
+	r.a.Expect(0, "ensure", "app@t")
+	move := r.a.Start("fleet", "move", "app@t", "b")
+	testkit.ReadPID(t, r.a.Path("copier"))
+	r.a.Expect(0, "fleet", "restored")
+	testkit.Eventually(t, "the freeze ends", func() bool { return !r.a.fleet().Frozen })
+	r.a.Write("go", "")
+	check.Same(t, "the move's exit code", move.Wait().Code, 0)
+	check.Same(t, "the homes", r.b.homes(), "app@t")
+}
+
+func TestAnOrderSurvivesTwoMovesInARow(t *testing.T) {
+	r := newRig(t).serveLocal(copyAll, `restart = "always"`)
+	first := r.a.Result(0, "ensure", "app@t")
+	r.a.Expect(0, "fleet", "move", "app@t", "b")
+	r.b.Expect(0, "fleet", "drain")
+	check.Same(t, "whether it runs anew", r.a.Await("app@t", ipc.StateReady).Generation > first.Generation, true)
+}
+
+func TestADrainFindsAnOrderThatIsBetweenTwoAttempts(t *testing.T) {
+	r := newRig(t).serve(fleetScope, `restart = "always"`)
+	r.a.Declare("app", []string{"false"}, fleetScope, `restart = "always"`)
+	r.a.Expect(0, "reload")
+	r.a.Expect(0, "start", "app@t")
+	r.a.AwaitEvent("app@t", "crash-loop")
+	r.a.Expect(0, "fleet", "drain")
+	r.b.Await("app@t", ipc.StateReady)
 }

@@ -22,7 +22,11 @@ func (e exam) fleet(ctx context.Context, add func(string, Finding)) {
 		return // serviceFiles has said so
 	}
 	if loaded.Fleet == nil {
-		if intents, _ := os.ReadDir(e.Dir.Join("fleet", "intents")); len(intents) > 0 {
+		intents, _ := os.ReadDir(e.Dir.Join("fleet", "intents"))
+		if _, err := os.Stat(e.Dir.Join("fleet", "block.json")); err == nil {
+			add("fleet", warning("the files have no fleet block, so this host stays in its fleet on its last good one",
+				"put the block back and run `holdfast reload`, or leave with `holdfast fleet forget`"))
+		} else if len(intents) > 0 {
 			add("fleet", broken(fmt.Sprintf("%d claim(s) cannot be released without a fleet block", len(intents)), "put the block back, and run `holdfast reload`"))
 		}
 		return

@@ -234,6 +234,12 @@ func (s *Store) SaveSummary(id string, summary Summary) error {
 	return write(atomicfile.WriteSmall, s.path(summaries, id), id, summary)
 }
 
+// SyncSummary returns once the summary that was last saved would survive a loss of power.
+func (s *Store) SyncSummary(id string) error {
+	path := s.path(summaries, id)
+	return cmp.Or(atomicfile.SyncDir(path), atomicfile.SyncDir(filepath.Dir(path)), atomicfile.SyncDir(filepath.Dir(filepath.Dir(path))))
+}
+
 // Launch returns what the ID last ran, or nil.
 func (s *Store) Launch(id string) (*Launch, error) { return read[Launch](s.path(launches, id), id) }
 

@@ -26,7 +26,7 @@ func Refused(id string, refusal *fleet.Refusal) (ipc.Result, error) {
 		return Barred(id, record.Bar{Disabled: refusal.Disabled}), nil
 	case fleet.Cordoned:
 		return Occupied(id, record.Life{}, "cordoned", "this host takes no new IDs: ask another, or run `holdfast fleet uncordon`"), nil
-	case fleet.Held, fleet.Home, fleet.Expected, fleet.Room:
+	case fleet.Held, fleet.Home, fleet.Expected, fleet.Room, fleet.Replaced:
 	}
 	return Elsewhere(id, refusal), nil
 }
@@ -38,11 +38,17 @@ func Elsewhere(id string, refusal *fleet.Refusal) ipc.Result {
 	switch refusal.Obstacle { //nolint:exhaustive // The others name no host.
 	case fleet.Room:
 		result.Message = fmt.Sprintf("this host is full or cordoned, and host %q can take it", host.Name)
+	case fleet.Replaced:
+		result.Reason, result.Gateway = "home-replaced", ""
+		result.Message = fmt.Sprintf("its home was another state directory with this host's name, so its data may not be here: put that in place, and run `%s`",
+			shell.Holdfast("fleet move", id, host.Name, "--without-data"))
 	case fleet.Expected:
 		result.Message = fmt.Sprintf("it has been moved to host %q", host.Name)
 	case fleet.Home:
 		result.Message = fmt.Sprintf("its home is host %q", host.Name)
-		if host.State != fleet.Alive {
+		if host.Awaited {
+			result.Message += ", which is awaited after a restore of etcd"
+		} else if host.State != fleet.Alive {
 			result.Message += fmt.Sprintf(", which is %s: bring that back, or put its data on another and run `%s HOST --without-data`", host.State, shell.Holdfast("fleet move", id))
 		}
 		if host.State == fleet.Gone {
@@ -59,10 +65,19 @@ func Elsewhere(id string, refusal *fleet.Refusal) ipc.Result {
 	return result
 }
 
+// NotHere is Elsewhere for a request that only the other host can carry out.
+func NotHere(id string, refusal *fleet.Refusal) ipc.Result {
+	result := Elsewhere(id, refusal)
+	if result.Reason == "elsewhere" && refusal.Host.State == fleet.Alive {
+		result.Message += ": run this there"
+	}
+	return result
+}
+
 // Rivalled is for an ID that has run here since before it was the fleet's, and is another host's.
 func Rivalled(id string, rival *fleet.Refusal) ipc.Result {
 	result := Elsewhere(id, rival)
-	result.Message += fmt.Sprintf("; it also runs here, with no claim, until `%s`", shell.Holdfast("stop", id))
+	result.Message += fmt.Sprintf("; it also runs here, and is given no caller, until `%s`", shell.Holdfast("stop", id))
 	return result
 }
 

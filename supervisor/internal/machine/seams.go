@@ -135,6 +135,8 @@ type Records interface {
 	RemoveInstance(id, nonce string, permit release.Permit) error
 
 	SaveSummary(id string, summary record.Summary) error
+	// SyncSummary returns once the summary that was last saved would survive a loss of power.
+	SyncSummary(id string) error
 	Launch(id string) (*record.Launch, error)
 	SaveLaunch(id string, launch record.Launch) error
 	SaveOrder(id string, order record.Order) error

@@ -4,6 +4,7 @@ package plan
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/holdfast/holdfast/internal/fleet"
@@ -126,6 +127,9 @@ func (p *Planner) whole(id string, launch record.Launch, askedScope string) (rec
 // so it gets neither the directory nor the environment that the ID's own user can change.
 func (p *Planner) Move(id, to string) (record.Launch, error) {
 	service, _, err := p.Service(id, "")
+	if !p.Known() {
+		err = errors.New("the service files have mistakes, so there is no move_command to run: mend them, and run `holdfast reload`")
+	}
 	if err == nil && service.MoveCommand == nil {
 		err = fmt.Errorf("the data of %q is on this host, and its service has no move_command here: add one, or copy the data yourself and pass --without-data", id)
 	}

@@ -121,7 +121,7 @@ func (e *evacuation) left(ctx context.Context, host string) (ids []string, _ err
 }
 
 func (e *evacuation) move(ctx context.Context, id string) {
-	result, err := post[ipc.Result](ctx, e.app, "/v1/fleet/move", fleet.MoveRequest{ID: id})
+	result, err := e.tryToMove(ctx, id)
 	refusal, _ := errors.AsType[*ipc.Error](err)
 
 	e.mu.Lock()
@@ -148,5 +148,17 @@ func (e *evacuation) move(ctx context.Context, id string) {
 	}
 	if !e.json {
 		fmt.Fprintf(e.stdout, "[%d/%d] %s %s\n", e.done, e.total, shell.Printable(id), word)
+	}
+}
+
+// tryToMove asks again if the fleet has changed under a move, as when its host is drained too, or etcd was away.
+func (e *evacuation) tryToMove(ctx context.Context, id string) (ipc.Result, error) {
+	const tries = 3
+	for try := 1; ; try++ {
+		result, err := post[ipc.Result](ctx, e.app, "/v1/fleet/move", fleet.MoveRequest{ID: id})
+		refusal, _ := errors.AsType[*ipc.Error](err)
+		if try == tries || refusal == nil || refusal.Kind != ipc.KindConflict && refusal.Kind != ipc.KindUnavailable {
+			return result, err
+		}
 	}
 }

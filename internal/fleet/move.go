@@ -88,8 +88,7 @@ func (m *Member) Rehome(ctx context.Context, id string, move Move) error {
 	if err != nil {
 		return err
 	}
-	to, err := m.destination(ctx, v, id, move.To)
-	if err != nil {
+	if _, err := m.destination(ctx, v, id, move.To); err != nil {
 		return unavailable(err)
 	}
 	e := asHolder(id, func(f facts) Memory {
@@ -99,7 +98,7 @@ func (m *Member) Rehome(ctx context.Context, id string, move Move) error {
 		}
 	})
 	// Without these, an ID could arrive just after its new host was drained or forgotten.
-	e.needs = []etcd.Condition{etcd.Is(v.keys.cordon(move.To), ""), etcd.Is(v.keys.host(move.To), to.record)}
+	e.needs = []etcd.Condition{etcd.Is(v.keys.cordon(move.To), ""), etcd.Is(v.keys.forgotten(move.To), "")}
 	if move.Start {
 		e.also = []etcd.Op{etcd.Put(v.keys.arrival(move.To, id), encode(arrivalValue{thisVersion(), move.Restart, rand.Text()}))}
 	}

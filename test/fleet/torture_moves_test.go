@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/base/sleep"
+	"github.com/holdfast/holdfast/internal/dev/check"
+	"github.com/holdfast/holdfast/internal/dev/testkit"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/ipc"
 )
@@ -76,6 +78,14 @@ func (v *victim) drain(ctx context.Context) (succeeded bool) {
 	}
 	defer context.AfterFunc(ctx, func() { _ = command.Process.Kill() })()
 	return command.Wait() == nil
+}
+
+// checkDrain wants a host of its choice to be drained once the faults have healed. Some copies still fail.
+func (tt *torture) checkDrain(ctx context.Context) {
+	v := anyOf(tt.victims)
+	testkit.Eventually(tt.t, v.name+" is drained", func() bool { return v.drain(ctx) })
+	check.Same(tt.t, "the IDs whose home it still is", v.expect("fleet", "homes"), "")
+	v.mend(ctx)
 }
 
 // cutMoveShort kills the daemon or the host during a copy, and returns the fault's name, or "" if no copy began.

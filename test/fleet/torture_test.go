@@ -77,6 +77,7 @@ func TestTorture(t *testing.T) {
 		if tt.round(ctx, min(left, round)); tt.sound() {
 			tt.checkUsable(ctx)
 			tt.checkTenants(ctx)
+			tt.checkDrain(ctx)
 		}
 	}
 }

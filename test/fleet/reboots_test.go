@@ -112,7 +112,7 @@ func (s *site) serveTenants(ctx context.Context, python string) {
 	service := fmt.Sprintf(`command = %s
 		scope = "fleet"
 		data_dir = %q
-		move_command = ["rsync", "-a", "--delete", "--ignore-times", "--mkpath", "--fsync", "${data_dir}/", "${to}::srv/${id}/"]`,
+		move_command = ["rsync", "-a", "--checksum", "--delete", "--mkpath", "--fsync", "${data_dir}/", "${to}::srv/${id}/"]`,
 		list(python, "-IS", program), s.Path("srv/${id}"))
 	var names string
 	for _, m := range s.machines {

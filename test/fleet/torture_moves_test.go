@@ -33,7 +33,7 @@ case $(shuf -n1 -i1-5) in
 1) echo spoilt 0 >>evidence/journal; exit 1 ;;
 2) echo slow 0 >>evidence/journal; sleep 0.5 ;;
 esac
-rsync -a --delete --ignore-times "$HOLDFAST_DATA_DIR/" "$target/" && echo copied 0 >>evidence/journal
+rsync -a --checksum --delete "$HOLDFAST_DATA_DIR/" "$target/" && echo copied 0 >>evidence/journal
 `
 
 func (m *machine) anotherMachine() *machine {

@@ -131,8 +131,8 @@ func (tt *torture) round(ctx context.Context, size int) {
 	for _, v := range tt.victims {
 		for range 3 {
 			callers.Go(func() { v.call(calling) })
+			callers.Go(func() { v.callTenants(calling) })
 		}
-		callers.Go(func() { v.callTenants(calling) })
 		callers.Go(func() { v.drift(calling) })
 		callers.Go(func() { v.moveIDs(calling) })
 	}

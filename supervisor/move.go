@@ -84,7 +84,7 @@ func (s *Supervisor) move(ctx context.Context, sl *slot, asked fleet.MoveRequest
 		return none, refuse.With(ipc.KindInvalid, "%q belongs to no service with the scope fleet, so another host would not know how to run it: stop it, and start it there", sl.id)
 	case !where.Tracked:
 		return none, refuse.With(ipc.KindUnavailable, "the fleet is waiting for a host, so nothing can be moved: `holdfast fleet status` says which")
-	case where.Host == "" && c == nil && !asked.WithoutData:
+	case where.Host == "" && (c == nil || asked.Host == s.fleet.HostName()) && !asked.WithoutData:
 		return none, refuse.With(ipc.KindUnknownID, "%q has never run in the fleet, or was removed: `holdfast fleet homes` lists this host's", sl.id)
 	case goneAlready && asked.Host == "":
 		return answer.Moved(sl.id, where.Host), nil

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/holdfast/holdfast/internal/base/stoporder"
+	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/state/record"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/answer"
@@ -44,6 +45,8 @@ func (s *Supervisor) Stop(ctx context.Context, id string) (ipc.Result, error) {
 			return ipc.Result{}, fmt.Errorf("%q does not run here, but may on another host: %w", sl.id, err)
 		case where.Holder != "":
 			return answer.NotHere(sl.id, where.Away), nil
+		case where.Frozen:
+			return ipc.Result{}, fmt.Errorf("%q does not run here, but may on another host: %w", sl.id, fleet.ErrFrozen)
 		case where.Away != nil:
 			result.Warning = "nothing to stop: it is dormant, and " + answer.Elsewhere(sl.id, where.Away).Message
 		case unknown && where.Host == "":

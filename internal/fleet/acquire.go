@@ -104,7 +104,7 @@ func (s *session) acquire(ctx context.Context) error {
 			}
 		case noKey:
 			if frozen {
-				s.deny(c, errFrozen)
+				s.deny(c, ErrFrozen)
 			} else {
 				signal(s.wake) // Its memory has changed since it was screened.
 			}

@@ -132,7 +132,8 @@ func (s *session) applyEdits(ctx context.Context) error {
 var (
 	errClaimLost = refuse.With(ipc.KindConflict, "this host has lost its claim on the ID: see `holdfast fleet status`")
 	errChanged   = refuse.With(ipc.KindConflict, "the fleet changed meanwhile: see `holdfast fleet status`, and try again")
-	errFrozen    = refuse.With(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits")
+	// ErrFrozen refuses what needs to know of every claim.
+	ErrFrozen = refuse.With(ipc.KindUnavailable, "the fleet is frozen after a restore of etcd: `holdfast fleet status` shows which hosts it awaits")
 )
 
 // asHolder returns an edit that is made only under this host's claim.
@@ -182,7 +183,7 @@ func (m *Member) Erase(ctx context.Context, id string) error {
 func (m *Member) Prune(ctx context.Context, id string, seen Memory) error {
 	return m.amend(ctx, &edit{id: id, change: func(f facts, _ bool) (Memory, error) {
 		if f.frozen {
-			return Memory{}, errFrozen
+			return Memory{}, ErrFrozen
 		}
 		if f.memory.Host != f.me || f.memory.Generation != seen.Generation || f.holder != "" && f.holder != f.me {
 			return f.memory, nil
@@ -212,7 +213,7 @@ func (m *Member) Disable(ctx context.Context, id string, mark ipc.Disabled) (bef
 			return Memory{}, refusal
 		}
 		if f.frozen {
-			return Memory{}, errFrozen
+			return Memory{}, ErrFrozen
 		}
 		stored := f.memory.Disabled
 		if stored != nil && stored.Since.Equal(mark.Since) {

@@ -142,6 +142,8 @@ type Whereabouts struct {
 	Home string
 	// Tracked is true if the fleet remembers every ID of its service, so that one with no Host has never run.
 	Tracked bool
+	// Frozen is true after a restore of etcd, while a claim may be missing.
+	Frozen bool
 	// Away is set if another host holds it or is its home, or this one is its home in name only.
 	Away *Refusal
 }
@@ -157,7 +159,7 @@ func (m *Member) Locate(ctx context.Context, id string) (Whereabouts, error) {
 		return Whereabouts{}, unavailable(err)
 	}
 	f := all[id]
-	where := Whereabouts{Memory: f.memory, Home: f.home(), Tracked: f.service.inForce() && !f.frozen, Away: hinder(Terms{Purpose: Tend}, f)}
+	where := Whereabouts{Memory: f.memory, Home: f.home(), Tracked: f.service.inForce() && !f.frozen, Frozen: f.frozen, Away: hinder(Terms{Purpose: Tend}, f)}
 	if f.holder != v.Name {
 		where.Holder = f.holder
 	}

@@ -14,6 +14,7 @@ import (
 
 // edit is a change to the memory of an ID. The session writes it, so that one which is
 // still on its way cannot land after a later claim of this host has read the memory.
+// One with no id and no change writes only what is in also.
 type edit struct {
 	id string
 	// change may be called again after its result was written, and must then change nothing more.
@@ -85,6 +86,11 @@ func (s *session) applyEdits(ctx context.Context) error {
 	var written []*edit
 	for _, id := range sorted(batch) {
 		e, f := batch[id], all[id]
+		if e.change == nil {
+			written = append(written, e)
+			ops = append(ops, etcd.Op{Txn: &etcd.Txn{Then: e.also}})
+			continue
+		}
 		held := locked(s.Member, func() bool {
 			c := s.claims[id]
 			return c != nil && c.standing == held && c.value == f.claimText

@@ -25,8 +25,9 @@ func (m *Member) Cordon(ctx context.Context, on bool) (Host, error) {
 	if on {
 		op, event = etcd.Put(v.keys.cordon(v.Name), encode(thisVersion())), "fleet.cordoned"
 	}
-	if _, err := v.Store.Txn(ctx, etcd.Txn{Then: []etcd.Op{op, etcd.Put(v.keys.lastRelease(), rand.Text())}}); err != nil {
-		return Host{}, unavailable(err)
+	// The session writes it, so that no late request undoes it, and no claim that was screened before it follows it.
+	if err := m.amend(ctx, &edit{also: []etcd.Op{op}}); err != nil {
+		return Host{}, err
 	}
 	m.emit(ipc.Event{Type: event})
 	hosts, err := m.describe(ctx, v, []string{v.Name}, true)

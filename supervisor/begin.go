@@ -20,7 +20,7 @@ type request struct {
 	plan.Request
 	// placesOrder is false of an exec, and of an attempt that carries out an order.
 	placesOrder bool
-	// restarts is true of the second half of a restart, and replaces if the first has stopped something.
+	// restarts is true of the second half of a restart, and replaces if the first has stopped a process.
 	restarts, replaces bool
 	// ordered is true of an attempt that carries out an order.
 	ordered bool

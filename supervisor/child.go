@@ -92,3 +92,6 @@ func (v view) requires() []string {
 	}
 	return v.service.requires
 }
+
+// spawned is false of a start that has no process yet, and may have no claim.
+func (v view) spawned() bool { return v.life.Leader().PID != 0 }

@@ -155,7 +155,7 @@ func (s *Supervisor) leave(sl *slot, planned *plannedStart) (result ipc.Result, 
 	sl.read(func() { sl.restarts++ })
 	defer sl.update(func() { sl.restarts-- })
 	// An order may start the ID again before the move begins.
-	for wasLive := false; ; {
+	for wasLive, ranHere := false, false; ; {
 		var stop pendingStop
 		var began view
 		err = sl.inTurn(func() (err error) {
@@ -167,6 +167,7 @@ func (s *Supervisor) leave(sl *slot, planned *plannedStart) (result ipc.Result, 
 					result = answer.Held(sl.id, sl.child.life)
 				default:
 					wasLive = wasLive || sl.child != nil && sl.child.state.Wanted()
+					ranHere = ranHere || sl.child != nil && sl.child.spawned()
 					stop = sl.stopForCaller(idstate.Restart)
 				}
 			})
@@ -181,7 +182,7 @@ func (s *Supervisor) leave(sl *slot, planned *plannedStart) (result ipc.Result, 
 		if began.attempt != nil {
 			result, err = began.attempt.await(ctx, sl)
 			if result.Outcome != ipc.OutcomeMoved && wasLive {
-				s.startAfterFailedMove(sl, planned.move, asked)
+				s.startAfterFailedMove(sl, planned.move, &request{restarts: true, replaces: ranHere, overtaken: asked.overtaken})
 			}
 			return result, err
 		}
@@ -194,7 +195,7 @@ func (s *Supervisor) leave(sl *slot, planned *plannedStart) (result ipc.Result, 
 // startAfterFailedMove brings back an ID that neither an order nor a caller would.
 func (s *Supervisor) startAfterFailedMove(sl *slot, move *plannedMove, asked *request) {
 	if move.Start && peek(sl, func() bool { return sl.orders.Order() == nil }) {
-		_, _, err := s.begin(sl, &request{restarts: true, replaces: true, overtaken: asked.overtaken})
+		_, _, err := s.begin(sl, asked)
 		if !errors.Is(err, answer.ErrStopped) && !errors.Is(err, errClosing) {
 			s.machine.Warn(sl.id, err)
 		}

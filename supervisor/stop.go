@@ -154,7 +154,7 @@ func (s *Supervisor) restart(sl *slot, asked *request) (ipc.Result, error) {
 		return nil
 	})
 	defer giveUpSeat()
-	asked.replaces = stop.child != nil
+	asked.replaces = stop.child != nil && stop.child.now().spawned()
 	if refusal.Outcome != "" {
 		return refusal, nil
 	}

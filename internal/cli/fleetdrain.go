@@ -104,6 +104,9 @@ func (e *evacuation) left(ctx context.Context, host string) (ids []string, _ err
 	if err != nil {
 		return nil, err
 	}
+	if err := status.Incomplete(); err != nil {
+		return nil, fmt.Errorf("cannot yet tell which IDs this host has: %w", err)
+	}
 	homes, err := e.homes(ctx, host)
 	for _, held := range status.IDs {
 		if held.Host == host {

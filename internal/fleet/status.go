@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
+	"github.com/holdfast/holdfast/internal/refuse"
+	"github.com/holdfast/holdfast/ipc"
 )
 
 // Status is one page of a fleet's IDs. Only the first page has Hosts, Services, Disabled and Uncompacted.
@@ -27,6 +29,19 @@ type Status struct {
 	IDs         []Holding `json:"ids"`
 	// Next, unless this is the last page, is the ID to list after.
 	Next string `json:"next,omitempty"`
+}
+
+// Incomplete is for a first page. It says why a host may have IDs of which etcd has yet to be told, or returns nil.
+func (s Status) Incomplete() error {
+	if s.Frozen {
+		return ErrFrozen
+	}
+	for _, service := range s.Services {
+		if service.Waiting != "" {
+			return refuse.With(ipc.KindUnavailable, "%s", service.Waiting)
+		}
+	}
+	return nil
 }
 
 // Holding is one claim. Since is by its host's clock.

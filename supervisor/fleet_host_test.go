@@ -12,7 +12,6 @@ import (
 	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
-	"github.com/holdfast/holdfast/internal/lang/spec"
 	"github.com/holdfast/holdfast/ipc"
 	"github.com/holdfast/holdfast/supervisor/internal/machine"
 )
@@ -24,11 +23,22 @@ type simHost struct {
 	name  string
 	link  *fakeetcd.Link
 
-	member *fleet.Member
-	stored fleet.Stored
-	roster fleet.Roster
+	member      *fleet.Member
+	configuring chan struct{}
+	stored      fleet.Stored
+	roster      fleet.Roster
 	// off counts those who keep it switched off.
 	off int
+	files
+	cordon toggle
+	// drained is when a drain last said that it was done.
+	drained moment
+	// frees are the fences and attestations against it.
+	frees requestLog
+	// claimed has, for each ID, when the last claim that it was granted was asked for.
+	claimed map[string]moment
+	// restoring is the move without data that its operator has in flight, if any.
+	restoring fleet.MoveRequest
 }
 
 // equip gives a daemon its Member, once the host is on.
@@ -38,20 +48,30 @@ func (h *simHost) equip(in *incarnation, config *Config, parts *machine.Seams) f
 	}
 	wired := simWiring{in, h}
 	member := fleet.New(wired, func(event ipc.Event) { h.do(func() { h.log("%s: %s %s", event.ID, event.Type, event.Detail) }) })
-	if err := member.Configure(&fleet.Settings{
-		Store: wired, Prefix: "/", Name: h.name, Heartbeat: time.Second, FenceAfter: h.fleet.fenceAfter,
-		FenceCommand: func(string) ([]string, error) { return nil, nil },
-	}); err != nil {
+	member.Recall()
+	member.Declare(read(h.world, h.loadFiles))
+	if wired.configure(member) != nil {
 		h.do(in.crash)
 	}
 	h.do(func() { h.member = member })
-	parts.Names, config.Fleet = wired, witnessed{member, &h.fleet.history, h.name, wired.fence}
-	config.Services = func(id, socket string) (Service, bool, error) {
-		service, declared, err := h.findService(id, socket)
-		service.Scope = spec.ScopeFleet
-		return service, declared, err
-	}
-	return member.Close
+	parts.Names, config.Fleet = wired, witnessed{member, wired}
+	config.Services = h.findInFiles
+	config.ServicesKnown = func() bool { return read(h.world, func() bool { return !h.broken }) }
+	return func() { h.alone(member.Close) }
+}
+
+// alone keeps a reload and the end of a daemon apart. A Member does that with a mutex, on which time would stand still.
+func (h *simHost) alone(do func()) {
+	h.configuring <- struct{}{}
+	defer func() { <-h.configuring }()
+	do()
+}
+
+func (w simWiring) configure(member *fleet.Member) error {
+	return member.Configure(&fleet.Settings{
+		Store: w, Prefix: "/", Name: w.host.name, Gateway: "http://" + w.host.name, Heartbeat: time.Second, FenceAfter: w.host.fleet.fenceAfter,
+		FenceCommand: func(string) ([]string, error) { return nil, nil },
+	})
 }
 
 // cutPower needs the world's mutex held. The intents are not synced, so some are lost.
@@ -108,6 +128,9 @@ func (w simWiring) LoadRoster() (roster fleet.Roster, err error) {
 func (w simWiring) SaveRoster(roster fleet.Roster) error {
 	return w.write("save the roster", "", func() error {
 		w.host.roster = roster
+		if len(roster.Entries) > 0 && !w.host.heard.happened() {
+			w.host.heard = w.w.now()
+		}
 		return nil
 	})
 }
@@ -152,7 +175,52 @@ func (w simWiring) fence(ctx context.Context, name string, _ []string) error {
 	if err := step(); err != nil {
 		return err
 	}
-	target := w.host.fleet.hosts[name[0]-'a']
+	target := w.host.fleet.host(name)
+	defer target.during(&target.frees)()
 	target.do(target.cutPower)
 	return step()
+}
+
+// witnessed is a Member whose answers are judged, and go in the history.
+type witnessed struct {
+	*fleet.Member
+	wired simWiring
+}
+
+func (w witnessed) Attend(local fleet.Local) {
+	h, start := w.wired.host, local.Start
+	local.Run = w.wired.fence
+	local.Start = func(ctx context.Context, id, restart string) error {
+		h.do(func() { h.judgeArrival(id) })
+		defer h.during(&read(h.world, func() *past { return h.past(id) }).starts)()
+		return start(ctx, id, restart)
+	}
+	w.Member.Attend(local)
+}
+
+func (w witnessed) Claim(ctx context.Context, id string, terms fleet.Terms) (fleet.Grant, error) {
+	h, history := w.wired.host, &w.wired.host.fleet.history
+	called, c := history.now(), call{id: id, began: read(h.world, h.now)}
+	grant, err := w.Member.Claim(ctx, id, terms)
+	refusal, _ := errors.AsType[*fleet.Refusal](err)
+	if refusal != nil && refusal.Obstacle == fleet.Held {
+		history.since(called, id, fact{kind: refused, host: refusal.Host.Name})
+	} else if err == nil {
+		history.since(called, id, fact{granted, h.name, grant.Generation})
+	}
+	h.do(func() {
+		h.log("%s: a claim on %+v gave %+v (%v)", id, terms, grant.Generation, err)
+		if refusal != nil {
+			h.judgeRefusal(c, terms, refusal)
+		} else if err == nil {
+			h.judgeGrant(c, terms)
+		}
+	})
+	return grant, err
+}
+
+func (w witnessed) Rehome(ctx context.Context, id string, move fleet.Move) error {
+	h := w.wired.host
+	h.do(func() { h.fleet.key(id).arrive(move.To) })
+	return w.Member.Rehome(ctx, id, move)
 }

@@ -1,18 +1,14 @@
 package supervisor
 
 import (
-	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"strings"
 	"sync"
 	"testing"
 
 	"github.com/anishathalye/porcupine"
 
 	"github.com/holdfast/holdfast/internal/dev/check"
-	"github.com/holdfast/holdfast/internal/fleet"
 )
 
 // fact is something that happened to an ID of a fleet: in etcd, on a host, or as
@@ -89,16 +85,18 @@ func (h *history) since(then int64, id string, f fact) {
 	h.facts[id] = append(h.facts[id], porcupine.Operation{Input: f, Call: then, Return: now})
 }
 
-func (h *history) keyChanged(key, before, after string) {
-	if id, isClaim := strings.CutPrefix(key, "/ids/"); isClaim {
-		kind, value := keyWritten, after
-		if after == "" {
-			kind, value = keyDeleted, before
-		}
-		var claim struct{ Host string }
-		_ = json.Unmarshal([]byte(value), &claim) // no host fits no model
-		h.since(h.now(), id, fact{kind: kind, host: claim.Host})
+func (h *history) claimChanged(id, before, after string) {
+	kind, value := keyWritten, after
+	if after == "" {
+		kind, value = keyDeleted, before
 	}
+	h.since(h.now(), id, fact{kind: kind, host: holderIn(value)})
+}
+
+func holderIn(claim string) string {
+	var value struct{ Host string }
+	_ = json.Unmarshal([]byte(claim), &value) // no host fits no model
+	return value.Host
 }
 
 // judge describes the history of an ID that no order of its facts makes legal.
@@ -115,30 +113,6 @@ func (h *history) judge() (illegal string) {
 		}
 	}
 	return illegal
-}
-
-// witnessed is a Member whose answers go in a history.
-type witnessed struct {
-	*fleet.Member
-	history *history
-	name    string
-	fence   func(context.Context, string, []string) error
-}
-
-func (w witnessed) Attend(local fleet.Local) {
-	local.Run = w.fence
-	w.Member.Attend(local)
-}
-
-func (w witnessed) Claim(ctx context.Context, id string, terms fleet.Terms) (fleet.Grant, error) {
-	called := w.history.now()
-	grant, err := w.Member.Claim(ctx, id, terms)
-	if refusal, ok := errors.AsType[*fleet.Refusal](err); ok && refusal.Obstacle == fleet.Held {
-		w.history.since(called, id, fact{kind: refused, host: refusal.Host.Name})
-	} else if err == nil {
-		w.history.since(called, id, fact{granted, w.name, grant.Generation})
-	}
-	return grant, err
 }
 
 func TestTheFleetsModelRejectsWhatItShould(t *testing.T) {

@@ -20,9 +20,18 @@ import (
 	"github.com/holdfast/holdfast/internal/dev/fakeetcd"
 	"github.com/holdfast/holdfast/internal/fleet"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
-	"github.com/holdfast/holdfast/ipc"
-	"github.com/holdfast/holdfast/supervisor/internal/answer"
+	"github.com/holdfast/holdfast/supervisor/internal/plan"
 )
+
+// The fleet's simulation adds these to the files of a single host's.
+//
+//	fleet_host_test.go       one host, and what its Member can reach
+//	fleet_files_test.go      service files that differ, and judges of what runs unclaimed
+//	fleet_keys_test.go       each key's data and past: the truth
+//	fleet_judges_test.go     judges each spawn, claim and answer by that
+//	fleet_operators_test.go  moves, drains and suspensions
+//	fleet_model_test.go      the model of an ID's claims
+//	fleet_liveness_test.go   judges what is left once the faults stop
 
 var fleets = flag.Uint64("fleets", 60, "simulate so many fleets")
 
@@ -35,7 +44,7 @@ func TestFleetSimulation(t *testing.T) {
 		name := fmt.Sprintf("SEED=%d FLEET=1", seed)
 		f := &fleetSimulation{restores: seed%4 == 0, fenceAfter: time.Duration(seed%3) * 5 * time.Second}
 		f.history.facts = map[string][]porcupine.Operation{}
-		f.etcd.Changed = f.history.keyChanged
+		f.keys, f.etcd.Changed = map[string]*fleetKey{}, f.keyChanged
 		failures := runSeed(t, seed, name, func(ctx context.Context) { f.play(ctx, seed) })
 		for _, h := range f.hosts {
 			failures = append(failures, h.violations...)
@@ -77,12 +86,63 @@ type fleetSimulation struct {
 	restores   bool
 	fenceAfter time.Duration
 
+	workload
+
 	hosts   []*simHost
 	etcd    fakeetcd.Etcd
 	history history
 	// closed keeps the hosts from etcd while it is being restored.
 	closed   atomic.Bool
 	inFlight sync.WaitGroup
+
+	// The worlds' mutex guards the rest.
+	keys map[string]*fleetKey
+	// firstGrant is that of a claim for a start, and restored when etcd last was.
+	firstGrant, restored moment
+}
+
+// workload is the IDs of a run, and what the files say of them.
+type workload struct {
+	ids []string
+	// service is "" if the IDs belong to none.
+	service string
+	local   bool
+	drift   drift
+}
+
+func pickWorkload(random *rand.Rand) workload {
+	if random.IntN(5) < 3 {
+		return workload{ledgerIDs(), ledger, random.IntN(3) > 0, pick(random, noDrift, noDrift, noDrift, lacksScope, lacksStorage, lacksService, hostScopeFirst, hostScopeFirst)}
+	}
+	return pick(random, workload{ids: []string{"socket"}}, workload{ids: []string{"launcher"}}, workload{ids: []string{"none"}}, workload{ids: []string{"exec"}},
+		workload{ids: []string{"socket", "kept"}}, workload{ids: []string{"socket", "port"}}, workload{ids: []string{"none", "kept"}}, workload{ids: poolIDs(), service: "pool"})
+}
+
+func (w workload) declares(id string) bool { return plan.ServiceName(id) == w.service }
+
+func (f *fleetSimulation) host(name string) *simHost { return f.hosts[name[0]-'a'] }
+
+// keyChanged is told what happens in etcd.
+func (f *fleetSimulation) keyChanged(key, before, after string) {
+	kind, name, _ := strings.Cut(key[1:], "/")
+	if kind == "ids" {
+		f.history.claimChanged(name, before, after)
+	}
+	first := f.hosts[0]
+	first.mu.Lock()
+	defer first.mu.Unlock()
+	switch {
+	case kind == "ids":
+		first.log("%s: etcd has it as held by %q", name, holderIn(after))
+		f.key(name).passClaim(holderIn(before), holderIn(after), first.now())
+	case kind == "known", kind == "services", kind == "cordons":
+		first.log("etcd has %s as %s", key, after)
+	case kind == "profiles":
+		f.host(name).announced = strings.Contains(after, f.service)
+	case kind == "awaited" && name != "" && after == "":
+		first.log("etcd no longer awaits %s", name)
+		f.host(name).noteThaw()
+	}
 }
 
 func (f *fleetSimulation) Txn(ctx context.Context, txn etcd.Txn) (etcd.Reply, error) {
@@ -92,22 +152,19 @@ func (f *fleetSimulation) Txn(ctx context.Context, txn etcd.Txn) (etcd.Reply, er
 	return f.etcd.Txn(ctx, txn)
 }
 
+// latestRequest is how long after it was sent a request may land.
+const latestRequest = 20 * time.Second
+
 func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
-	ids := pick(rand.New(rand.NewPCG(seed, 0)), [][]string{{"socket"}, {"launcher"}, {"none"}, {"exec"}, {"socket", "kept"}, poolIDs(), {"socket", "port"}, {"none", "kept"}}...)
+	f.workload = pickWorkload(rand.New(rand.NewPCG(seed, 0)))
+	shared := &chronicle{}
 	for i := range uint64(3) {
-		h := &simHost{simulation: &simulation{world: newWorld(3*seed+i, tally{}), ids: ids}, fleet: f, name: string(rune('a' + i))}
-		h.link = &fakeetcd.Link{To: f, Random: rand.New(rand.NewPCG(seed, 10+i)), Late: 20 * time.Second, InFlight: &f.inFlight}
+		h := &simHost{simulation: &simulation{world: newWorld(3*seed+i, tally{}), ids: f.ids}, fleet: f, name: string(rune('a' + i))}
+		h.link = &fakeetcd.Link{To: f, Random: rand.New(rand.NewPCG(seed, 10+i)), Late: latestRequest, InFlight: &f.inFlight}
 		h.link.Set(false, 5)
-		h.heldElsewhere = func(id string) bool {
-			return slices.ContainsFunc(f.hosts, func(other *simHost) bool {
-				return other != h && read(other.world, func() bool { return other.isHeld(id) })
-			})
-		}
-		h.losesClaims = f.restores
+		h.chronicle, h.host, h.losesClaims = shared, h, f.restores
+		h.file, h.claimed, h.configuring = f.firstFile(h.name), map[string]moment{}, make(chan struct{}, 1)
 		h.fit, h.stored.Intents = h.equip, map[string]string{}
-		h.census = func(id string, change int) {
-			f.history.since(f.history.now(), id, fact{kind: map[int]factKind{1: born, -1: died}[change], host: h.name})
-		}
 		if seed%11 == 0 {
 			h.containers = map[uint64]bool{}
 		}
@@ -118,8 +175,14 @@ func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
 	for i, h := range f.hosts {
 		random := rand.New(rand.NewPCG(seed, 20+uint64(i)))
 		crashAt := 1 + random.IntN(60)
+		if f.drift != noDrift && random.IntN(4) == 0 {
+			users.Go(h.cutOff(pick(random, 0, 2*time.Second), time.Duration(random.IntN(25))*time.Second))
+		}
 		daemons.Go(func() { h.runDaemons(ctx, crashAt) })
 		users.Go(func() { h.work(random) })
+		if f.service == ledger {
+			users.Go(func() { h.administer(rand.New(rand.NewPCG(seed, 40+uint64(i)))) })
+		}
 		users.Go(func() { f.meddle(rand.New(rand.NewPCG(seed, 30+uint64(i))), f.restores && i == 0) })
 	}
 	users.Wait()
@@ -133,6 +196,16 @@ func (f *fleetSimulation) play(ctx context.Context, seed uint64) {
 	f.inFlight.Wait()
 	for _, h := range f.hosts {
 		h.stopTimers()
+	}
+}
+
+// cutOff returns what keeps a host from etcd for a while, so that it may miss the coming of a service.
+func (h *simHost) cutOff(from, lasting time.Duration) func() {
+	return func() {
+		time.Sleep(from)
+		h.link.Set(true, 5)
+		time.Sleep(lasting)
+		h.link.Set(false, 5)
 	}
 }
 
@@ -185,7 +258,9 @@ func (f *fleetSimulation) meddle(random *rand.Rand, restores bool) {
 		case member == nil:
 		case kind == 6:
 			h.do(func() { h.off++; h.cutPower() })
+			end := h.during(&h.frees)
 			_, err := member.Attest(ctx, fleet.AttestRequest{Host: h.name, Why: "it is off"})
+			end()
 			h.do(func() { h.off--; h.log("an attestation: %v", err) })
 		default:
 			_, err := member.Fence(ctx, fleet.FenceRequest{Host: h.name})
@@ -203,6 +278,7 @@ func (f *fleetSimulation) restore(backup fakeetcd.Snapshot) {
 		f.history.since(f.history.now(), id, fact{kind: restored})
 	}
 	f.etcd.Restore(backup)
+	f.hosts[0].do(f.noteRestore)
 	var ops []etcd.Op
 	for _, h := range f.hosts {
 		h.do(func() { h.log("etcd is restored") })
@@ -213,53 +289,5 @@ func (f *fleetSimulation) restore(backup fakeetcd.Snapshot) {
 			return
 		}
 		time.Sleep(time.Second) // it is full
-	}
-}
-
-func (f *fleetSimulation) checkUsable() {
-	time.Sleep(90 * time.Second)
-	for _, h := range f.hosts {
-		h.checkSettled()
-	}
-	first := f.hosts[0]
-	complain := first.complain
-	living := func(id string) (count int) {
-		for _, h := range f.hosts {
-			h.do(func() { count += len(h.living(id)) })
-		}
-		return count
-	}
-	if slices.Contains(first.ids, "kept") && living("kept") == 0 {
-		complain("kept: no standby has taken it over")
-	}
-	// Twice, since a standby may take what another host stops.
-	for _, h := range slices.Concat(f.hosts, f.hosts) {
-		for _, id := range h.ids {
-			h.forceStop(id)
-		}
-	}
-	for _, id := range first.ids {
-		for i, h := range f.hosts {
-			if result, _ := h.ensure(simRequest(id, true, "")); !answer.Usable(result) {
-				complain("%s: after the faults, ensure on %s gave %q", id, h.name, result.Outcome)
-			}
-			if result, _ := f.hosts[(i+1)%3].ensure(simRequest(id, true, "")); result.Outcome != ipc.OutcomeOccupied {
-				complain("%s: while %s runs it, ensure on another gave %q", id, h.name, result.Outcome)
-			}
-			h.stop(id)
-		}
-	}
-	time.Sleep(time.Second)
-	for _, prefix := range []string{"/ids/", "/held/", "/fences/", "/awaited/"} {
-		if reply, err := f.etcd.Txn(context.Background(), etcd.Txn{Then: []etcd.Op{etcd.Count(prefix)}}); err != nil || reply.Results[0].Range.Count > 0 {
-			complain("keys are left under %s (%v)", prefix, err)
-		}
-	}
-	for _, h := range f.hosts {
-		h.do(func() {
-			if len(h.stored.Intents) > 0 {
-				h.violate("intents are left: %v", h.stored.Intents)
-			}
-		})
 	}
 }

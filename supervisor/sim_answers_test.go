@@ -50,6 +50,8 @@ func (w *world) wrongWithEnsure(c call, result ipc.Result) string {
 		return w.wrongWithRetained(c, result)
 	case ipc.OutcomeOccupied:
 		return w.wrongWithOccupied(c, result)
+	case outcomeUnknown:
+		return w.host.wrongWithUnknown(c)
 	case ipc.OutcomePending:
 		if c.patience == 0 || time.Since(c.began.time) < c.patience {
 			return "its timeout has not passed"
@@ -94,7 +96,7 @@ func (w *world) wrongWithUsable(c call, result ipc.Result) string {
 	switch {
 	case !result.Managed:
 		return "it is holdfast's own"
-	case life.kind == preStart, life.kind == execution, checked == (life.kind == unchecked):
+	case life.kind == preStart, life.kind == copying, life.kind == execution, checked == (life.kind == unchecked):
 		return "that process is " + string(life.kind)
 	case result.Spawned && life.daemon != c.daemon:
 		return "this daemon did not spawn it"
@@ -124,6 +126,9 @@ func (w *world) noteAnswered(p *process, daemon *incarnation) {
 	}
 	// If a prune has overtaken this answer, it has reset the generation too.
 	past.mustResume = past.mustResume || past.generation >= life.generation && life.kind != execution
+	if w.host != nil && life.kind != execution {
+		w.host.noteUsable(life)
+	}
 }
 
 func (w *world) wrongWithExited(c call, result ipc.Result) string {
@@ -176,7 +181,7 @@ func (w *world) wrongWithStartFailed(c call, result ipc.Result) string {
 
 func (w *world) wrongWithRetained(c call, result ipc.Result) string {
 	if result.Host != "" {
-		return "" // the fleet's model judges it
+		return w.host.wrongWithElsewhere(c, result)
 	}
 	past, life := w.past(c.id), w.lastLife(c.id)
 	lived := func(p *process) bool { return (p.of(c.id) || p.wants == c.id) && p.aliveSince(c.began) }
@@ -198,16 +203,20 @@ func (w *world) wrongWithRetained(c call, result ipc.Result) string {
 func (w *world) wrongWithOccupied(c call, result ipc.Result) string {
 	switch result.Reason {
 	case "elsewhere":
-		return "" // the fleet's model judges it
+		return w.host.wrongWithElsewhere(c, result)
+	case "cordoned":
+		if !w.host.cordon.mayHaveHeld(c.began) {
+			return "nobody has cordoned this host"
+		}
 	case "disabled", "removing":
 		return w.wrongWithBarred(c, result)
 	case "held":
 		holds := func(p *process) bool {
 			outOfSight := p.namespace != c.daemon.namespace
-			return p.wants == c.id && (p.aliveSince(c.began) || w.unnoticed(p.ended, c) || outOfSight)
+			return (p.wants == c.id || p.of(c.id) && p.life.kind == copying) && (p.aliveSince(c.began) || w.unnoticed(p.ended, c) || outOfSight)
 		}
-		if !w.any(holds) {
-			return "no exec has it"
+		if !w.any(holds) && !w.past(c.id).moves.since(c.began) {
+			return "no exec or move has it"
 		}
 	case "unreachable":
 		p, wrong := w.named(c, result)
@@ -245,6 +254,10 @@ func (w *world) wrongWithStop(c call, result ipc.Result) string {
 	switch result.Outcome {
 	case ipc.OutcomeRetained:
 		return w.wrongWithRetained(c, result)
+	case ipc.OutcomeOccupied:
+		if result.Reason == "elsewhere" {
+			return w.host.wrongWithElsewhere(c, result)
+		}
 	case ipc.OutcomeStopped:
 		if w.any(func(p *process) bool { return p.alive() && p.of(c.id) && !p.life.born.since(c.began) }) {
 			return "its process lives"
@@ -284,7 +297,7 @@ func (w *world) wrongWithExec(c call, result ipc.Result, p *process, lastGenerat
 	case result.Reason == "removing":
 		return w.wrongWithBarred(c, result)
 	case result.Outcome != ipc.OutcomeRunning:
-		if past.starts.ever == 1 && !w.troubled(c) && w.census == nil {
+		if past.starts.ever == 1 && !w.troubled(c) && w.host == nil {
 			return "nobody else has ever asked for it"
 		}
 		return ""

@@ -205,6 +205,9 @@ func (c simClaim) Update(life record.Life) error {
 		if !c.dead() {
 			c.w.judgeCause(c.id, life.StopCause)
 		}
+		if !c.dead() && c.w.fleetRemembers(c.id) && !life.Fleet && !c.w.host.claimed[c.id].happened() {
+			c.w.host.noteUnclaimedLock(c.id)
+		}
 	})
 	return save(c.simRecords, "update claim", c.w.disk.claims, c.id, life)
 }

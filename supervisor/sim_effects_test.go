@@ -18,6 +18,9 @@ import (
 func (w *world) judgeSpawn(id string, told record.Life, daemon *incarnation) {
 	w.counts["spawns"]++
 	past := w.past(id)
+	if w.host != nil {
+		w.host.judgeSpawnInFleet(id, told)
+	}
 	switch others := w.living(id); {
 	case len(others) > 0:
 		w.violate("%s: spawned while %v lives", id, others[0].Identity)
@@ -25,13 +28,14 @@ func (w *world) judgeSpawn(id string, told record.Life, daemon *incarnation) {
 		w.violate("%s: spawned with no claim on disk", id)
 	case told.Generation <= past.generation:
 		w.violate("%s: spawned as generation %d, after %d", id, told.Generation, past.generation)
+	case told.MovingTo != "":
 	case past.disabled.happened():
 		w.violate("%s: spawned while it is disabled", id)
 	case id == tenantID:
 		w.judgeTenantsSpawn(told)
-	case past.mustResume && !told.Resumed:
+	case past.mustResume && !told.Resumed && !w.fleetRemembers(id):
 		w.violate("%s: started anew, though it has been usable", id)
-	case !past.mayResume && told.Resumed:
+	case !past.mayResume && told.Resumed && !w.fleetRemembers(id):
 		w.violate("%s: resumed, though it has never been usable", id)
 	case !past.starts.since(past.stopped) && id != "db":
 		w.violate("%s: spawned, though nobody has asked for it since it was stopped", id)
@@ -45,6 +49,9 @@ func (w *world) judgeSpawn(id string, told record.Life, daemon *incarnation) {
 		w.judgeCaps(id, daemon)
 	}
 }
+
+// fleetRemembers is true of an ID whose past is that of all the hosts together.
+func (w *world) fleetRemembers(id string) bool { return w.host != nil && w.host.fleet.declares(id) }
 
 func (life *trueLife) listenedWithin(d time.Duration) bool {
 	return life.listened.happened() && (!life.unlistened.happened() || time.Since(life.unlistened.time) <= d)

@@ -23,6 +23,8 @@ type key struct {
 	saved bool
 	// disables, enables and removes are those requests, and deletes and spares the removes that do and do not name the data.
 	disables, enables, removes, deletes, spares requestLog
+	// moves and prunes are those requests too.
+	moves, prunes requestLog
 	// disabled is when a disable succeeded that no enable or remove can have undone.
 	disabled moment
 	// lifted is when the last enable or remove that succeeded was asked for.
@@ -78,6 +80,9 @@ func (k simKeys) Disown(_ context.Context, id string, deleteData bool) (tenancy.
 	return tenancy.Disowned{Dir: "data", Deleted: deleteData}, k.write("disown", id, func() error {
 		if past := k.w.past(id); deleteData {
 			past.data, past.saved = moment{}, false
+		}
+		if k.w.host != nil {
+			k.w.host.noteDisowned(id, deleteData)
 		}
 		judge()
 		return nil
@@ -193,6 +198,9 @@ func (sim *simulation) remove(id string, data bool) {
 				return sim.wrongWithOccupied(c, result)
 			}
 			sim.counts["removals"]++
+			if sim.host != nil {
+				sim.host.noteRemoved(c)
+			}
 			past, alone := sim.past(id), key.removes.ever == others+1
 			kept := past.data.happened() && !past.data.since(c.began)
 			switch saysDeleted := strings.HasPrefix(result.Message, "deleted"); {
@@ -232,6 +240,9 @@ func (w *world) wrongWithLifted(c call) string {
 
 // wrongWithBarred judges an answer that says that the ID is disabled, or being removed.
 func (w *world) wrongWithBarred(c call, result ipc.Result) string {
+	if result.Reason == "disabled" && w.host != nil {
+		return w.host.wrongWithDisabled(c)
+	}
 	past := w.past(c.id)
 	asked := past.disables
 	if result.Reason == "removing" {

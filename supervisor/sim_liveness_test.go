@@ -61,13 +61,12 @@ func (sim *simulation) complain(format string, args ...any) {
 func (sim *simulation) checkSettled() {
 	for _, id := range sim.ids {
 		entry := sim.status(id)
-		elsewhere := sim.heldElsewhere != nil && sim.heldElsewhere(id)
 		sim.do(func() {
 			sim.counts["settled IDs"]++
 			if id == "launcher" {
 				sim.counts["settled IDs of a launcher"]++
 			}
-			if wrong := sim.wrongWithSettled(id, entry, elsewhere); wrong != "" {
+			if wrong := sim.wrongWithSettled(id, entry); wrong != "" {
 				sim.violate("%s: it is %s, but %s", id, entry.State, wrong)
 			}
 		})
@@ -75,11 +74,11 @@ func (sim *simulation) checkSettled() {
 }
 
 // wrongWithSettled needs w.mu held.
-func (w *world) wrongWithSettled(id string, entry ipc.Entry, heldElsewhere bool) string {
+func (w *world) wrongWithSettled(id string, entry ipc.Entry) string {
 	past, life := w.past(id), w.lastLife(id)
 	if len(w.living(id)) == 0 {
 		switch {
-		case entry.State == ipc.StateBackoff && (heldElsewhere || w.waitsForAnother(id)):
+		case entry.State == ipc.StateBackoff && (w.host != nil && w.host.mustStandBy(id) || w.waitsForAnother(id)):
 			return ""
 		case entry.State == ipc.StateBackoff && past.lostOrder.happened() && (past.lostCommand.happened() || !w.disk.launches[id].present):
 			w.excuse(lostOrder)

@@ -94,9 +94,6 @@ type simulation struct {
 	// fit, if set, adds to each daemon, and returns what ends that.
 	fit func(*incarnation, *Config, *machine.Seams) func()
 
-	// heldElsewhere is set in a fleet, and is true of an ID that another host holds.
-	heldElsewhere func(id string) bool
-
 	effectsBeforeCalm int
 }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/holdfast/holdfast/ipc"
+	"github.com/holdfast/holdfast/supervisor/internal/answer"
 )
 
 const (
@@ -28,7 +29,7 @@ func simSpec() ipc.Spec {
 	return ipc.Spec{Command: []string{"child"}, ReadyTimeout: ipc.Duration(simReadyTimeout), KillGrace: ipc.Duration(simKillGrace)}
 }
 
-// simRequest gives each ID what its name says. Only app, db and tenant are declared with a command.
+// simRequest gives each ID what its name says. Only app, db, tenant and ledger are declared with a command.
 func simRequest(id string, forceKill bool, restart string) ipc.EnsureRequest {
 	request := ipc.EnsureRequest{ID: id, Spec: simSpec()}
 	request.Restart, request.ForceKill = restart, &forceKill
@@ -42,7 +43,7 @@ func simRequest(id string, forceKill bool, restart string) ipc.EnsureRequest {
 	case "pool":
 		request.IdleTimeout, request.BusyCheck = ipc.Duration(simIdleTimeout), id
 		request.HealthCheck, request.HealthInterval, request.HealthFailures = "http:/", ipc.Duration(time.Second), simHealthFailures
-	case "app", "db", tenantID:
+	case "app", "db", tenantID, ledger:
 		request.Spec = ipc.Spec{}
 	}
 	return request
@@ -168,6 +169,8 @@ func (sim *simulation) act(random *rand.Rand) {
 		switch {
 		case slices.Contains(poolIDs(), id):
 			id = pick(random, poolIDs()...)
+		case slices.Contains(ledgerIDs(), id):
+			id = sim.host.pickLedger(random)
 		case id == "exec" && random.IntN(2) == 0:
 			sim.exec(id, random.IntN(2) == 0)
 			continue
@@ -180,11 +183,15 @@ func (sim *simulation) act(random *rand.Rand) {
 			sim.exec(id, random.IntN(2) == 0)
 			continue
 		}
-		if id == tenantID && random.IntN(2) == 0 || sim.census == nil && random.IntN(12) == 0 {
+		if id == tenantID && random.IntN(2) == 0 || sim.host == nil && random.IntN(12) == 0 {
 			sim.operate(id, random)
 			continue
 		}
-		sim.actOn(randomRequest(id, random), random)
+		request := randomRequest(id, random)
+		if sim.host != nil {
+			sim.host.vary(&request, random)
+		}
+		sim.actOn(request, random)
 	}
 }
 
@@ -218,10 +225,7 @@ func (sim *simulation) actOn(request ipc.EnsureRequest, random *rand.Rand) {
 		sim.resolve(id, random.IntN(2) == 0)
 	case 11:
 		names := pick(random, nil, []string{id})
-		sim.ask(id, verb{name: "prune", send: func(s *Supervisor) (ipc.Result, error) {
-			_, err := s.Prune(names...)
-			return ipc.Result{}, err
-		}})
+		sim.prune(id, names)
 	case 12:
 		sim.do(func() {
 			sim.log("%s: a cleaner deletes its socket", id)
@@ -239,10 +243,29 @@ func (sim *simulation) actOn(request ipc.EnsureRequest, random *rand.Rand) {
 	}
 }
 
+func (sim *simulation) prune(id string, names []string) {
+	if sim.host != nil {
+		defer sim.host.pruning(names)()
+	}
+	sim.ask(id, verb{name: "prune", send: func(s *Supervisor) (ipc.Result, error) {
+		_, err := s.Prune(names...)
+		return ipc.Result{}, err
+	}})
+}
+
+// outcomeUnknown stands for the error that refuses an ID which has never run, so that it is judged as an answer.
+const outcomeUnknown ipc.Outcome = "unknown"
+
 func (sim *simulation) ensure(request ipc.EnsureRequest) (ipc.Result, bool) {
 	return sim.ask(request.ID, verb{
 		name: "ensure", starts: true, patience: time.Duration(request.Timeout), wrongWith: sim.wrongWithEnsure,
-		send: func(s *Supervisor) (ipc.Result, error) { return s.Ensure(context.Background(), request) },
+		send: func(s *Supervisor) (ipc.Result, error) {
+			result, err := s.Ensure(context.Background(), request)
+			if request.Existing && err != nil && err.Error() == answer.NeverRan(request.ID).Error() {
+				return ipc.Result{Outcome: outcomeUnknown}, nil
+			}
+			return result, err
+		},
 	})
 }
 
@@ -270,6 +293,9 @@ func (sim *simulation) start(request ipc.EnsureRequest) (answered bool) {
 			if result.Reason == "removing" {
 				return sim.wrongWithBarred(c, result)
 			}
+			if result.Host != "" {
+				return sim.host.wrongWithElsewhere(c, result)
+			}
 			return sim.wrongWithUsable(c, result)
 		},
 	})
@@ -278,8 +304,14 @@ func (sim *simulation) start(request ipc.EnsureRequest) (answered bool) {
 
 func (sim *simulation) stop(id string) ipc.Outcome {
 	result, _ := sim.ask(id, verb{
-		name: "stop", stops: true, wrongWith: sim.wrongWithStop,
+		name: "stop", stops: true,
 		send: func(s *Supervisor) (ipc.Result, error) { return s.Stop(context.Background(), id) },
+		wrongWith: func(c call, result ipc.Result) string {
+			if wrong := sim.wrongWithStop(c, result); wrong != "" || sim.host == nil {
+				return wrong
+			}
+			return sim.host.wrongWithStopInFleet(c, result)
+		},
 	})
 	return result.Outcome
 }

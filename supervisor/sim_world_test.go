@@ -18,13 +18,11 @@ import (
 // world is a simulated host. It outlives its daemons, and knows the truth about
 // every process and about all that it has done to the records.
 type world struct {
-	mu      sync.Mutex
+	*chronicle
 	changed chan struct{}
 	random  *rand.Rand
 	// calm is true once faults have stopped, and children behave.
 	calm bool
-	// step counts the changes of the world, since many happen at the same time.
-	step uint64
 
 	boot      int
 	daemons   []*incarnation
@@ -47,8 +45,8 @@ type world struct {
 	murkyUntil time.Time
 	lastFault  moment
 
-	// census is set in a fleet, and is told of each birth and end, with 1 or -1.
-	census func(id string, change int)
+	// host is set in a fleet, and judges what takes more than one world to know.
+	host *simHost
 	// losesClaims is true in a fleet whose etcd is restored from backups.
 	losesClaims bool
 
@@ -56,6 +54,13 @@ type world struct {
 	counts     tally
 	trace      []string
 	violations []string
+}
+
+// chronicle puts changes in order. The worlds of a fleet share one, so each can look at the others.
+type chronicle struct {
+	mu sync.Mutex
+	// step counts the changes, since many happen at the same time.
+	step uint64
 }
 
 // moment is a point in the world's history. The zero moment is before all others.
@@ -114,6 +119,8 @@ type trueLife struct {
 	generation uint64
 	resumed    bool
 	kind       lifeKind
+	// hostScoped is true if it was started with the scope host.
+	hostScoped bool
 	// appVersion is that of the file that it came from.
 	appVersion int
 	idles      bool
@@ -154,6 +161,7 @@ const (
 	launcher  lifeKind = "a launcher"
 	preStart  lifeKind = "a pre_start"
 	execution lifeKind = "an exec"
+	copying   lifeKind = "a move_command"
 )
 
 type process struct {
@@ -184,7 +192,7 @@ func (p *process) of(id string) bool           { return p.life != nil && p.life.
 
 func newWorld(seed uint64, counts tally) *world {
 	return &world{
-		changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 1)), modern: seed%3 > 0, counts: counts,
+		chronicle: &chronicle{}, changed: make(chan struct{}), random: rand.New(rand.NewPCG(seed, 1)), modern: seed%3 > 0, counts: counts,
 		queueTimeout: time.Duration(seed%2) * 5 * time.Second,
 		listeners:    map[string]*process{}, pasts: map[string]*past{}, disk: newDisk(),
 	}
@@ -308,8 +316,8 @@ func (w *world) newProcess(namespace uint64) *process {
 func (w *world) join(p *process, life *trueLife) {
 	p.life = life
 	w.log("%s: %v is born, in generation %d of %s", life.id, p.Identity, life.generation, life.kind)
-	if w.census != nil {
-		w.census(life.id, 1)
+	if w.host != nil {
+		w.host.noteProcess(life, born)
 	}
 }
 
@@ -326,8 +334,8 @@ func (w *world) end(p *process, exit ipc.Exit) {
 	if p.life == nil {
 		return
 	}
-	if w.census != nil {
-		w.census(p.life.id, -1)
+	if w.host != nil {
+		w.host.noteProcess(p.life, died)
 	}
 	if p.named && exits.Failed(exit) {
 		p.life.failed = true
@@ -397,7 +405,7 @@ func (w *world) newLife(id string, kind lifeKind, generation uint64, resumed boo
 	past := w.past(id)
 	past.lives = append(past.lives, life)
 	past.mayResume = past.mayResume || kind == unchecked
-	if kind != preStart {
+	if kind != preStart && kind != copying {
 		past.generation = generation
 	}
 	return life
@@ -405,6 +413,8 @@ func (w *world) newLife(id string, kind lifeKind, generation uint64, resumed boo
 
 func kindOf(told record.Life) lifeKind {
 	switch {
+	case told.MovingTo != "":
+		return copying
 	case told.Preparing:
 		return preStart
 	case told.Launcher:
@@ -420,9 +430,12 @@ func (w *world) spawn(id string, told record.Life, command proc.Command, daemon 
 	w.judgeSpawn(id, told, daemon)
 	life := w.newLife(id, kindOf(told), told.Generation, told.Resumed, daemon)
 	life.idles, life.requires, life.appVersion = told.IdleTimeout > 0, told.Requires, len(command.Args)
+	life.hostScoped = !told.Fleet
 	root := w.fork(life)
 	life.root = root
 	switch {
+	case life.kind == copying:
+		w.host.copyData(root, command.Args[1])
 	case life.kind == preStart && w.chance(20):
 		w.exitLater(root, 2*time.Second, 1)
 	case life.kind == preStart:

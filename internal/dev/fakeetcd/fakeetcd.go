@@ -23,7 +23,7 @@ type Snapshot struct {
 
 // Etcd is a Store that never fails, unless it is full. The zero Etcd is empty.
 type Etcd struct {
-	// Changed, if set, is told of each key that is written, or with "" deleted.
+	// Changed, if set, is told of each key that is written, or with "" deleted, also by a Restore.
 	// It is called with the Etcd locked.
 	Changed func(key, before, after string)
 
@@ -169,7 +169,15 @@ func (e *Etcd) Backup() Snapshot {
 func (e *Etcd) Restore(from Snapshot) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	before := e.state.pairs
 	e.state = Snapshot{from.revision, maps.Clone(from.pairs)}
+	keys := slices.AppendSeq(slices.Collect(maps.Keys(before)), maps.Keys(from.pairs))
+	slices.Sort(keys)
+	for _, key := range slices.Compact(keys) {
+		if was, is := string(before[key].Value), string(from.pairs[key].Value); was != is && e.Changed != nil {
+			e.Changed(key, was, is)
+		}
+	}
 }
 
 // Link is one host's way to a Store. The zero values of its faults are none.

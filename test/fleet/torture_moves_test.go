@@ -40,10 +40,9 @@ func (m *machine) anotherMachine() *machine {
 	return anyOf(slices.DeleteFunc(slices.Clone(m.machines), func(other *machine) bool { return other == m }))
 }
 
-// move reports whether the ID is now the other machine's.
-func (m *machine) move(ctx context.Context, id string, to *machine) bool {
-	result, err := ipc.Call[ipc.Result](ctx, m.client, http.MethodPost, "/v1/fleet/move", fleet.MoveRequest{ID: id, Host: to.name})
-	return err == nil && result.Outcome == ipc.OutcomeMoved
+// move expects nothing, since any move may fail.
+func (m *machine) move(ctx context.Context, id string, to *machine) {
+	_, _ = ipc.Call[ipc.Result](ctx, m.client, http.MethodPost, "/v1/fleet/move", fleet.MoveRequest{ID: id, Host: to.name})
 }
 
 // moveIDs is an operator who has the host move any ID, whether or not it is that host's.
@@ -84,7 +83,12 @@ func (v *victim) drain(ctx context.Context) (succeeded bool) {
 func (tt *torture) checkDrain(ctx context.Context) {
 	v := anyOf(tt.victims)
 	testkit.Eventually(tt.t, v.name+" is drained", func() bool { return v.drain(ctx) })
-	check.Same(tt.t, "the IDs whose home it still is", v.expect("fleet", "homes"), "")
+	var homes testkit.Reply
+	testkit.Eventually(tt.t, v.name+" lists its homes", func() bool {
+		homes = v.Begin(v.command("holdfast", "fleet", "homes")).Wait()
+		return homes.Code == 0
+	})
+	check.Same(tt.t, "the IDs whose home it still is", homes.Stdout, "")
 	v.mend(ctx)
 }
 

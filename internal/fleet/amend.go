@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/holdfast/holdfast/internal/base/sleep"
 	"github.com/holdfast/holdfast/internal/fleet/etcd"
 	"github.com/holdfast/holdfast/internal/refuse"
 	"github.com/holdfast/holdfast/ipc"
@@ -205,7 +206,7 @@ func (m *Member) Disable(ctx context.Context, id string, mark ipc.Disabled) (bef
 	if err := m.checkUpToDate(ctx, "would start it all the same"); err != nil {
 		return nil, err
 	}
-	where, err := m.Locate(ctx, id)
+	where, err := m.locateOnceHeeded(ctx, id)
 	if err != nil {
 		return nil, err
 	}
@@ -232,6 +233,25 @@ func (m *Member) Disable(ctx context.Context, id string, mark ipc.Disabled) (bef
 		return f.memory, nil
 	}})
 	return locked(m, func() *ipc.Disabled { return found }), err
+}
+
+// locateOnceHeeded waits, as a claim does, until each host has claimed what it runs of the ID's service.
+func (m *Member) locateOnceHeeded(ctx context.Context, id string) (Whereabouts, error) {
+	v, err := m.inForce()
+	if err != nil {
+		return Whereabouts{}, err
+	}
+	limited, cancel := context.WithTimeout(ctx, v.patience())
+	defer cancel()
+	for {
+		where, err := m.Locate(ctx, id)
+		if err != nil || !where.pending {
+			return where, err
+		}
+		if sleep.For(limited, rosterPoll) != nil {
+			return where, refuse.With(ipc.KindUnavailable, "its service is new to the fleet, and a host may still run it with no claim: `holdfast fleet status` says which is awaited")
+		}
+	}
 }
 
 // Enable undoes Disable, on any host, and reports whether the ID was disabled.

@@ -144,6 +144,8 @@ type Whereabouts struct {
 	Tracked bool
 	// Frozen is true after a restore of etcd, while a claim may be missing.
 	Frozen bool
+	// pending is true while a host may still run it with no claim.
+	pending bool
 	// Away is set if another host holds it or is its home, or this one is its home in name only.
 	Away *Refusal
 }
@@ -159,7 +161,7 @@ func (m *Member) Locate(ctx context.Context, id string) (Whereabouts, error) {
 		return Whereabouts{}, unavailable(err)
 	}
 	f := all[id]
-	where := Whereabouts{Memory: f.memory, Home: f.home(), Tracked: f.service.inForce() && !f.frozen, Frozen: f.frozen, Away: hinder(Terms{Purpose: Tend}, f)}
+	where := Whereabouts{Memory: f.memory, Home: f.home(), Tracked: f.service.inForce() && !f.frozen, Frozen: f.frozen, pending: f.service.Pending, Away: hinder(Terms{Purpose: Tend}, f)}
 	if f.holder != v.Name {
 		where.Holder = f.holder
 	}

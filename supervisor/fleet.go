@@ -84,7 +84,7 @@ func (m *monitor) claimInFleet(ctx context.Context) (refused step) {
 	m.life.Generation = grant.Generation
 	m.life.WhileDisabled = m.life.WhileDisabled || grant.Memory.Disabled != nil
 	// What this host remembers of an ID holds only if the ID has been nowhere else since, nor removed there.
-	stale := grant.Tracked && grant.Memory.Host != m.fleet.HostName()
+	stale := grant.Tracked && (grant.Memory.Host != m.fleet.HostName() || grant.Memory.Generation > terms.After)
 	m.life.Resumed = grant.Tracked && grant.Memory.Ready || m.life.Resumed && !stale
 	m.update(func(c *child) {
 		c.detail = ""

@@ -18,6 +18,15 @@ func (h *simHost) excused(key *fleetKey) bool {
 	return key.doubted != ""
 }
 
+// mayPassForHome is true of a host whose record of a key was damaged, and so counts as that of one which has run there.
+func (h *simHost) mayPassForHome(id string) bool {
+	damaged := h.past(id).lostSummary.happened()
+	if damaged {
+		h.excuse(forgottenHome)
+	}
+	return damaged
+}
+
 // livingElsewhere has the key's processes on the other hosts.
 func (h *simHost) livingElsewhere(id string) (living []*process) {
 	for _, other := range h.fleet.hosts {
@@ -59,14 +68,13 @@ func (h *simHost) judgeSpawnInFleet(id string, told record.Life) {
 		return
 	}
 	h.counts["spawns of a service's key"]++
-	if !key.places[h.name] || len(key.places) > 1 {
-		h.counts["spawns of a key that may have been elsewhere"]++
-	}
 	dropped := key.dropped || h.fleet.beingForgotten(id)
+	// A cordoned host carries out an order for a key that last ran on it, also one that is placed after a drain.
+	orderedBack := !h.fleet.local && key.places[h.name] && h.past(id).ordered.since(h.cordon.on)
 	switch has := key.copies[h.store()]; {
 	case key.disabled.on.happened():
 		h.violate("%s: spawned while it is disabled", id)
-	case h.cordon.heldSince(h.drained):
+	case h.cordon.heldSince(h.drained) && !orderedBack:
 		h.violate("%s: spawned on a host that has been drained", id)
 	case has != key.acknowledged && key.acknowledged > 0 && !dropped && !h.excused(key):
 		h.violate("%s: spawned on data that has write %d, and not %d", id, has, key.acknowledged)
@@ -134,7 +142,7 @@ func (h *simHost) judgeGrant(c call, terms fleet.Terms) {
 		return
 	}
 	switch {
-	case h.cordon.heldSince(c.began) && !key.places[h.name] && !h.excused(key):
+	case h.cordon.heldSince(c.began) && !key.places[h.name] && !h.excused(key) && !h.mayPassForHome(c.id):
 		h.violate("%s: taken by a host that is cordoned", c.id)
 	case !terms.Existing || !key.removed.happened() || key.removed.since(c.began):
 	case h.fleet.restored.since(key.removed):
@@ -155,7 +163,7 @@ func (h *simHost) judgeRefusal(c call, terms fleet.Terms, refusal *fleet.Refusal
 		if refusal.Obstacle == fleet.Home && !h.fleet.local {
 			h.violate("%s: refused for a home, though its storage is shared", c.id)
 		}
-		if !key.wasAt(there, c.began) && !h.fleet.restored.happened() && !h.excused(key) {
+		if !key.wasAt(there, c.began) && !h.fleet.wasAtBeforeRestore(key, there) && !h.excused(key) && !h.fleet.host(there).mayPassForHome(c.id) {
 			h.violate("%s: refused for %s, which it has not gone to", c.id, there)
 		}
 	case fleet.Room:
@@ -180,7 +188,7 @@ func (h *simHost) wrongWithElsewhere(c call, result ipc.Result) string {
 	key := h.fleet.key(c.id)
 	// A caller may join an attempt that is under way, and the refusal of a late claim stands until it is tried again.
 	named := key.claims[result.Host].ever > 0 || key.places[result.Host] || key.left[result.Host].happened() || key.offered.happened()
-	if result.Host == h.name || !named {
+	if result.Host == h.name || !named && !h.fleet.host(result.Host).mayPassForHome(c.id) {
 		return "that host has never had it"
 	}
 	return ""
@@ -217,7 +225,7 @@ func (h *simHost) wrongWithUnknown(c call) string {
 	switch {
 	case !key.exists.happened(), key.exists.since(c.began), h.unnoticed(key.exists, c), h.fleet.beingForgotten(c.id):
 	case past.removes.since(c.began), h.disk.bars[c.id].present, past.removes.ever > 0 && h.troubled(c):
-	case !(h.file.inFleet && !h.broken) && h.mayBeUnaware(c.began):
+	case (!h.file.inFleet || h.broken) && h.mayBeUnaware(c.began):
 		h.excuse(unheardService)
 	case !h.excused(key):
 		return "it exists"

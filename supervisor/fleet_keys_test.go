@@ -108,6 +108,11 @@ func (k *fleetKey) wasAt(host string, since moment) bool {
 	return k.places[host] || k.left[host].since(since)
 }
 
+// wasAtBeforeRestore is true of a host that a backup may name.
+func (f *fleetSimulation) wasAtBeforeRestore(key *fleetKey, host string) bool {
+	return f.restored.happened() && key.left[host].happened()
+}
+
 // forget is for a remove or a prune on a host that has the right to it.
 func (k *fleetKey) forget(now moment) {
 	k.exists, k.forgotten, k.dropped = moment{}, now, true

@@ -148,7 +148,7 @@ func (h *simHost) wrongWithMove(c call, request fleet.MoveRequest, result ipc.Re
 	switch {
 	case request.Host != "" && result.Host != request.Host:
 		return "that is another host"
-	case !key.wasAt(result.Host, c.began) && !key.claims[result.Host].since(c.began) && !h.fleet.restored.happened() && !h.excused(key):
+	case !key.wasAt(result.Host, c.began) && !key.claims[result.Host].since(c.began) && !h.fleet.wasAtBeforeRestore(key, result.Host) && !h.excused(key) && !h.fleet.host(result.Host).mayPassForHome(c.id):
 		return "it has not gone there"
 	}
 	return ""

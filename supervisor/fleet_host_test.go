@@ -135,7 +135,14 @@ func (w simWiring) SaveRoster(roster fleet.Roster) error {
 	})
 }
 
+// SaveIntent is often slow, so that the fleet can change between the look at an ID and its claim.
 func (w simWiring) SaveIntent(id, claim string) error {
+	time.Sleep(read(w.w, func() time.Duration {
+		if w.dead() || !w.w.chance(20) {
+			return 0
+		}
+		return w.w.upTo(1500 * time.Millisecond)
+	}))
 	return w.write("save intent", id, func() error {
 		w.host.stored.Intents[id] = claim
 		return nil

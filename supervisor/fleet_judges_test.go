@@ -64,7 +64,9 @@ func (h *simHost) judgeSpawnInFleet(id string, told record.Life) {
 		}
 	}
 	if told.MovingTo != "" {
-		h.counts["copies"]++
+		if !h.calm {
+			h.counts["copies amid faults"]++
+		}
 		return
 	}
 	h.counts["spawns of a service's key"]++

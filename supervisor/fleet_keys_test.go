@@ -195,7 +195,7 @@ func (h *simHost) copyData(p *process, to string) {
 	var next func()
 	next = func() {
 		h.after(h.upTo(2*time.Second), p, func() {
-			if h.chance(10) {
+			if h.chance(15) {
 				h.end(p, ipc.Exit{Code: new(1)})
 				return
 			}

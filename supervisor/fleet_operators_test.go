@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/holdfast/holdfast/internal/fleet"
@@ -14,35 +15,65 @@ import (
 
 // administer is the operator of a host. It leaves the keys alone until the host has heard that they are the fleet's.
 func (h *simHost) administer(random *rand.Rand) {
-	for range 8 {
-		time.Sleep(time.Duration(random.IntN(16)) * time.Second / 2)
-		id, to := ledgerIDs()[pick(random, 0, 0, 1, 2)], pick(random, "a", "b", "c")
+	for range 10 {
+		time.Sleep(time.Duration(random.IntN(12)) * time.Second / 2)
 		now := read(h.world, func() files { return h.files })
-		switch kind := random.IntN(16); {
-		case h.fleet.drift == hostScopeFirst && !now.file.inFleet && kind < 5:
+		switch reloads := random.IntN(3) == 0; {
+		case reloads && h.fleet.drift == hostScopeFirst && !now.file.inFleet:
 			h.reloadFiles(h.fleet.wholeFile())
-		case now.broken && kind < 5:
+		case reloads && now.broken:
 			h.reloadFiles(now.file)
-		case !now.heard.happened():
-		case kind < 7:
-			h.move(fleet.MoveRequest{ID: id, Host: to})
-		case kind < 8:
-			h.move(fleet.MoveRequest{ID: id, Host: to, WithoutData: true})
-		case kind < 10:
-			h.drain()
-			time.Sleep(time.Duration(random.IntN(10)) * time.Second)
-			h.setCordon(random.IntN(4) == 0)
-		case kind < 11:
-			h.setCordon(random.IntN(2) == 0)
-		case kind < 13:
-			h.suspend(id, true)
-			time.Sleep(time.Duration(random.IntN(10)) * time.Second)
-			h.fleet.host(to).suspend(id, false)
-		case kind < 14:
-			h.suspend(id, false)
-		default:
-			h.remove(id, random.IntN(3) > 0)
+		case now.heard.happened():
+			h.tend(random)
 		}
+	}
+}
+
+// tend is one piece of an operator's work, which a caller on some host often comes just before.
+func (h *simHost) tend(random *rand.Rand) {
+	here := read(h.world, func() []string {
+		return slices.DeleteFunc(ledgerIDs(), func(id string) bool { return !h.fleet.key(id).places[h.name] })
+	})
+	id, to := pick(random, ledgerIDs()...), pick(random, "a", "b", "c")
+	if len(here) > 0 && random.IntN(4) > 0 {
+		id = pick(random, here...)
+	}
+	var caller sync.WaitGroup
+	defer caller.Wait()
+	if random.IntN(2) == 0 {
+		caller.Go(func() { h.fleet.host(to).ensure(simRequest(id, true, "")) })
+	}
+	switch kind := random.IntN(16); {
+	case kind < 8:
+		request := fleet.MoveRequest{ID: id, Host: to, WithoutData: kind == 0}
+		persist(func() bool {
+			_, err := h.move(request)
+			return err == nil
+		})
+	case kind < 10:
+		persist(h.drain)
+		time.Sleep(time.Duration(random.IntN(8)) * time.Second)
+		persist(func() bool { return h.setCordon(false) })
+	case kind < 11:
+		h.setCordon(random.IntN(2) == 0)
+	case kind < 13:
+		h.suspend(id, true)
+		time.Sleep(time.Duration(random.IntN(8)) * time.Second)
+		h.fleet.host(to).suspend(id, false)
+	case kind < 14:
+		h.suspend(id, false)
+	default:
+		h.remove(id, random.IntN(3) > 0)
+	}
+}
+
+// persist tries a few times, since so many requests fail that few moves would otherwise come as far as a copy.
+func persist(succeeds func() bool) {
+	for range 3 {
+		if succeeds() {
+			return
+		}
+		time.Sleep(time.Second)
 	}
 }
 
@@ -137,7 +168,9 @@ func (h *simHost) wrongWithMove(c call, request fleet.MoveRequest, result ipc.Re
 	key := h.fleet.key(c.id)
 	switch result.Outcome {
 	case ipc.OutcomeMoved:
-		h.counts["moves"]++
+		if !h.calm {
+			h.counts["moves amid faults"]++
+		}
 	case ipc.OutcomeOccupied:
 		return h.wrongWithOccupied(c, result)
 	case ipc.OutcomeStartFailed:
@@ -215,7 +248,9 @@ func (h *simHost) left(s *Supervisor, seenTo []string) ([]string, error) {
 
 // wrongWithDrained needs the mutex held.
 func (h *simHost) wrongWithDrained() string {
-	h.counts["hosts that were drained"]++
+	if !h.calm {
+		h.counts["hosts that were drained amid faults"]++
+	}
 	h.drained = h.now()
 	for _, id := range h.ids {
 		key := h.fleet.key(id)

@@ -22,6 +22,10 @@ import (
 // copy has the ID's lock and its claim, and if the daemon dies, holds them until it is seen to end.
 // Nothing else is stored: a move that is cut short has changed nothing, and is asked for again.
 
+func nothingToMove(id string) error {
+	return refuse.With(ipc.KindUnknownID, "%q has never run in the fleet, or was removed: `holdfast fleet homes` lists this host's", id)
+}
+
 // plannedMove is what a monitor needs for a move, and what has come of it.
 type plannedMove struct {
 	fleet.Move
@@ -85,7 +89,7 @@ func (s *Supervisor) move(ctx context.Context, sl *slot, asked fleet.MoveRequest
 	case !where.Tracked:
 		return none, refuse.With(ipc.KindUnavailable, "the fleet is waiting for a host, so nothing can be moved: `holdfast fleet status` says which")
 	case where.Host == "" && (c == nil || asked.Host == s.fleet.HostName()) && !asked.WithoutData:
-		return none, refuse.With(ipc.KindUnknownID, "%q has never run in the fleet, or was removed: `holdfast fleet homes` lists this host's", sl.id)
+		return none, nothingToMove(sl.id)
 	case goneAlready && asked.Host == "":
 		return answer.Moved(sl.id, where.Host), nil
 	}
@@ -205,6 +209,10 @@ func (s *Supervisor) startAfterFailedMove(sl *slot, move *plannedMove, asked *re
 // move is the first step of a monitor that moves its ID, once that is claimed.
 func (m *monitor) move(ctx context.Context) step {
 	id, move := m.slot.id, m.planned.move
+	if m.planned.grant.Memory.Host == "" && !move.withoutData {
+		move.failure = nothingToMove(id) // It may have been removed since the move was planned.
+		return m.endMove()
+	}
 	if len(m.planned.launch.PreStart) == 0 {
 		move.failure = m.rehome(ctx)
 		return m.endMove()

@@ -98,14 +98,14 @@ func (s *Supervisor) AddWhereabouts(ctx context.Context, entries []ipc.Entry) {
 	}
 }
 
-// InFleet is for holdfast's own daemon. It lists the fleet's IDs that are held here, or that an order would start here even under a cordon.
+// InFleet is for holdfast's own daemon. It lists the fleet's IDs that are held here, or that an order may start here even under a cordon.
 func (s *Supervisor) InFleet() []string {
 	ids := []string{}
 	s.table.each(func(sl *slot) {
 		listed := s.listed(sl.id).Fleet
 		sl.read(func() {
 			held := sl.child != nil && (listed || sl.child.life.Fleet)
-			if held || listed && sl.orders.Order() != nil && sl.summary.Generation > 0 {
+			if held || listed && sl.orders.Order() != nil {
 				ids = append(ids, sl.id)
 			}
 		})

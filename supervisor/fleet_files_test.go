@@ -152,7 +152,16 @@ func (f *fleetSimulation) noteFirstGrant(now moment) {
 
 // mayBeUnaware is true of a host that the fleet has not waited for, if it had yet to hear of the service shortly before then.
 func (h *simHost) mayBeUnaware(then moment) bool {
-	return h.unawaited && (!h.heard.happened() || then.time.Sub(h.heard.time) < noticeTime)
+	return (h.unawaited || !h.fleet.firstGrant.happened()) && (!h.heard.happened() || then.time.Sub(h.heard.time) < noticeTime)
+}
+
+// answersAlone is true if neither its files nor the fleet can have told the host that the service is the fleet's.
+func (h *simHost) answersAlone(c call) bool {
+	alone := (!h.file.inFleet || h.broken) && h.mayBeUnaware(c.began)
+	if alone {
+		h.excuse(unheardService)
+	}
+	return alone
 }
 
 // judgeUnclaimedStart is for a life that begins with the scope host.

@@ -204,8 +204,7 @@ func (h *simHost) wrongWithStopInFleet(c call, result ipc.Result) string {
 	throughout := func(p *process) bool { return !p.life.hostScoped && !p.born.since(c.began) }
 	switch {
 	case result.Outcome != ipc.OutcomeStopped || result.PID != 0 || !slices.ContainsFunc(h.livingElsewhere(c.id), throughout):
-	case h.mayBeUnaware(c.began):
-		h.excuse(unheardService)
+	case h.answersAlone(c):
 	default:
 		return "it lives on another host"
 	}
@@ -227,8 +226,7 @@ func (h *simHost) wrongWithUnknown(c call) string {
 	switch {
 	case !key.exists.happened(), key.exists.since(c.began), h.unnoticed(key.exists, c), h.fleet.beingForgotten(c.id):
 	case past.removes.since(c.began), h.disk.bars[c.id].present, past.removes.ever > 0 && h.troubled(c):
-	case (!h.file.inFleet || h.broken) && h.mayBeUnaware(c.began):
-		h.excuse(unheardService)
+	case h.answersAlone(c):
 	case !h.excused(key):
 		return "it exists"
 	}

@@ -115,7 +115,7 @@ func (h *simHost) suspend(id string, on bool) {
 			return h.wrongWithOccupied(c, result)
 		default:
 		}
-		if !on && !h.file.inFleet && h.mayBeUnaware(c.began) {
+		if !on && h.answersAlone(c) {
 			return "" // It knows only of its own bars.
 		}
 		key.disabled.succeed(on, c.began, h.now())

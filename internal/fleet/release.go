@@ -95,7 +95,7 @@ func (s *session) deliver(ctx context.Context) error {
 // a join has barred that.
 func (s *session) deliverAtQuota(ctx context.Context) {
 	for {
-		batch, ops := s.nextReleased(func(_ string, c *claim) bool { return !c.deleted && s.madeHere(c) })
+		batch, ops := s.nextReleased(func(id string, c *claim) bool { return !c.deleted && s.madeHere(c) && !s.hasEdit(id) })
 		if len(batch) == 0 {
 			return
 		}

@@ -42,7 +42,7 @@ type files struct {
 	announced bool
 	// heard is when its disk was first given the roster.
 	heard moment
-	// unawaited is true if the fleet had no reason to wait for it before the first claim.
+	// unawaited is true if the fleet had no reason to wait for it before the service came into force.
 	unawaited bool
 }
 
@@ -142,17 +142,9 @@ func (h *simHost) vary(request *ipc.EnsureRequest, random *rand.Rand) {
 
 // The methods below need the mutex held.
 
-// noteFirstGrant decides which hosts the fleet can have been waiting for.
-func (f *fleetSimulation) noteFirstGrant(now moment) {
-	f.firstGrant = now
-	for _, h := range f.hosts {
-		h.unawaited = !h.announced || h.frees.ever > 0
-	}
-}
-
 // mayBeUnaware is true of a host that the fleet has not waited for, if it had yet to hear of the service shortly before then.
 func (h *simHost) mayBeUnaware(then moment) bool {
-	return (h.unawaited || !h.fleet.firstGrant.happened()) && (!h.heard.happened() || then.time.Sub(h.heard.time) < noticeTime)
+	return (h.unawaited || !h.fleet.inForce.happened()) && (!h.heard.happened() || then.time.Sub(h.heard.time) < noticeTime)
 }
 
 // answersAlone is true if neither its files nor the fleet can have told the host that the service is the fleet's.
@@ -169,7 +161,7 @@ func (h *simHost) judgeUnclaimedStart(id string) {
 	h.counts["starts with the scope host"]++
 	key := h.fleet.key(id)
 	switch {
-	case !h.fleet.firstGrant.happened():
+	case !h.fleet.inForce.happened():
 	case h.mayBeUnaware(h.now()):
 		h.excuse(unheardService)
 		key.doubt(unheardService)

@@ -37,8 +37,14 @@ func (h *simHost) livingElsewhere(id string) (living []*process) {
 	return living
 }
 
-// noteRivals is for a key that is taken on this host, after it has run with the scope host on one that the fleet did not wait for.
-func (h *simHost) noteRivals(id string) {
+// noteInForce is for a key that is claimed or disabled on this host. It may have run with the scope host on one that the fleet did not wait for.
+func (h *simHost) noteInForce(id string) {
+	if !h.fleet.inForce.happened() {
+		h.fleet.inForce = h.now()
+		for _, other := range h.fleet.hosts {
+			other.unawaited = !other.announced || other.frees.ever > 0
+		}
+	}
 	key := h.fleet.key(id)
 	for other := range key.ranUnclaimed {
 		if other != h && other.unawaited {
@@ -99,7 +105,7 @@ func (h *simHost) judgeFreshStart(id string) {
 	for _, there := range h.fleet.hosts {
 		switch usable := key.usableOn[there]; {
 		case !usable.happened():
-		case there.frees.since(usable) && there != h, there.past(id).lostSummary.since(usable):
+		case there.frees.since(usable) && (there != h || key.ranUnclaimed[h]), there.past(id).lostSummary.since(usable):
 			h.excuse(unnotedReady)
 		case !h.excused(key):
 			h.violate("%s: started anew, though it has been usable on %s", id, there.name)
@@ -131,10 +137,7 @@ func (h *simHost) judgeGrant(c call, terms fleet.Terms) {
 	if !h.fleet.declares(c.id) {
 		return
 	}
-	if !h.fleet.firstGrant.happened() {
-		h.fleet.noteFirstGrant(h.now())
-	}
-	h.noteRivals(c.id)
+	h.noteInForce(c.id)
 	if terms.Purpose == fleet.Override && h.restoring.ID == c.id {
 		// The operator's word is true, since the copy is put in place once nothing can write any more.
 		key.copies[h.fleet.host(h.restoring.Host).store()] = key.acknowledged
@@ -214,7 +217,9 @@ func (h *simHost) wrongWithStopInFleet(c call, result ipc.Result) string {
 func (h *simHost) wrongWithDisabled(c call) string {
 	key := h.fleet.key(c.id)
 	// A caller may join an attempt that was refused a moment ago.
-	if !key.disabled.mayHaveHeld(c.began) && !h.unnoticed(key.disabled.off, c) && !h.past(c.id).lostBar.happened() {
+	mayHaveHeld := key.disabled.mayHaveHeld(c.began) || h.unnoticed(key.disabled.off, c)
+	// A bar that is damaged counts as a suspension, and a host tells the fleet of those.
+	if !mayHaveHeld && !slices.ContainsFunc(h.fleet.hosts, func(there *simHost) bool { return there.past(c.id).lostBar.happened() }) {
 		return "nobody has asked for that"
 	}
 	return ""

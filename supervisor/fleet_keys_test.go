@@ -240,7 +240,7 @@ func (h *simHost) noteRemoved(c call) {
 
 // pruning counts a prune of these IDs, or with none of all that have no home.
 func (h *simHost) pruning(ids []string) (end func()) {
-	if len(ids) == 0 && read(h.world, func() bool { return !h.fleet.local || !h.file.local || !h.fleet.firstGrant.happened() }) {
+	if len(ids) == 0 && read(h.world, func() bool { return !h.fleet.local || !h.file.local || !h.fleet.inForce.happened() }) {
 		ids = h.ids
 	}
 	count := func(change int) {

@@ -123,6 +123,7 @@ func (h *simHost) suspend(id string, on bool) {
 			return ""
 		}
 		h.counts["disables"]++
+		h.noteInForce(id)
 		for _, p := range append(h.living(id), h.livingElsewhere(id)...) {
 			if p.life.kind != copying && (!p.life.hostScoped || !h.excused(key)) {
 				return "its process lives"

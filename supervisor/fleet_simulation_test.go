@@ -97,8 +97,8 @@ type fleetSimulation struct {
 
 	// The worlds' mutex guards the rest.
 	keys map[string]*fleetKey
-	// firstGrant is that of a claim for a start, and restored when etcd last was.
-	firstGrant, restored moment
+	// inForce is when a key of the service was first claimed or disabled, and restored when etcd last was.
+	inForce, restored moment
 }
 
 // workload is the IDs of a run, and what the files say of them.

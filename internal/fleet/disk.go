@@ -134,6 +134,8 @@ func (d Dir) SaveIntent(id, claim string) error {
 // RemoveIntent implements Disk.
 func (d Dir) RemoveIntent(id string) error { return atomicfile.Remove(d.intent(id)) }
 
+var errRosterDamaged = errors.New("is damaged, or from a later version")
+
 // LoadRoster implements Disk.
 func (d Dir) LoadRoster() (Roster, error) {
 	text, err := os.ReadFile(d.roster())
@@ -144,7 +146,7 @@ func (d Dir) LoadRoster() (Roster, error) {
 	}
 	file := decode[rosterFile](string(text))
 	if !file.known() {
-		return Roster{}, fmt.Errorf("%s is damaged, or from a later version", d.roster())
+		return Roster{}, fmt.Errorf("%s %w", d.roster(), errRosterDamaged)
 	}
 	return file.Roster, nil
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -134,8 +135,25 @@ func (m *Member) HasRoster() bool {
 	})
 }
 
+// recallAgain is for a copy that could not be read. Only a damaged one may be replaced
+// by etcd's, since after a restore the copy can have entries that etcd has lost.
+func (s *session) recallAgain() (unread error) {
+	lost := locked(s.Member, func() error { return s.rosterLost })
+	if lost == nil || errors.Is(lost, errRosterDamaged) {
+		return nil
+	}
+	roster, err := s.disk.LoadRoster()
+	if err != nil && !errors.Is(err, errRosterDamaged) {
+		return err
+	}
+	s.update(func() { s.roster = roster })
+	s.savedRoster = roster
+	return nil
+}
+
 // learn takes the entries of etcd into the copy, unless the copy's are later. The maps are replaced and never changed.
 func (s *session) learn(stored map[string]entry) {
+	unread := s.recallAgain()
 	var roster Roster
 	s.update(func() {
 		if s.roster.Prefix != s.Prefix {
@@ -148,10 +166,14 @@ func (s *session) learn(stored map[string]entry) {
 			}
 		}
 		s.roster.Entries = entries
-		s.rosterLost = nil
+		s.rosterLost = unread
 		s.rosterRead = true
 		roster = s.roster
 	})
+	if unread != nil {
+		s.rosterUnsaved = true // So the next heartbeat tries again.
+		return
+	}
 	if maps.Equal(roster.Entries, s.savedRoster.Entries) && maps.Equal(roster.Heeded, s.savedRoster.Heeded) && roster.Prefix == s.savedRoster.Prefix {
 		s.rosterUnsaved = false
 		return

@@ -209,7 +209,7 @@ func (sim *simulation) remove(id string, data bool) {
 			case data && !saysDeleted && (key.spares.ever == 0 || result.Warning == ""):
 				return "it has kept the data, though nobody has asked for that, or with no warning"
 			}
-			if !past.starts.since(c.began) && (sim.disk.summaries[id].present || sim.disk.orders[id].present || sim.disk.launches[id].present) {
+			if !sim.askedForSince(id, c.began) && (sim.disk.summaries[id].present || sim.disk.orders[id].present || sim.disk.launches[id].present) {
 				return "it has records"
 			}
 			result.Outcome = ipc.OutcomeStopped
@@ -222,6 +222,11 @@ func (sim *simulation) remove(id string, data bool) {
 }
 
 // The methods below need w.mu held.
+
+// askedForSince reports whether a request has asked for the ID, or for app, which brings up db.
+func (w *world) askedForSince(id string, then moment) bool {
+	return w.past(id).starts.since(then) || id == "db" && w.past("app").starts.since(then)
+}
 
 func (w *world) wrongWithLifted(c call) string {
 	past := w.past(c.id)

@@ -181,7 +181,7 @@ func TestSharedDataIsNotDeletedUnderAnotherHostsProcess(t *testing.T) {
 	a, b, server := testkit.Parallel(t), testkit.New(t), testkit.NewEtcd(t)
 	testkit.StartEtcd(t, server, etcd.Config{})
 	for name, host := range map[string]*testkit.Kit{"a": a, "b": b} {
-		host.Join(server.URL, name).Declare("app", a.Child(), `scope = "fleet"`, `data_dir = "`+a.Path("srv")+`/${instance}"`)
+		host.Join(server.URL, name).Declare("app", a.Child(), `scope = "fleet"`, `storage = "shared"`, `data_dir = "`+a.Path("srv")+`/${instance}"`)
 	}
 	a.Expect(0, "ensure", "app@x")
 	data := a.Write("srv/x/data", "")
